@@ -1,0 +1,129 @@
+"""`c * g` and `g + h`."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.core import inputs, tree
+from jaxprox.core.operator import Operator, Term, Wrapper, as_operator, is_whole, weighted
+from jaxprox.core.splitting import prox_by_splitting
+from jaxprox.core.tree import Tree
+
+
+class Scaled(Wrapper):
+    factor: Array
+    g: Operator
+
+    _name = property(lambda self: self.g._name)
+
+    def _check(self, x: Tree) -> None:
+        self.g._check(x)
+
+    def _prox(self, x: Tree, step: Tree) -> Tree:
+        # A projection ignores its step, so a NaN factor must reach the answer another way.
+        return tree.scale(1 + 0 * self.factor, self.g._prox(x, tree.scale(self.factor, step)))
+
+    def _value(self, x: Tree) -> Array:
+        return self.factor * self.g._value(x)
+
+    def _contains(self, x: Tree, tol: Any) -> Array:
+        return self.g._contains(x, tol)
+
+    def _subdifferential(self, x: Tree) -> tuple[Tree, Tree]:
+        times = lambda end: jnp.where(jnp.isinf(end), end, self.factor * end)
+        return jax.tree.map(times, self.g._subdifferential(x))
+
+    def _subgradient(self, x: Tree) -> Tree:
+        return tree.scale(self.factor, self.g._subgradient(x))
+
+    def _terms(self, x: Tree) -> list[Term]:
+        if is_whole(self.g, x):
+            return [Term(self)]
+        return [term._replace(g=Scaled(self.factor, term.g)) for term in self.g._terms(x)]
+
+
+class Sum(Wrapper):
+    """A sum with no closed form: a solver splits it, and a call runs an inner loop."""
+
+    parts: tuple[Operator, ...]
+
+    _separable = False
+    _name = property(lambda self: " + ".join(g._name for g in self.parts))
+
+    def _check(self, x: Tree) -> None:
+        for g in self.parts:
+            g._check(x)
+
+    def _prox(self, x: Tree, step: Tree) -> Tree:
+        return prox_by_splitting(self, x, step)
+
+    def _value(self, x: Tree) -> Array:
+        return tree.total([g._value(x) for g in self.parts])
+
+    def _contains(self, x: Tree, tol: Any) -> Array:
+        return tree.every([g._contains(x, tol) for g in self.parts])
+
+    def _subdifferential(self, x: Tree) -> tuple[Tree, Tree]:
+        return functools.reduce(tree.add, (g._subdifferential(x) for g in self.parts))
+
+    def _subgradient(self, x: Tree) -> Tree:
+        return functools.reduce(tree.add, (g._subgradient(x) for g in self.parts))
+
+    def _terms(self, x: Tree) -> list[Term]:
+        return [term for g in self.parts for term in g._terms(x)]
+
+
+class ClosedSum(Sum):
+    """Two parts for which a theorem says that the prox is the first's, then the second's."""
+
+    _separable = Wrapper._separable
+
+    def _prox(self, x: Tree, step: Tree) -> Tree:
+        first, second = self.parts
+        return second._prox(first._prox(x, step), step)
+
+    def _terms(self, x: Tree) -> list[Term]:
+        return [Term(self)] if all(is_whole(g, x) for g in self.parts) else super()._terms(x)
+
+
+def scale(factor: Any, g: Operator) -> Operator:
+    if isinstance(factor, Operator):
+        raise TypeError("Operators cannot be multiplied; the factor of `c * g` is a number.")
+    factor = inputs.finite(inputs.non_negative(factor, "c", scalar=True), "c")
+    if not g._homogeneous:
+        return Scaled(factor, g)
+    times = lambda weight: weighted(weight, factor)
+    return g.replace(**{name: jax.tree.map(times, getattr(g, name)) for name in g._homogeneous})
+
+
+def add(g: Operator, h: Any) -> Operator:
+    if type(h) is int and h == 0:  # the start of Python's `sum`
+        return g
+    parts: list[Operator] = []
+    for part in (*_parts(g), *_parts(as_operator(h, "h"))):
+        parts = _merge(parts, part)
+    if len(parts) == 1:
+        return parts[0]
+    total = Sum(tuple(parts))
+    for part in parts:
+        if not part._convex:
+            raise ValueError(
+                f"{total._name} has no exact prox: {part._name} is not convex, and one prox after "
+                "the other would be wrong. Move a smooth term into `fun`, or use prox.custom."
+            )
+    return total
+
+
+def _parts(g: Operator) -> tuple[Operator, ...]:
+    return g.parts if type(g) is Sum else (g,)
+
+
+def _merge(parts: list[Operator], new: Operator) -> list[Operator]:
+    for i, old in enumerate(parts):
+        merged = old._plus(new) or new._plus(old)
+        if merged is not None:
+            return _merge(parts[:i] + parts[i + 1 :], merged)
+    return [*parts, new]

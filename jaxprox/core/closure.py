@@ -1,0 +1,33 @@
+"""Make the values that a function closes over visible to differentiation rules."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+
+T = TypeVar("T")
+
+
+def lift(fn: Callable[..., T], *example: Any) -> tuple[Callable[..., T], list[Any]]:
+    """`(pure, constants)` such that `fn(*args)` is `pure(constants, *args)`.
+
+    `jax.closure_convert` would leak closed-over integer tracers under `grad(jit(...))`.
+    """
+    closed, shapes = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*example)
+    jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
+
+    def pure(constants: list[Any], *args: Any) -> T:
+        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(args)))
+
+    return pure, list(closed.consts)
+
+
+def detached(fn: Callable[[], T]) -> T:
+    """`fn()` as a constant: differentiation never enters it, so it may hold a `while_loop`."""
+    pure, constants = lift(fn)
+    return pure([jax.lax.stop_gradient(c) if inexact(c) else c for c in constants])
+
+
+def inexact(value: Any) -> bool:
+    """Whether `value` is real or complex, and so can carry a derivative."""
+    return jax.dtypes.issubdtype(jax.typeof(value).dtype, jax.numpy.inexact)

@@ -1,0 +1,201 @@
+"""The one implicit rule: derivatives of a point `x = resolvent(x − field(x))`.
+
+For `f + g`, `field` is `γ∇f` and `resolvent` is the prox of `γg`. With `P` and `K` their Jacobians
+and `M = I − K`, the derivative solves `(I − PM) dx = r`. Putting `dx = r + Pu` gives
+`(P − PMP) u = PMr`, which is symmetric and lives on the range of `P`: the support or active set.
+For a saddle point it is symmetric once the rows of the dual variables change sign.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxprox.core import tree
+from jaxprox.core.closure import inexact, lift
+from jaxprox.core.krylov import minres
+from jaxprox.core.loop import iterate
+from jaxprox.core.tree import Tree
+
+Linear: TypeAlias = Callable[[Array], Array]
+# (P, K, b, atol, max_steps, constants) -> (u, steps) with (P − PMP)u = b
+ReducedSolver: TypeAlias = Callable[[Linear, Linear, Array, Any, Any, Any], tuple[Array, Array]]
+
+
+def fixed_point(
+    x: Tree,
+    field: Callable[[Tree], Tree],
+    resolvent: Callable[[Tree], Tree] | None = None,
+    *,
+    ok: Any = True,
+    saddle: bool = False,
+    tol: Any = None,
+    max_steps: Any = None,
+    reduced: tuple[ReducedSolver, Tree] | None = None,
+) -> Tree:
+    """`x`, with the derivatives of the solution of `x = resolvent(x − field(x))`.
+
+    They are taken in whatever the two functions close over, in both modes and to any order, and
+    are NaN if the linear solve fails.
+
+    Args:
+        x: the solution, found by other means (see `closure.detached`).
+        field: has a symmetric Jacobian, of norm about 1 for good conditioning.
+        resolvent: a prox, whose Jacobian is symmetric too. `None` solves `field(x) = 0`.
+        ok: whether `x` is a solution. If not, the derivatives are NaN.
+        saddle: `x` is `(primal, dual)` and the Jacobian of `field` is `[[H, Aᵀ], [−A, 0]]`.
+        tol: the relative residual of the linear solve; near rounding by default.
+        max_steps: its limit on matrix products.
+        reduced: a faster solver for the symmetric system, and the arrays that it needs.
+    """
+    vector, unravel = tree.ravel_real(lax.stop_gradient(x))
+    eps = tree.eps(x)
+    primal_size = tree.ravel_real(x[0])[0].size if saddle else vector.size
+    solver, solver_data = reduced or (None, None)
+
+    def flat(fn: Callable[[Tree], Tree]) -> Linear:
+        return lambda v: tree.ravel_real(tree.cast(fn(unravel(v)), x))[0]
+
+    field_of, field_constants = lift(flat(field), vector)
+    resolvent_of, resolvent_constants = lift(flat(resolvent or (lambda v: v)), vector)
+    split = len(field_constants)
+    settings = (
+        ok,
+        max(eps**0.75, 8 * eps) if tol is None else tol,
+        1000 + min(20 * vector.size, 20_000) if max_steps is None else max_steps,
+        solver_data,
+    )
+
+    def mapping(v: Array, constants: list[Any]) -> Array:
+        return resolvent_of(constants[split:], v - field_of(constants[:split], v))
+
+    @jax.custom_jvp
+    def solution(v: Array, settings: Any, constants: list[Any]) -> Array:
+        return v
+
+    @functools.partial(solution.defjvp, symbolic_zeros=True)
+    def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        _, (ok, tol, max_steps, data), constants = primals
+        v = solution(*primals)  # so that higher derivatives see how the point moves
+        r, moved = _partial_jvp(functools.partial(mapping, v), constants, tangents[2])
+        pull, K = jax.linearize(functools.partial(field_of, constants[:split]), v)
+        _, P = jax.linearize(functools.partial(resolvent_of, constants[split:]), v - pull)
+        signs = jnp.where(jnp.arange(v.size) < primal_size, 1, -1).astype(v.dtype)
+
+        def inner(b: Array, atol: Any, budget: Any) -> tuple[Array, Array]:
+            if solver is not None:
+                return solver(P, K, b, atol, budget, data)
+            return minres(lambda u: signs * P(u - (p := P(u)) + K(p)), signs * b, atol, budget)
+
+        def forward(r: Array, atol: Any, budget: Any) -> tuple[Array, Array]:
+            u, count = inner(P(r - K(r)), atol, budget)
+            return r + P(u), count
+
+        def backward(c: Array, atol: Any, budget: Any) -> tuple[Array, Array]:
+            u, count = inner(P(signs * c), atol, budget)
+            return c + signs * ((p := P(u)) - K(p)), count
+
+        checked = functools.partial(
+            _refine, tol=tol, max_steps=jnp.where(ok, max_steps, 0), eps=eps
+        )
+        dv = lax.custom_linear_solve(
+            lambda w: w - P(w) + P(K(w)),
+            r,
+            functools.partial(checked, forward),
+            functools.partial(checked, backward),
+        )
+        return v, _nan_unless(ok, dv, moved)
+
+    return unravel(solution(vector, settings, field_constants + resolvent_constants))
+
+
+def optimal_value(value: Array, point: Tree, lagrangian: Callable[[Tree], Array], ok: Any) -> Array:
+    """`value`, with the derivative of `lagrangian` in what it closes over, at a fixed `point`.
+
+    That is the envelope theorem, so it needs no linear solve. `point` carries derivatives of its
+    own, and they enter from the second order on.
+    """
+    lagrangian_of, constants = lift(lambda p: lagrangian(p).astype(value.dtype), point)
+
+    @jax.custom_jvp
+    def envelope(value: Array, point: Tree, ok: Any, constants: list[Any]) -> Array:
+        return value
+
+    @functools.partial(envelope.defjvp, symbolic_zeros=True)
+    def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        _, point, ok, constants = primals
+        change, moved = _partial_jvp(lambda c: lagrangian_of(c, point), constants, tangents[3])
+        return envelope(*primals), _nan_unless(ok, change, moved)
+
+    return envelope(lax.stop_gradient(value), point, ok, constants)
+
+
+def _partial_jvp(
+    fn: Callable[[list[Any]], Array], constants: list[Any], tangents: list[Any]
+) -> tuple[Array, list[Array]]:
+    """The derivative of `fn` along the tangents that are not zero, and those tangents."""
+    moving = [
+        i
+        for i, t in enumerate(tangents)
+        if not isinstance(t, SymbolicZero) and inexact(constants[i])
+    ]
+
+    def restricted(*values: Array) -> Array:
+        changed = dict(zip(moving, values, strict=True))
+        return fn([changed.get(i, c) for i, c in enumerate(constants)])
+
+    moved = [tangents[i] for i in moving]
+    return jax.jvp(restricted, [constants[i] for i in moving], moved)[1], moved
+
+
+def _nan_unless(ok: Any, tangent: Array, inputs: list[Array]) -> Array:
+    """`tangent`, or NaN in both modes if not `ok`.
+
+    The NaN is tied to every input, as a prox may mask its own share to a clean 0. A zero cotangent
+    stays zero, so a failed problem that the user masks out of a batch harms no other.
+    """
+    if ok is True:
+        return tangent
+    tie = sum(jnp.sum(t).real.astype(tangent.dtype) for t in inputs)
+    return lax.custom_linear_solve(
+        lambda t: t,
+        tangent + jnp.where(ok, 0, tie),
+        lambda _, t: jnp.where(ok, t, jnp.nan),
+        lambda _, t: jnp.where(ok | jnp.all(t == 0), t, jnp.nan),
+    )
+
+
+def _refine(
+    solve: Callable[[Array, Any, Any], tuple[Array, Array]],
+    matvec: Linear,
+    b: Array,
+    *,
+    tol: Any,
+    max_steps: Any,
+    eps: float,
+) -> Array:
+    """Solve `matvec(w) = b` by rounds of `solve` on the true residual; NaN if it stays large."""
+    norm = tree.norm(b)
+    unit = tree.ratio(b, norm)  # so that 1e-200 and 1e200 are as good as 1
+
+    def improve(carry: Any) -> Any:
+        w, residual, error, _, used = carry
+        change, count = solve(residual, tol / 2, max_steps - used)
+        residual = unit - matvec(w + change)
+        new_error = jnp.sqrt(tree.squared_norm(residual))
+        better = new_error < error
+        w = jnp.where(better, w + change, w)
+        return w, residual, jnp.where(better, new_error, error), new_error < error / 2, used + count
+
+    error = jnp.where(norm == 0, 0, jnp.inf).astype(b.dtype)
+    start = (jnp.zeros_like(b), unit, error, jnp.array(True), jnp.zeros((), jnp.int32))
+    (w, _, error, _, used), _ = iterate(
+        improve, start, lambda c: (c[2] > tol) & c[3] & (c[4] < max_steps), 8
+    )
+    # Rounding may stop an ill-conditioned solve above `tol`; running out of steps is no excuse.
+    solved = (error <= tol) | ((error <= eps**0.4) & (used < max_steps))
+    return jnp.where(solved, w * norm, jnp.nan)

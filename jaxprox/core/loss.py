@@ -1,0 +1,68 @@
+"""Losses that show their structure to the solvers."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.core import inputs, tree
+from jaxprox.core.linear import LinearMap
+from jaxprox.core.struct import Struct
+from jaxprox.core.tree import Tree
+
+
+class Loss(Struct):
+    """A function `loss(x)` whose data are its pytree leaves."""
+
+    _smooth: ClassVar[Any] = True
+    _quadratic: ClassVar[Any] = False  # its Hessian is constant
+
+    def __call__(self, x: Tree) -> Array:
+        x = inputs.as_tree(x, "x")
+        self._check(x)
+        return self._value(x)
+
+    def _check(self, x: Tree) -> None:
+        """Raise if the shapes of `x` do not suit the data."""
+
+    def _value(self, x: Tree) -> Array:
+        raise NotImplementedError
+
+
+class LinearLoss(Loss):
+    """`Σᵢ weightsᵢ · ℓ((Ax)ᵢ, targetᵢ)` with a convex `ℓ`."""
+
+    A: LinearMap
+    target: Array
+    weights: Array | None
+
+    _target_name = "b"
+
+    def _pointwise(self, z: Array) -> Array:
+        """`ℓ(z, target)`, with the samples along the first axis."""
+        raise NotImplementedError
+
+    def _weighted(self, values: Array) -> Array:
+        if self.weights is None:
+            return values
+        return (values.T * tree.cast_leaf(self.weights, values).T).T
+
+    def _outer(self, z: Array) -> Array:
+        """The loss as a function of `z = Ax`."""
+        return jnp.sum(self._weighted(self._pointwise(z)))
+
+    def _slope(self, z: Array) -> Array:
+        """The gradient of `_outer`."""
+        return jnp.conj(jax.grad(self._outer)(z))
+
+    def _value(self, x: Tree) -> Array:
+        return self._outer(self.A(x))
+
+    def _check(self, x: Tree) -> None:
+        self.A.check(x, "A")
+        shape = getattr(jax.eval_shape(lambda v: self.A(v), x), "shape", None)
+        if shape != self.target.shape:
+            raise ValueError(
+                f"`{self._target_name}` has shape {self.target.shape}, but A @ x has shape {shape}."
+            )

@@ -1,0 +1,94 @@
+"""What a solve returns."""
+
+import enum
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxprox.core import inputs
+from jaxprox.core.struct import Struct
+from jaxprox.core.tree import Tree
+
+RUNNING = -1  # the status of a solver's state that has nothing to report
+
+
+class Status(enum.IntEnum):
+    """Why a solve ended.
+
+    Attributes:
+        CONVERGED: the residual is at most `tol`.
+        MAX_STEPS: the steps ran out first.
+        STALLED: rounding stops progress above `tol`.
+        DIVERGED: the iterates or the objective grew without bound.
+        NON_FINITE: the data, a parameter, the loss or its gradient is NaN or infinite.
+        INFEASIBLE: the constraints have no point in common.
+
+    Example:
+        >>> Status(int(minimize(lambda x: (x - 1) ** 2, 0.0).status))
+        <Status.CONVERGED: 0>
+    """
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    STALLED = 2
+    DIVERGED = 3
+    NON_FINITE = 4
+    INFEASIBLE = 5
+
+
+class History(Struct):
+    """Figures along the way: entry `k` is after `k` steps, and NaN past the end."""
+
+    value: Array
+    residual: Array
+    step_size: Array
+    extra: Tree = None
+
+
+class Result(Struct):
+    """The outcome of a solve, as a pytree.
+
+    Attributes:
+        x: the solution, with the structure and dtypes of `x0`.
+        value: `f(x) + g(x)`. A constraint met to `tol` counts as 0.
+        aux: the second output of `fun` at `x`, with `has_aux=True`.
+        status: a `Status`, as an integer array.
+        residual: how far `x` is from optimal, free of units.
+        num_steps: the steps taken.
+        history: `value`, `residual`, `step_size` and `extra` for each step, if asked for.
+        state: pass it as `state=` to go on. Opaque, and valid for the release that made it.
+
+    Example:
+        >>> result = minimize(lambda x: (x - 3) ** 2 / 2, 0.0, prox=prox.l1(1.0))
+        >>> print(result.converged, result.x.round(6), result.value.round(6))
+        True 2.0 2.5
+    """
+
+    x: Tree
+    value: Array
+    aux: Any
+    status: Array
+    residual: Array
+    num_steps: Array
+    history: Any
+    state: Any
+
+    @property
+    def converged(self) -> Array:
+        """Whether `status` is `CONVERGED`."""
+        return self.status == int(Status.CONVERGED)
+
+    def __repr__(self) -> str:
+        figures = (self.status, self.num_steps, self.value, self.residual)
+        if inputs.is_traced(figures) or not all(isinstance(v, Array | np.ndarray) for v in figures):
+            return "Result(traced)"
+        status, steps, value, residual = jax.device_get(figures)
+        if status.ndim == 0:
+            return (
+                f"Result({Status(int(status)).name}, num_steps={steps}, value={value:.8g}, "
+                f"residual={residual:.2g})"
+            )
+        counts = ", ".join(f"{n} {s.name}" for s in Status if (n := np.sum(status == s)))
+        return f"Result(batch of {status.shape}: {counts}, num_steps up to {steps.max(initial=0)})"

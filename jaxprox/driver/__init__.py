@@ -1,0 +1,1 @@
+"""Run a solver on a problem."""

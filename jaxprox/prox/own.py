@@ -1,0 +1,35 @@
+"""Users' own operators."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jaxprox.core.custom import Custom
+from jaxprox.core.function import as_function
+from jaxprox.core.operator import Operator
+from jaxprox.core.tree import Tree
+
+
+def custom(
+    apply: Callable[[Tree, Any], Tree],
+    value: Callable[[Tree], Any] | None = None,
+    *,
+    convex: bool = True,
+    separable: bool = False,
+) -> Operator:
+    """Your own `g`, given by `apply(x, step) = argmin_z step·g(z) + ½‖z − x‖²`.
+
+    Derivatives reach whatever the two functions close over. `diagnostics.check_prox` tests them.
+
+    Args:
+        apply: the prox, written with JAX.
+        value: `g(x)`. Without it `g` counts as 0 in `result.value`.
+        convex: say `False` if `g` is not, as its fixed points then depend on the step.
+        separable: `g` acts entry by entry, and `apply` also takes a `step` shaped like `x`.
+
+    Example:
+        >>> relu = prox.custom(lambda x, step: jnp.maximum(x - step, 0), jnp.sum)
+        >>> print(relu([3.0, -1.0]))
+        [2. 0.]
+    """
+    evaluate = None if value is None else as_function(value, "value")
+    return Custom(as_function(apply, "apply"), evaluate, bool(convex), bool(separable))
