@@ -1,0 +1,229 @@
+"""A progress bar and a user's callback, fed from inside a compiled loop.
+
+Make a `Monitor` with `monitor(progress, callback)` outside the compiled function, and pass it in as
+an argument. Inside, `Monitor.iterate` stands in for `core.loop.iterate`. Any other loop carries a
+ticket:
+
+    ticket = watch.start(max_steps)
+    ticket = watch.update(ticket, steps_taken, lambda: (value, residual, step_size))  # each step
+    watch.finish(ticket, steps_taken, lambda: (value, residual, step_size))
+
+The figures are computed only when they are reported. With both options off, nothing is lowered.
+"""
+
+import collections
+import functools
+import itertools
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from tqdm.auto import tqdm
+
+from jaxprox.core import inputs, loop
+from jaxprox.core.batch import across_batch
+from jaxprox.core.closure import detached
+from jaxprox.core.loop import State
+from jaxprox.core.struct import Struct, static
+
+Figures = tuple[Any, Any, Any]  # value, residual, step size
+
+_INTERVAL = 0.1  # seconds between two drawings of the bar
+_GROWTH = 8  # of the stride, at most, from one report to the next
+_RECENT = 64
+_LAST_STEP = np.iinfo(np.int32).max
+
+# A program finds its callback by number, so a new callback compiles nothing. One that was traced
+# into a user's `jit` may be called at any later time; the others are needed only briefly.
+_traced_callbacks: dict[int, Callable[..., Any]] = {}
+_recent_callbacks: collections.OrderedDict[int, Callable[..., Any]] = collections.OrderedDict()
+_runs: dict[int, "_Run"] = {}
+_numbers = itertools.count(1)
+
+
+class Report(dict[str, Any]):
+    """What a callback gets: `step`, `value`, `residual` and `step_size`, as keys or attributes."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(f"A report has {', '.join(self)}; it has no {name}.")
+        return self[name]
+
+
+class Ticket(NamedTuple):
+    """What a loop carries between reports."""
+
+    run: Array  # the host's number for this execution; 0 until the first report
+    due: Array  # the step at which the host wants the next report
+    total: Array
+
+
+class Monitor(Struct):
+    """Where the figures of a loop go. One bar serves a whole `vmap`."""
+
+    callback: Array | None
+    bar: bool = static()
+    unit: str = static()
+    names: tuple[str, ...] = static()
+
+    @property
+    def on(self) -> bool:
+        return self.bar or self.callback is not None
+
+    def start(self, max_steps: Any) -> Ticket | None:
+        """The first ticket."""
+        return Ticket(jnp.int32(0), jnp.int32(1), jnp.int32(max_steps)) if self.on else None
+
+    def update(
+        self, ticket: Ticket | None, step: Any, figures: Callable[[], Figures], moved: Any = True
+    ) -> Ticket | None:
+        """Report after `step` steps, if that is due.
+
+        Under `vmap` a loop's body also runs for problems that have ended: `moved` is false there.
+        """
+        if ticket is None:
+            return None
+        due = _latest(jnp.where(moved, step, 0)) >= _latest(ticket.due)
+        return lax.cond(due, lambda: self._report(ticket, step, figures, moved), lambda: ticket)
+
+    def finish(self, ticket: Ticket | None, step: Any, figures: Callable[[], Figures]) -> None:
+        """Show the last figures and close the bar."""
+        if ticket is not None:
+            jax.debug.callback(_close, _latest(self._report(ticket, step, figures, False).run))
+
+    def iterate(
+        self,
+        step: Callable[[State], State],
+        state: State,
+        unfinished: Callable[[State], Any],
+        max_steps: Any,
+        figures: Callable[[State], Figures],
+    ) -> tuple[State, Array]:
+        """`core.loop.iterate`, watched. The steps between two reports run as a loop of their own.
+
+        That costs nothing a step, where even an idle `update` slows the smallest problems.
+        """
+        if not self.on:
+            return loop.iterate(step, state, unfinished, max_steps)
+
+        def stretch(carry: Any) -> Any:
+            state, count, ticket = carry
+            length = jnp.minimum(ticket.due, ticket.total) - count
+            state, taken = loop.iterate(step, state, unfinished, length)
+            ticket = self._report(ticket, count + taken, lambda: figures(state), taken > 0)
+            return state, count + taken, ticket
+
+        going = lambda carry: unfinished(carry[0]) & (carry[1] < max_steps)
+        first: Any = (state, jnp.int32(0), self.start(max_steps))
+        state, count, ticket = lax.while_loop(going, stretch, first)
+        self.finish(ticket, count, lambda: figures(state))
+        return state, count
+
+    def _report(
+        self, ticket: Ticket, step: Any, figures: Callable[[], Figures], moved: Any
+    ) -> Ticket:
+        # Unlike `io_callback`, this passes through `vmap` of a loop and through `checkpoint`. The
+        # ticket keeps the calls in order, and `finish` keeps them from being optimised away.
+        run, due = jax.pure_callback(
+            functools.partial(_receive, self.bar, self.unit, self.names),
+            (jax.ShapeDtypeStruct((), jnp.int32),) * 2,
+            0 if self.callback is None else self.callback,
+            ticket,
+            step,
+            moved,
+            detached(figures),
+            vmap_method="broadcast_all",
+        )
+        return Ticket(run, due, ticket.total)
+
+
+def monitor(
+    progress: Any,
+    callback: Any = None,
+    *,
+    unit: str = "step",
+    names: tuple[str, ...] = ("value", "residual"),
+) -> Monitor:
+    """Check a user's `progress` and `callback`. The bar shows the first figures, as `names`."""
+    if not isinstance(progress, bool | int | np.bool_ | None):
+        raise TypeError(
+            f"`progress` must be True or False, got {inputs.describe(progress)}. "
+            "Make it static in `jit`; a function goes in `callback`."
+        )
+    if callback is None:
+        return Monitor(None, bool(progress), unit, names)
+    if not callable(callback):
+        raise TypeError(f"`callback` must be a function, got {inputs.describe(callback)}.")
+    number = next(_numbers)
+    handle = jnp.add(np.int32(number), 0)  # a tracer exactly when a program is being built
+    (_traced_callbacks if inputs.is_traced(handle) else _recent_callbacks)[number] = callback
+    if len(_recent_callbacks) > _RECENT:
+        _recent_callbacks.popitem(last=False)
+    return Monitor(handle, bool(progress), unit, names)
+
+
+class _Run:
+    """The host's side of one execution of a loop."""
+
+    def __init__(self, bar: Any, callback: Callable[..., Any] | None) -> None:
+        self.bar, self.callback = bar, callback
+        self.step, self.time = 0, time.perf_counter()
+
+    def call(self, steps: np.ndarray, moved: np.ndarray, figures: list[np.ndarray]) -> None:
+        if self.callback is not None:
+            for row in zip(*(v[moved].tolist() for v in (steps, *figures)), strict=True):
+                names = ("step", "value", "residual", "step_size")
+                self.callback(Report(zip(names, row, strict=True)))
+
+    def draw(self, step: int, figures: dict[str, np.ndarray]) -> None:
+        if self.bar is not None:
+            # Of a batch, the largest: `fmax` passes over the NaN of a problem that has failed.
+            largest = {
+                k: np.fmax.reduce(v.astype(float), initial=np.nan) for k, v in figures.items()
+            }
+            self.bar.set_postfix_str(", ".join(f"{k}={v:.6g}" for k, v in largest.items()), False)
+            self.bar.update(step - self.bar.n)
+
+    def next_due(self, step: int) -> int:
+        now = time.perf_counter()
+        factor = min(_GROWTH, _INTERVAL / max(now - self.time, 1e-9))
+        stride = 1 if self.callback is not None else max(1, int(factor * (step - self.step)))
+        self.step, self.time = step, now
+        return min(step + stride, _LAST_STEP)
+
+
+def _receive(bar: bool, unit: str, names: tuple[str, ...], *arrays: Any) -> tuple[Any, Any]:
+    """Take one report, for all the problems of a batch, and answer with `run` and `due`."""
+    shape = np.shape(arrays[0])
+    handle, ticket, steps, moved, figures = jax.tree.map(lambda v: np.asarray(v).ravel(), arrays)
+    number, step = int(ticket.run.max(initial=0)), int(steps.max(initial=0))
+    if number not in _runs:
+        number, key = next(_numbers), int(handle.max(initial=0))
+        total = int(ticket.total.max(initial=0))
+        _runs[number] = _Run(
+            tqdm(total=total, unit=unit, miniters=1, mininterval=_INTERVAL / 2) if bar else None,
+            _traced_callbacks.get(key, _recent_callbacks.get(key)),
+        )
+    run = _runs[number]
+    try:
+        run.call(steps, moved, figures)
+        run.draw(step, dict(zip(names, figures, strict=False)))
+    except BaseException:
+        _close(number)
+        raise
+    return np.full(shape, number, np.int32), np.full(shape, run.next_due(step), np.int32)
+
+
+def _close(number: Any) -> None:
+    run = _runs.pop(int(number), None)
+    if run is not None and run.bar is not None:
+        run.bar.total = run.bar.n  # a notebook paints a bar that ends short of its total as failed
+        run.bar.close()
+
+
+def _latest(count: Any) -> Array:
+    return across_batch(functools.partial(jnp.max, initial=0), count)
