@@ -1,0 +1,3 @@
+"""Checks on problems, solutions and operators."""
+
+__all__: list[str] = []
