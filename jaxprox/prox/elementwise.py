@@ -1,5 +1,6 @@
 """The everyday penalties: L1, squared L2, their mix, and a linear term."""
 
+import functools
 from typing import Any
 
 import jax
@@ -27,6 +28,26 @@ def shrink(x: Array, threshold: Array) -> Array:
 def magnitude(x: Array) -> Array:
     """`|x|`, with derivative 0 at 0."""
     return jnp.where(x == 0, 0, jnp.abs(jnp.where(x == 0, 1, x)))
+
+
+def keep_nan(z: Array, *sources: Tree) -> Array:
+    """`z`, or NaN where one of `sources` is, which a comparison would otherwise hide."""
+    bad = functools.reduce(jnp.logical_or, map(jnp.isnan, jax.tree.leaves(sources)))
+    return z * jnp.where(bad, jnp.nan, 1).astype(z.real.dtype)
+
+
+def closed_sum(g: Operator, h: Operator) -> Operator | None:
+    """`g + h` if it has a closed form."""
+    return g._plus(h) or h._plus(g)
+
+
+class Composed(ClosedSum):
+    """A closed sum whose multiples keep their parts in view, for later sums to find."""
+
+    def __mul__(self, factor: Any) -> Operator:
+        return self.replace(parts=tuple(g * factor for g in self.parts))
+
+    __rmul__ = __mul__
 
 
 class L1(Elementwise):
@@ -77,7 +98,7 @@ class SquaredL2(Elementwise):
         return Ridged((self, other)) if fits else None
 
 
-class Ridged(ClosedSum):
+class Ridged(Composed):
     """`squared_l2 + g`: completing the square shrinks both the point and the step."""
 
     def _prox(self, x: Tree, step: Tree) -> Tree:
@@ -89,11 +110,18 @@ class Ridged(ClosedSum):
             short = ridge._by_leaf(shorten, x, inputs.broadcast(step, x, "step"))
         return self.parts[1]._prox(ridge._prox(x, step), short)
 
+    def _plus(self, other: Operator) -> Operator | None:
+        if isinstance(other, SquaredL2) or (other._separable and self._separable):
+            return None  # any rule for these takes the sum as a whole
+        rest = closed_sum(self.parts[1], other)
+        return None if rest is None else self.parts[0]._plus(rest)
+
 
 class Linear(Elementwise):
     a: Tree
 
     _takes_complex = True
+    _homogeneous = ("a",)
 
     def _leaf_prox(self, x: Array, step: Array) -> Array:
         return x - step * self.a
@@ -105,7 +133,15 @@ class Linear(Elementwise):
         return self.a, self.a
 
     def _plus(self, other: Operator) -> Operator:
-        return ClosedSum((self, other))
+        return Tilted((self, other))
+
+
+class Tilted(Composed):
+    """`linear + g`: the linear term moves the point."""
+
+    def _plus(self, other: Operator) -> Operator | None:
+        rest = closed_sum(self.parts[1], other)
+        return None if rest is None else Tilted((self.parts[0], rest))
 
 
 def zero() -> Operator:
