@@ -1,7 +1,21 @@
 """Differentiable proximal optimisation in JAX."""
 
-from jaxprox import projections, prox
+from jaxprox import losses, projections, prox, solvers, steps
 from jaxprox.core.operator import Operator
-from jaxprox.core.result import Result, Status
+from jaxprox.core.problem import Problem
+from jaxprox.core.result import ConvergenceWarning, Result, Status
+from jaxprox.driver.solve import minimize
 
-__all__ = ["Operator", "Result", "Status", "projections", "prox"]
+__all__ = [
+    "ConvergenceWarning",
+    "Operator",
+    "Problem",
+    "Result",
+    "Status",
+    "losses",
+    "minimize",
+    "projections",
+    "prox",
+    "solvers",
+    "steps",
+]

@@ -25,9 +25,9 @@ class _Identity:
 
     def __init__(self, target: Any) -> None:
         self.target = target
-        # Each look-up of a method makes a new object.
-        bound = isinstance(target, types.MethodType)
-        self.key = (id(target.__self__), id(target.__func__)) if bound else id(target)
+        self.key: Any = target if isinstance(target, str) else id(target)
+        if isinstance(target, types.MethodType):  # each look-up makes a new object
+            self.key = id(target.__self__), id(target.__func__)
 
     def __hash__(self) -> int:
         return hash(self.key)
@@ -48,11 +48,33 @@ class Function(Struct):
         return getattr(self.identity.target, "__name__", "function")
 
 
+class _Hidden(Function):
+    """Any other object that is no array."""
+
+
 def as_function(fn: Any, name: str) -> Callable[..., Any]:
     """`fn` as a callable pytree. One that is a pytree of arrays already stays as it is."""
     if not callable(fn):
         raise TypeError(f"`{name}` must be a function, got {inputs.describe(fn)}.")
     return fn if isinstance(fn, Struct) else Function(_Identity(fn))
+
+
+def hide_objects(value: Tree) -> Tree:
+    """`value` with only arrays and numbers as leaves, fit for `jit`. `show_objects` undoes it."""
+
+    def hide(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array | int | float | complex) and not isinstance(leaf, bool):
+            return leaf
+        if hasattr(leaf, "__array__") and np.asarray(leaf).dtype.kind not in "OUSMm":
+            return np.asarray(leaf)
+        return _Hidden(_Identity(leaf))
+
+    return jax.tree.map(hide, value)
+
+
+def show_objects(value: Tree) -> Tree:
+    hidden = lambda node: isinstance(node, _Hidden)
+    return jax.tree.map(lambda v: v.identity.target if hidden(v) else v, value, is_leaf=hidden)
 
 
 def functions_in(value: Tree) -> tuple[_Identity, ...]:

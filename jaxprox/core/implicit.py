@@ -134,6 +134,26 @@ def optimal_value(value: Array, point: Tree, lagrangian: Callable[[Tree], Array]
     return envelope(lax.stop_gradient(value), point, ok, constants)
 
 
+def without_derivative(value: Tree, source: Tree, message: str | None = None) -> Tree:
+    """`value`, which depends on `source` in a way that has no rule.
+
+    Its derivative is NaN, or with a `message` an error, where it would otherwise be a silent 0.
+    """
+
+    @jax.custom_jvp
+    def opaque(value: Tree, source: list[Any]) -> Tree:
+        return value
+
+    @opaque.defjvp
+    def _(primals: Any, tangents: Any) -> tuple[Tree, Tree]:
+        if message is not None:
+            raise TypeError(message)
+        spoil = lambda v, t: _nan_unless(False, t, tangents[1]) if inexact(v) else t
+        return opaque(*primals), jax.tree.map(spoil, primals[0], tangents[0])
+
+    return opaque(value, [leaf for leaf in jax.tree.leaves(source) if inexact(leaf)])
+
+
 def _partial_jvp(
     fn: Callable[[list[Any]], Array], constants: list[Any], tangents: list[Any]
 ) -> tuple[Array, list[Array]]:

@@ -10,6 +10,33 @@ from jaxprox.core import tree
 from jaxprox.core.loop import iterate
 
 
+def cg(
+    matvec: Callable[[Array], Array], b: Array, rtol: Any, max_steps: Any, diagonal: Any = 1.0
+) -> Array:
+    """Minimise `½xᵀ·matvec(x) − bᵀx` by conjugate gradients, preconditioned by `diagonal`.
+
+    It stops before a direction of negative curvature, so the answer is always a descent direction
+    (`b / diagonal`, if that was the first).
+    """
+
+    def step(carry: Any) -> Any:
+        x, r, p, rho, _ = carry
+        product = matvec(p)
+        curvature = tree.vdot(p, product)
+        convex = curvature > 0
+        alpha = jnp.where(convex, rho / curvature, 0)
+        r = r - alpha * product
+        following = tree.vdot(r, r / diagonal)
+        return x + alpha * p, r, r / diagonal + following / rho * p, following, convex
+
+    norm = tree.norm(b)
+    r = tree.ratio(b, norm)
+    rho = tree.vdot(r, r / diagonal)
+    start = (jnp.zeros_like(b), r, r / diagonal, rho, jnp.array(True))
+    end, count = iterate(step, start, lambda c: (c[3] > rtol**2 * rho) & c[4], max_steps)
+    return jnp.where(end[4] | (count > 1), end[0] * norm, b / diagonal)
+
+
 class _Minres(NamedTuple):
     x: Array
     basis: tuple[Array, Array]  # the last two Lanczos vectors

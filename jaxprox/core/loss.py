@@ -1,6 +1,7 @@
 """Losses that show their structure to the solvers."""
 
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +9,24 @@ from jax import Array
 
 from jaxprox.core import inputs, tree
 from jaxprox.core.linear import LinearMap
+from jaxprox.core.operator import Operator
 from jaxprox.core.struct import Struct
 from jaxprox.core.tree import Tree
+
+
+class Point(NamedTuple):
+    """What one pass over the data tells about `f` at `x`."""
+
+    x: Tree
+    value: Array
+    grad: Tree
+    image: Array | None = None  # `Ax`, for a `LinearLoss`
+
+
+def evaluate(f: Callable[[Tree], Array], x: Tree) -> Point:
+    """`f` at `x` by autodiff. JAX's gradient in a complex `x` is the conjugate of the ascent."""
+    value, grad = jax.value_and_grad(f)(x)
+    return Point(x, value, jax.tree.map(jnp.conj, grad))
 
 
 class Loss(Struct):
@@ -27,6 +44,13 @@ class Loss(Struct):
         """Raise if the shapes of `x` do not suit the data."""
 
     def _value(self, x: Tree) -> Array:
+        raise NotImplementedError
+
+    def _evaluate(self, x: Tree) -> Point:
+        return evaluate(self._value, x)
+
+    def _as_operator(self) -> Operator:
+        """A loss that is not smooth, as an operator for the splitting methods."""
         raise NotImplementedError
 
 
@@ -54,10 +78,14 @@ class LinearLoss(Loss):
 
     def _slope(self, z: Array) -> Array:
         """The gradient of `_outer`."""
-        return jnp.conj(jax.grad(self._outer)(z))
+        return evaluate(self._outer, z).grad
 
     def _value(self, x: Tree) -> Array:
         return self._outer(self.A(x))
+
+    def _evaluate(self, x: Tree) -> Point:
+        outer = evaluate(self._outer, self.A(x))
+        return Point(x, outer.value, self.A.adjoint(outer.grad, x), outer.x)
 
     def _check(self, x: Tree) -> None:
         self.A.check(x, "A")

@@ -108,7 +108,7 @@ class Operator(Struct):
     _homogeneous: ClassVar[tuple[str, ...]] = ()  # the fields that `c * g` multiplies
     _has_value: ClassVar[Any] = True
     _takes_complex: ClassVar[Any] = False
-    _name: ClassVar[Any] = property(lambda self: _snake_case(type(self).__name__))
+    _name: ClassVar[Any] = property(lambda self: snake_case(type(self).__name__))
 
     def _check(self, x: Tree) -> None:
         """Raise if the shapes of `x` do not suit the operator."""
@@ -293,5 +293,5 @@ def _contains(g: Operator, x: Tree, tol: Any) -> Array:
     return g._contains(g._accept(x), tol)
 
 
-def _snake_case(name: str) -> str:
+def snake_case(name: str) -> str:
     return "".join(f"_{c.lower()}" if c.isupper() else c for c in name).lstrip("_")

@@ -38,6 +38,18 @@ class Status(enum.IntEnum):
     INFEASIBLE = 5
 
 
+class ConvergenceWarning(RuntimeWarning):
+    """A solve outside `jit` did not converge. The message gives the cause and a remedy.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("ignore", jaxprox.ConvergenceWarning)
+        ...     print(minimize(jnp.cosh, 5.0, max_steps=1).converged)
+        False
+    """
+
+
 class History(Struct):
     """Figures along the way: entry `k` is after `k` steps, and NaN past the end."""
 

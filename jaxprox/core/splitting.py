@@ -46,13 +46,20 @@ class Splitting(Struct):
 
     def prox(self, v: list[Tree], step: Array) -> list[Tree]:
         """The prox of the terms as functions of `Bx`."""
+        rows = zip(self.terms, self.scales, self._arguments(v, step), strict=True)
+        back = [tree.scale(c, tree.sub(u, term.shift(tree.zeros_like(u)))) for term, c, u in rows]
+        return tree.cast(back, v)
 
-        def one(term: Term, c: Array, part: Tree) -> Tree:
-            offset = term.shift(tree.zeros_like(part))
-            u = term.g._prox(term.shift(tree.scale(1 / c, part)), step / c**2)
-            return tree.cast(tree.scale(c, tree.sub(u, offset)), part)
+    def envelope(self, v: Tree, w: list[Tree], step: Array) -> Array:
+        """The Moreau envelope of `direct` at `v`, plus that of the terms at `w`."""
+        z = self.direct._prox(v, step)
+        values = [t.g._value(u) for t, u in zip(self.terms, self._arguments(w, step), strict=True)]
+        distance = tree.squared_norm([tree.sub(z, v), self.dual_prox(w, step)])
+        return self.direct._value(z) + tree.total(values) + distance / (2 * step)
 
-        return [one(*row) for row in zip(self.terms, self.scales, v, strict=True)]
+    def _arguments(self, v: list[Tree], step: Array) -> list[Tree]:
+        rows = zip(self.terms, self.scales, v, strict=True)
+        return [t.g._prox(t.shift(tree.scale(1 / c, u)), step / c**2) for t, c, u in rows]
 
     def dual_prox(self, v: list[Tree], step: Array) -> list[Tree]:
         return tree.sub(v, self.prox(v, step))
@@ -73,7 +80,7 @@ class Splitting(Struct):
 
 
 def separate(terms: list[Term]) -> tuple[Operator, list[Term]]:
-    """The term to apply to `x` itself, and the rest. A constraint is first choice: it then holds."""
+    """The term to apply to `x` itself, and the rest. A constraint is first choice."""
     plain = [i for i, t in enumerate(terms) if isinstance(t.A, Identity) and t.b is None]
     if not plain:
         return Zero(), terms

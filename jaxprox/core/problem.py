@@ -1,0 +1,199 @@
+"""`Problem`: the statement `min f(x) + g(x)` that every solver reads."""
+
+import copy
+import inspect
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.core import inputs, tree
+from jaxprox.core.custom import Custom
+from jaxprox.core.function import as_function, hide_objects, show_objects
+from jaxprox.core.loss import LinearLoss, Loss, Point, evaluate
+from jaxprox.core.operator import Operator, as_operator, is_factory
+from jaxprox.core.tree import Tree
+from jaxprox.core.zero import Zero
+
+_UNTRACEABLE = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
+
+@jax.tree_util.register_pytree_node_class
+class Problem:
+    """`min fun(x, *args) + prox.value(x)`, as a pytree, for a solver's `init` and `step`.
+
+    Args:
+        fun: `fun(x, *args)`, a real scalar; an object from `losses`; or `None` for `f = 0`.
+        prox: an operator, a function `(x, step) -> x`, or `None` for `g = 0`.
+        args: further arguments of `fun`.
+        has_aux: `fun` returns `(value, aux)`.
+
+    Example:
+        >>> problem = Problem(lambda x, b: (x - b) ** 2 / 2, prox.l1(1.0), (3.0,))
+        >>> solver = solvers.proximal_gradient(0.5)
+        >>> state = solver.step(problem, solver.init(problem, 0.0))
+        >>> print(state.x, problem.value(state.x), problem.grad(state.x))
+        1.0 3.0 -2.0
+    """
+
+    fun: Any
+    prox: Operator
+
+    def __init__(
+        self,
+        fun: Callable[..., Any] | None,
+        prox: Operator | Callable[[Tree, Any], Tree] | None = None,
+        args: Any = (),
+        *,
+        has_aux: bool = False,
+    ) -> None:
+        args = args if isinstance(args, tuple) else (args,)
+        if isinstance(fun, Operator):
+            raise TypeError(f"`fun` is the operator {fun._name}: pass it as `prox=`.")
+        if is_factory(fun) and fun.__module__.startswith("jaxprox.losses"):  # type: ignore[union-attr]
+            raise TypeError(f"`fun` is {inputs.describe(fun)}: call it with your data first.")
+        if (fun is None or isinstance(fun, Loss)) and (args or has_aux):
+            raise TypeError("`args` and `has_aux` are for a plain function, which `fun` is not.")
+        if isinstance(prox, Loss):
+            raise TypeError("`prox` must be an operator, got a loss: pass that as `fun`.")
+        if callable(prox) and not isinstance(prox, Operator) and not is_factory(prox):
+            prox = Custom(as_function(prox, "prox"))
+        self.fun = None if fun is None else as_function(fun, "fun")
+        self.prox = Zero() if prox is None else as_operator(prox, "prox")
+        self._args = hide_objects(args)
+        self._has_aux = bool(has_aux)
+        self._unrolled = False  # reverse mode will pass through each step
+
+    @property
+    def args(self) -> tuple[Any, ...]:
+        """The further arguments of `fun`."""
+        return show_objects(self._args)
+
+    def value(self, x: Tree) -> Array:
+        """`f(x) + g(x)`; an operator with no value counts as 0."""
+        x = inputs.as_tree(x, "x")
+        return self._f(x) + (self.prox.value(x) if self.prox._has_value else 0)
+
+    def grad(self, x: Tree) -> Tree:
+        """`∇f(x)`: the direction of steepest ascent, for a complex `x` too."""
+        return self._evaluate(inputs.as_tree(x, "x")).grad
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        return (self.fun, self.prox, self._args), (self._has_aux, self._unrolled)
+
+    @classmethod
+    def tree_unflatten(cls, flags: Any, children: Any) -> Self:
+        problem = object.__new__(cls)
+        problem.fun, problem.prox, problem._args = children
+        problem._has_aux, problem._unrolled = flags
+        return problem
+
+    def _with(self, **changes: Any) -> Self:
+        problem = copy.copy(self)
+        vars(problem).update(changes)
+        return problem
+
+    @property
+    def _smooth(self) -> bool:
+        return not isinstance(self.fun, Loss) or self.fun._smooth
+
+    @property
+    def _quadratic(self) -> bool:
+        return self.fun is None or (isinstance(self.fun, Loss) and self.fun._quadratic)
+
+    def _call(self, x: Tree) -> tuple[Array, Any]:
+        if self.fun is None:
+            return jnp.zeros((), tree.real_dtype(x)), None
+        output = self.fun._value(x) if isinstance(self.fun, Loss) else self.fun(x, *self.args)
+        value, aux = output if self._has_aux else (output, None)
+        return jnp.asarray(value, tree.real_dtype(x)), aux
+
+    def _f(self, x: Tree) -> Array:
+        return self._call(x)[0]
+
+    def _g(self, x: Tree) -> Array:
+        """`g(x)` with every constraint counted as met."""
+        return jnp.asarray(self.prox._value(x), tree.real_dtype(x))
+
+    def _prox(self, x: Tree, step: Any) -> Tree:
+        return tree.cast(self.prox._prox(x, step), x)
+
+    def _into_domain(self, x: Tree) -> Tree:
+        """The nearest point that meets the constraints: a prox of step 0."""
+        return self._prox(x, jnp.zeros((), tree.real_dtype(x))) if self.prox._constrains else x
+
+    def _evaluate(self, x: Tree) -> Point:
+        point = self.fun._evaluate(x) if isinstance(self.fun, Loss) else evaluate(self._f, x)
+        return point._replace(value=point.value.astype(tree.real_dtype(x)))
+
+    def _trace(self, point: Point) -> Tree:
+        """What is linear in `x` (`Ax`), or linear to first order (`∇f`), for `_bend`."""
+        return point.grad if point.image is None else point.image
+
+    def _bend(self, start: Point, move: Tree, trace: Tree) -> Array:
+        """`⟨∇f(x + move) − ∇f(x), move⟩`, from the `_trace` at `x + move` with no new product."""
+        if isinstance(self.fun, LinearLoss):
+            change = self.fun._slope(trace) - self.fun._slope(start.image)  # type: ignore[arg-type]
+            return tree.vdot(change, trace - start.image).astype(start.value.dtype)
+        return tree.vdot(tree.sub(trace, start.grad), move)
+
+    def _check(self, x: Tree) -> None:
+        """Raise, in the user's terms, if `f` or `g` cannot take `x`."""
+        jax.eval_shape(lambda v: self.prox._accept(v), x)
+        if isinstance(self.fun, Loss):
+            self.fun._check(x)
+        elif self.fun is not None:
+            self._check_output(self._output_shapes(x))
+
+    def _output_shapes(self, x: Tree) -> Any:
+        try:
+            return jax.eval_shape(lambda v: self.fun(v, *self.args), x)
+        except _UNTRACEABLE as error:
+            raise TypeError(
+                "JAX cannot trace `fun`. Use jax.numpy for NumPy and math, jnp.where for `if`, and "
+                "JAX arrays for SciPy's; close over a size or an index that must be concrete. "
+                f"JAX said: {str(error).splitlines()[0]}"
+            ) from error
+        except (TypeError, ValueError, IndexError, KeyError) as error:
+            if type(error) not in (TypeError, ValueError, IndexError, KeyError):
+                raise
+            shapes = jax.tree.map(jnp.shape, (x, *self._args))
+            raise type(error)(
+                f"`fun(x, *args)` failed on `x0` and `args` of shapes {shapes}: {error}"
+            ) from error
+
+    def _check_output(self, output: Any) -> None:
+        pair = isinstance(output, tuple | list) and len(output) == 2
+        if self._has_aux and not pair:
+            raise TypeError("With `has_aux=True`, `fun` must return a pair (value, aux).")
+        value = output[0] if self._has_aux else output
+        if not hasattr(value, "shape"):
+            hint = " If the second is auxiliary, pass `has_aux=True`." if pair else ""
+            raise TypeError(f"`fun` must return a scalar, got a {type(value).__name__}.{hint}")
+        if value.shape != ():
+            raise ValueError(f"`fun` must return a scalar, got shape {value.shape}: sum it.")
+        if not jnp.issubdtype(value.dtype, jnp.floating):
+            raise TypeError(f"`fun` must return a real floating-point scalar, got {value.dtype}.")
+
+
+def as_point(x: Any, name: str) -> Tree:
+    """`x` as a pytree of arrays that a solver can iterate on."""
+    if isinstance(x, Loss | Operator) or inspect.isroutine(x):
+        raise TypeError(f"`{name}` must hold numbers, got {inputs.describe(x)}: check the order.")
+    x = inputs.as_tree(x, name)
+    if not jax.tree.leaves(x):
+        raise ValueError(f"`{name}` must hold at least one array, got {inputs.describe(x)}.")
+    for leaf in jax.tree.leaves(x):
+        if jnp.finfo(leaf.dtype).bits < 32:
+            raise TypeError(
+                f"`{name}` is {leaf.dtype}, too coarse to tell when a solve has converged: cast it "
+                "to float32, or train in half precision with jaxprox.optim."
+            )
+    return x

@@ -1,0 +1,154 @@
+"""How far a point is from optimal, free of the units of `x` and the scale and offset of `f`.
+
+The residual is `‖∇f + s‖ / size`. `s` is the subgradient that one prox step supplies, and `size`
+is that of the terms that cancel: `∇f` itself, and those inside it, found by probing the Hessian.
+The step is `‖x‖ / size`, so the verdict does not depend on how a solver got to `x`.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox.core import tree
+from jaxprox.core.loss import LinearLoss, Point
+from jaxprox.core.operator import is_whole
+from jaxprox.core.problem import Problem
+from jaxprox.core.splitting import Splitting
+from jaxprox.core.tree import Tree
+
+_PROBE = 2.0**-10  # long enough that a kink in `f` does not pass for a huge curvature
+_ENTRY_WEIGHT = 0.01
+
+
+class Certificate(NamedTuple):
+    residual: Array
+    step: Array  # the step at which it was measured
+    value: Array  # f(x)
+    infeasible: Any = False  # there is evidence that the constraints have no point in common
+
+
+def default_tol(x: Tree) -> float:
+    return 1e-9 if tree.eps(x) < 1e-10 else 5e-6
+
+
+def certify(
+    problem: Problem,
+    x: Tree,
+    step: Array,
+    floor: Any = 0.0,
+    dual: tuple[Splitting, list[Tree]] | None = None,
+) -> Certificate:
+    """The residual at `x`.
+
+    Args:
+        problem: what to measure against.
+        x: the point.
+        step: a solver's step, for where `x` and `f` give no scale, and for a non-convex `g`.
+        floor: stands in for `‖x‖` when that is smaller, as a solution at 0 has no size of its own.
+        dual: the terms of `g` and their multipliers, from a splitting method.
+    """
+    parts, y = dual or (Splitting(problem.prox, [], []), [])
+    eps, norm = tree.eps(x), tree.norm(x)
+    length = jnp.maximum(norm, floor)
+    typical = length / math.sqrt(max(tree.size(x), 1))
+    reach = jax.tree.map(lambda v: jnp.abs(v) + tree.cast_leaf(0.1 * typical, v), x)
+    point, terms = _cancelling_terms(problem, x, reach)
+    size = jnp.maximum(tree.norm(terms), tree.norm(y).astype(norm.dtype))
+
+    given = jnp.where((step > 0) & (step < jnp.inf), step, 1).astype(norm.dtype)
+    # With no gradient to set the scale, a long step shows what a short one hides.
+    longest = given * eps ** (-0.2 if y else -0.5)
+    step = jnp.where(size > 0, length / size, longest)
+    if problem.fun is None:
+        step = jnp.minimum(step, longest)
+    step = jnp.where((length > 0) & (step < jnp.inf), step, given * eps**0.25)
+    if not problem.prox._convex:  # its fixed points at one step are not those at a longer one
+        step = jnp.minimum(step, given)
+
+    w = tree.scale(step, y)
+    pull = tree.add_scaled(parts.adjoint(w, x), step, point.grad)
+    v = tree.sub(x, pull)
+    z = tree.cast(parts.direct._prox(v, step), x)
+    image = parts.image(x)
+    # `x − z` would be 0 if the step were lost to rounding; this is not.
+    errors = [tree.add(pull, tree.sub(v, z)), tree.sub(image, parts.prox(tree.add(w, image), step))]
+    unit = step * size
+    if problem.fun is None or problem.prox._convex:
+        unit = jnp.maximum(unit, length)
+    residual = tree.ratio(tree.norm(errors), jnp.where(unit > 0, unit, length + tree.norm(z)))
+    if not y and problem.prox._separable and problem.prox._convex and is_whole(problem.prox, x):
+        by_entry = _residual_by_entry(problem, point, terms, reach)
+        residual = jnp.maximum(residual, _ENTRY_WEIGHT * by_entry)
+    residual = jnp.where(jnp.isfinite(point.value), residual, jnp.nan)
+    infeasible = bool(y) and problem.prox._constrains and _rules_out(parts, x)
+    return Certificate(residual.astype(norm.dtype), step, point.value, infeasible)
+
+
+def first_step(problem: Problem, point: Point) -> Array:
+    """`1 / curvature` along the gradient, by a finite difference: a step in the problem's units."""
+    x, slope, norm = point.x, tree.norm(point.grad), tree.norm(point.x)
+    drop = jnp.abs(point.value) / slope  # how far a linear model needs to reach 0
+    length = jnp.where(norm > 0, norm, jnp.where((drop > 0) & (drop < jnp.inf), drop, 1))
+    direction = tree.where(slope > 0, point.grad, tree.cast(tree.scatter_like(x), x))
+    move = tree.scale(-_PROBE * length / tree.norm(direction), direction)
+    change = tree.norm(tree.sub(problem._evaluate(tree.add(x, move)).grad, point.grad))
+    usable = lambda step: (step > 0) & (step < jnp.inf)
+    measured, guess = _PROBE * length / change, length / slope
+    return jnp.where(usable(measured), measured, jnp.where(usable(guess), guess, 1))
+
+
+def is_infeasible(gap: Array, progress: Array, x: Tree) -> Array:
+    """Whether projections that move by `gap`, yet only `progress` in sum, rule out a common point.
+
+    Any such point is at least `gap² / (2·progress)` away. That must be very far beside `x`.
+    """
+    eps = tree.eps(x)
+    length = jnp.maximum(tree.norm(x), gap)
+    return (gap / length) ** 2 > eps**-0.35 * (progress / length + eps)
+
+
+def _rules_out(parts: Splitting, x: Tree) -> Array:
+    """Whether `x` is as near to all the constraints as can be, and still outside."""
+    zero, image = jnp.zeros((), tree.real_dtype(x)), parts.image(x)
+    gaps = parts.dual_prox(image, zero)  # a prox of step 0 projects on the domain
+    z = parts.direct._prox(tree.sub(x, parts.adjoint(gaps, x)), zero)
+    return is_infeasible(tree.norm(gaps), tree.norm(tree.sub(z, x)), x)
+
+
+def _cancelling_terms(problem: Problem, x: Tree, reach: Tree) -> tuple[Point, Tree]:
+    """`f` at `x`, and for each entry of its gradient the size of the terms that add up to it."""
+
+    def displacements(v: Array, far: Array, u: Array, w: Array) -> Array:
+        # One probe moves away from 0 and one towards it, so one stays in the domain of `f`.
+        outward = jnp.where(v == 0, 1, jnp.sign(v)) * far * (0.25 + u)
+        return jnp.stack([jnp.zeros_like(v), outward, -v * (0.25 + w)])
+
+    moves = jax.tree.map(displacements, x, reach, tree.scatter_like(x), tree.scatter_like(x, 1))
+    points = lax.map(lambda move: problem._evaluate(tree.add_scaled(x, _PROBE, move)), moves)
+    point = jax.tree.map(lambda v: v[0], points)._replace(x=x)
+
+    def largest(grads: Array) -> Array:
+        changes = jnp.abs(grads[1:] - grads[0]) / _PROBE
+        changes = jnp.where(jnp.isfinite(changes), changes, 0)
+        return jnp.maximum(jnp.abs(grads[0]), jnp.maximum(changes[0], changes[1]))
+
+    terms = jax.tree.map(largest, points.grad)
+    if isinstance(problem.fun, LinearLoss):  # the samples' shares cancel too
+        slope = problem.fun._slope(point.image)
+        shares = problem.fun.A.adjoint(slope * (tree.scatter_like(slope) - 0.5), x)
+        terms = jax.tree.map(lambda t, s: jnp.maximum(t, jnp.abs(s)), terms, shares)
+    return point, terms
+
+
+def _residual_by_entry(problem: Problem, point: Point, terms: Tree, reach: Tree) -> Array:
+    """The same measure with a scale for each entry, so that a steep one cannot hide a flat one."""
+    x, count = point.x, math.sqrt(max(tree.size(point.x), 1))
+    least = tree.eps(x) ** 0.5 * tree.norm(terms) / count
+    steps = jax.tree.map(lambda r, t: r / jnp.maximum(t, tree.cast_leaf(least, t)), reach, terms)
+    steps = jax.tree.map(lambda t: jnp.where(jnp.isfinite(t), t, 0), steps)
+    z = problem._prox(jax.tree.map(lambda v, t, d: v - t * d, x, steps, point.grad), steps)
+    errors = jax.tree.map(lambda v, u, r: jnp.where(r > 0, jnp.abs(v - u) / r, 0), x, z, reach)
+    return jnp.sqrt(tree.squared_norm(errors)) / count

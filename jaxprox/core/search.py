@@ -1,0 +1,74 @@
+"""Searches along a line, and the evidence that they weigh."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.core import tree
+from jaxprox.core.loop import iterate
+from jaxprox.core.loss import Point
+from jaxprox.core.tree import Tree
+
+
+def excess(start: Point, end: Point, reach: Array) -> tuple[Array, Array, Array]:
+    """`f(end) − f(start) − ⟨∇f(start), move⟩` less its rounding, `‖move‖²`, and whether it counts.
+
+    On a move that is short beside `reach`, the size of `x` so far, rounding inside `f` can drown
+    the difference of values. A difference of gradients is then the better witness.
+    """
+    move, eps = tree.sub(end.x, start.x), tree.eps(start.x)
+    noise = 8 * eps * (jnp.abs(start.value) + jnp.abs(end.value))
+    amount = end.value - start.value - tree.vdot(start.grad, move) - noise
+    squared = tree.squared_norm(move)
+    return amount, squared, (squared > eps**0.5 * reach**2) & (end.value != start.value)
+
+
+def is_finite(point: Point) -> Array:
+    return tree.all_finite((point.value, point.grad))
+
+
+class _Bracket(NamedTuple):
+    low: Array
+    high: Array
+    low_slope: Array
+    high_slope: Array
+    trial: Array
+    count: Array
+
+
+def line_minimum(slope: Callable[[Array], Array], guess: Array, rtol: Any = 0.0) -> Array:
+    """A `t ≥ 0` at which `slope` turns from negative, to rounding or `rtol` of its first value.
+
+    A slope that is not finite counts as too far. The secant and bisection take turns, so a smooth
+    slope is quick and a jump is still found.
+    """
+    eps = jnp.finfo(guess.dtype).eps
+    zero = jnp.zeros_like(guess)
+    first = slope(zero).astype(guess.dtype)
+
+    def narrow(b: _Bracket) -> _Bracket:
+        value = slope(b.trial).astype(guess.dtype)
+        flat = jnp.abs(value) <= jnp.maximum(rtol, 4 * eps) * -first
+        short = (value < 0) & jnp.isfinite(value)
+        low = jnp.where(short | flat, b.trial, b.low)
+        high = jnp.where(short & ~flat, b.high, b.trial)
+        low_slope = jnp.where(short, value, b.low_slope)
+        high_slope = jnp.where(short, b.high_slope, value)
+        secant = low - low_slope * (high - low) / (high_slope - low_slope)
+        usable = (b.count % 2 == 0) & (secant > low) & (secant < high)
+        inside = jnp.where(usable, secant, jnp.where(low > 0, (low + high) / 2, high / 4))
+        trial = jnp.where(high < jnp.inf, inside, 4 * low)
+        return _Bracket(low, high, low_slope, high_slope, trial, b.count + 1)
+
+    start = _Bracket(zero, zero + jnp.inf, first, zero, guess, jnp.int32(0))
+    wide = lambda b: (first < 0) & (b.high - b.low > 2 * eps * b.low)
+    return iterate(narrow, start, wide, 200)[0].low
+
+
+def along(x: Tree, direction: Tree, grad: Callable[[Tree], Tree]) -> Callable[[Array], Array]:
+    """The slope at `x + t·direction`, as a function of `t`, for `line_minimum`."""
+    norm = tree.norm(direction)
+    unit = tree.scale(1 / jnp.where(norm > 0, norm, 1), direction)
+    return lambda t: tree.vdot(grad(tree.add_scaled(x, t, direction)), unit)

@@ -1,0 +1,96 @@
+"""What every solver offers to users and to the driver."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.core import tree
+from jaxprox.core.operator import snake_case
+from jaxprox.core.problem import Problem, as_point
+from jaxprox.core.residual import Certificate, certify
+from jaxprox.core.result import RUNNING, Status
+from jaxprox.core.splitting import Splitting
+from jaxprox.core.struct import Struct
+from jaxprox.core.tree import Tree
+
+
+class Solver(Struct):
+    """Pure `init` and `step`.
+
+    A state has `x`, `step_size` (of the step that led to `x`), `status` (`RUNNING`, or a failure)
+    and `residual`. That is a cheap estimate, which only tells the driver when to `_certify`.
+    """
+
+    _name: ClassVar[Any] = property(lambda self: snake_case(type(self).__name__))
+    _first_check: ClassVar[int] = 128  # the driver checks for a stall here, then at each doubling
+    _estimates: ClassVar[bool] = True  # `state.residual` is an estimate, not the last word
+    _implicit: ClassVar[bool] = True  # its answer is a fixed point, which can be differentiated
+    _finishes: ClassVar[bool] = True  # running out of steps is a failure
+
+    def init(self, problem: Problem, x0: Tree) -> Any:
+        """The state at `x0`. Raises if this solver cannot take the problem."""
+        x0 = as_point(x0, "x0")
+        self._check(problem, x0)
+        problem._check(x0)
+        return self._init(problem, x0)
+
+    def step(self, problem: Problem, state: Any) -> Any:
+        """The state one step on."""
+        raise NotImplementedError
+
+    def _init(self, problem: Problem, x0: Tree) -> Any:
+        raise NotImplementedError
+
+    def _check(self, problem: Problem, x: Tree) -> None:
+        """Call `_refuse` if the problem lacks something that this solver needs."""
+        if not problem._smooth:
+            name = snake_case(type(problem.fun).__name__)
+            self._refuse(f"the loss {name}", "it has no gradient at its kinks", "admm")
+
+    def _refuse(self, term: str, lack: str, other: str) -> None:
+        raise ValueError(f"solvers.{self._name} cannot take {term}: {lack}. Use solvers.{other}().")
+
+    def _resume(self, problem: Problem, fresh: Any, old: Any) -> Any:
+        """`fresh`, the initial state at `old.x`, with what is worth keeping from `old`."""
+        return fresh
+
+    def _restate(self, problem: Problem) -> Problem:
+        """The problem with its terms shared between `f` and `g` as this solver sees them."""
+        return problem
+
+    def _dual(self, problem: Problem, state: Any) -> tuple[Splitting, list[Tree]] | None:
+        """The terms of `g` and their multipliers, if this solver splits it."""
+        return None
+
+    def _certify(self, problem: Problem, state: Any, floor: Array) -> Certificate:
+        dual = self._dual(problem, state)
+        return certify(self._restate(problem), state.x, state.step_size, floor, dual)
+
+    def _figures(self, problem: Problem, state: Any, floor: Array) -> tuple[Array, Array, Array]:
+        """`residual`, `step_size` and `status`."""
+        return state.residual, state.step_size, state.status
+
+
+def status_if(*cases: tuple[Any, Status]) -> Array:
+    """The status of the first condition that holds, else `RUNNING`."""
+    status = jnp.int32(RUNNING)
+    for condition, value in reversed(cases):
+        status = jnp.where(condition, jnp.int32(value), status)
+    return status
+
+
+def start_status(*values: Tree) -> Array:
+    return status_if((~tree.all_finite(values), Status.NON_FINITE))
+
+
+def runs_away(squared_norm: Array, value: Array) -> Array:
+    """Whether `‖x‖²` or `−f` is about to overflow, as when the problem is unbounded."""
+    huge = 1e-4 * jnp.finfo(value.dtype).max
+    return (squared_norm > huge) | (value < -huge)
+
+
+def same_layout(a: Tree, b: Tree) -> bool:
+    layout = lambda t: [(jnp.shape(v), jnp.result_type(v)) for v in jax.tree.leaves(t)]
+    return jax.tree.structure(a) == jax.tree.structure(b) and layout(a) == layout(b)

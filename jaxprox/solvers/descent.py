@@ -1,0 +1,155 @@
+"""The forward-backward step with its line search, which all the gradient methods share."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox import steps
+from jaxprox.core import tree
+from jaxprox.core.closure import detached
+from jaxprox.core.loop import iterate
+from jaxprox.core.loss import Point
+from jaxprox.core.problem import Problem
+from jaxprox.core.result import RUNNING, Status
+from jaxprox.core.rules import Memory, Rule, Trial, as_rule
+from jaxprox.core.search import excess
+from jaxprox.core.solver import Solver, runs_away, start_status, status_if
+from jaxprox.core.tree import Tree
+
+_MAX_TRIALS = 60
+
+
+class Progress(NamedTuple):
+    """The scalars of a gradient method."""
+
+    memory: Memory
+    step_size: Array
+    residual: Array
+    status: Array
+    reach: Array  # the largest ‖x‖ so far
+    origin: Array  # the size of x0 or of the first move
+
+
+class DescentState(NamedTuple):
+    point: Point
+    progress: Progress
+    velocity: Tree = None
+
+    x = property(lambda self: self.point.x)
+    step_size = property(lambda self: self.progress.step_size)
+    residual = property(lambda self: self.progress.residual)
+    status = property(lambda self: self.progress.status)
+
+
+class Descent(Solver):
+    """A method that steps along `−∇f` by a rule."""
+
+    rule: Rule
+
+    def _init(self, problem: Problem, x0: Tree) -> Any:
+        point = problem._evaluate(x0)
+        memory = self.rule._start(problem, point)
+        norm = lax.stop_gradient(tree.norm(x0))
+        origin = lax.stop_gradient(jnp.maximum(norm, memory.size * tree.norm(point.grad)))
+        status = start_status(point, memory.size)
+        return DescentState(
+            point, Progress(memory, memory.size, jnp.ones_like(norm), status, norm, origin)
+        )
+
+    def _resume(self, problem: Problem, fresh: Any, old: Any) -> Any:
+        # A step that has collapsed, or one from a problem in other units, is worse than a new one.
+        new, kept = fresh.progress.memory, old.progress.memory
+        sound = (kept.size > 1e-3 * new.size) & (kept.size < 1e6 * new.size)
+        memory = tree.where(sound, kept, new._replace(count=kept.count))
+        reach = jnp.where(sound, old.progress.reach, fresh.progress.reach)
+        return fresh._replace(progress=fresh.progress._replace(memory=memory, reach=reach))
+
+
+def as_descent_rule(step_size: Any) -> Rule:
+    return as_rule(step_size, steps.backtracking() if step_size is None else None)
+
+
+def forward_backward(problem: Problem, point: Point, size: Array) -> Tree:
+    return problem._prox(tree.add_scaled(point.x, -size, point.grad), size)
+
+
+def descend(
+    problem: Problem, rule: Rule, point: Point, progress: Progress
+) -> tuple[Point, Progress]:
+    """One forward-backward step from `point`, tried again until the rule accepts it."""
+
+    def attempt(progress: Progress) -> tuple[Point, Progress, Array]:
+        size = rule._propose(problem, point, progress.memory)
+        end = problem._evaluate(forward_backward(problem, point, size))
+        trace = problem._trace(end)
+        accept, progress = review(problem, rule, progress, size, point, end.x, trace, end)
+        return tree.where(accept, end, point), progress, accept
+
+    def search() -> tuple[Point, Progress, Array]:
+        unfinished = lambda carry: ~carry[2] & (carry[1].status == RUNNING)
+        start = (point, progress, jnp.array(False))
+        return iterate(lambda carry: attempt(carry[1]), start, unfinished, _MAX_TRIALS)[0]
+
+    if not rule._searches:
+        return attempt(progress)[:2]
+    if not problem._unrolled:
+        return search()[:2]
+    # Reverse mode cannot pass through the search, nor through a trial that gave NaN.
+    _, found, accept = detached(search)
+    size = progress.memory.size * lax.stop_gradient(found.step_size / progress.memory.size)
+    x = tree.where(accept, forward_backward(problem, point, size), point.x)
+    following = size * lax.stop_gradient(found.memory.size / found.step_size)
+    return problem._evaluate(x), found._replace(memory=found.memory._replace(size=following))
+
+
+def review(
+    problem: Problem,
+    rule: Rule,
+    progress: Progress,
+    size: Array,
+    start: Point,
+    x: Tree,
+    trace: Tree,
+    end: Point,
+    ahead: Any = None,
+) -> tuple[Array, Progress]:
+    """Judge the step of `size` from `start` to `x`, at which the problem has `trace`.
+
+    `end` is where `f` was evaluated: at `x`, or beyond it where `ahead` is true.
+    """
+    start, x, trace, end = lax.stop_gradient((start, x, trace, end))
+    step = lax.stop_gradient(size)
+    move = tree.sub(x, start.x)
+    moved, norm = tree.squared_norm(move), tree.squared_norm(x)
+    push = tree.squared_norm(tree.scale(step, start.grad))
+    bend = lax.stop_gradient(problem._bend(start, move, trace))
+    finite = jnp.isfinite(bend + end.value + moved)
+    load = jnp.where(finite, jnp.where(moved > 0, step * bend / moved, 0), jnp.inf)
+
+    value_load = jnp.nan * load
+    if rule._searches and not problem._quadratic:  # the gradients may miss a hill between them
+        amount, squared, counts = excess(start, end, progress.reach)
+        leeway = 1 if ahead is None else jnp.where(ahead, 2, 1)
+        value_load = jnp.where(counts, 2 * step * amount / squared / leeway, jnp.nan)
+    room = (moved > 0) | ((push > 0) & (push < 1e-4 * norm))
+    trial = Trial(load, value_load, moved / step, room)
+    cautious = ahead is not None or not problem.prox._convex
+    accept, memory = rule._review(progress.memory._replace(size=size), trial, cautious)
+
+    broken_prox = jnp.isnan(moved) & (push < jnp.inf) | jnp.isnan(step)
+    diverged = accept & runs_away(norm, end.value)
+    if not rule._searches:
+        grown = norm > (1e6 * progress.origin) ** 2
+        diverged |= ((load > 4 / 3) & grown & (progress.origin > 0)) | jnp.isinf(end.value)
+    status = status_if(
+        (broken_prox, Status.NON_FINITE),
+        (diverged, Status.DIVERGED),
+        (~finite & (not rule._searches), Status.NON_FINITE),
+    )
+    scale = jnp.maximum(jnp.maximum(norm, push), (tree.eps(x) * progress.origin) ** 2)
+    if start.image is not None:  # the samples' shares of the gradient cancel too
+        scale = jnp.maximum(scale, step * jnp.abs(start.value))
+    residual = jnp.where(finite, jnp.sqrt(tree.ratio(moved, scale)), progress.residual)
+    reach = jnp.where(accept, jnp.maximum(progress.reach, jnp.sqrt(norm)), progress.reach)
+    return accept, Progress(memory, size, residual, status, reach, progress.origin)
