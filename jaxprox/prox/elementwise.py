@@ -18,11 +18,12 @@ def shrink(x: Array, threshold: Array) -> Array:
     """`soft_threshold` on arrays, without checks. NaN in either argument gives NaN."""
     # With no threshold this is the identity, and its derivative at 0 must say so.
     dead = (jnp.abs(x) <= threshold) & (threshold > 0)
-    if jnp.iscomplexobj(x):
-        direction = x / jnp.abs(jnp.where(x == 0, 1, x))
-    else:
-        direction = jnp.sign(x)
-    return jnp.where(dead, 0, x - jnp.where(dead, 0, threshold) * direction)
+    return jnp.where(dead, 0, x - jnp.where(dead, 0, threshold) * phase(x))
+
+
+def phase(x: Array) -> Array:
+    """`x/|x|`, or 0 at 0."""
+    return x / jnp.abs(jnp.where(x == 0, 1, x)) if jnp.iscomplexobj(x) else jnp.sign(x)
 
 
 def magnitude(x: Array) -> Array:

@@ -1,6 +1,5 @@
 """Euclidean norms: of everything, and of groups of entries."""
 
-import operator
 from typing import Any
 
 import jax
@@ -12,6 +11,7 @@ from jaxprox.core import inputs, tree
 from jaxprox.core.operator import Operator, finite_part, weighted
 from jaxprox.core.struct import static
 from jaxprox.core.tree import Tree
+from jaxprox.prox.axes import as_axes, as_axis
 from jaxprox.prox.elementwise import L1, Composed
 
 
@@ -162,24 +162,6 @@ def group_lasso(weight: Any = 1.0, groups: Any = None, axis: Any = None) -> Oper
                 f"`weight` has {weight.size} entries: give one for each label of `groups`."
             )
         return GroupLasso(jnp.where(fits, weight, jnp.nan), labels, count)
-
-
-def as_axis(axis: Any) -> tuple[int, ...]:
-    """One axis or several, as a tuple of Python integers."""
-    try:
-        return tuple(map(operator.index, axis if isinstance(axis, tuple | list) else [axis]))
-    except TypeError:
-        raise TypeError(
-            f"`axis` must be a Python integer or a tuple of them, got {inputs.describe(axis)}."
-        ) from None
-
-
-def as_axes(axis: tuple[int, ...], leaf: Array) -> tuple[int, ...]:
-    """`axis` counted from the front of `leaf`."""
-    axes = tuple(a + leaf.ndim if a < 0 else a for a in axis)
-    if len(set(axes) & set(range(leaf.ndim))) < len(axes):
-        raise ValueError(f"`axis` must name distinct axes of x, got {axis} for shape {leaf.shape}.")
-    return axes
 
 
 def _as_labels(groups: Any) -> Tree:

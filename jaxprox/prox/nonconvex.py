@@ -8,7 +8,7 @@ from jax import Array
 from jaxprox.core import inputs, tree
 from jaxprox.core.operator import Elementwise, Operator, finite_part
 from jaxprox.core.tree import Tree
-from jaxprox.prox.elementwise import L1, keep_nan, magnitude
+from jaxprox.prox.elementwise import L1, keep_nan, magnitude, phase
 
 
 class Folded(Elementwise):
@@ -32,13 +32,10 @@ class Folded(Elementwise):
         raise NotImplementedError
 
     def _leaf_prox(self, x: Array, step: Array) -> Array:
-        safe = jnp.where(x == 0, 1, x)
-        a = jnp.abs(safe)
-        size = self._shrink(a, finite_part(self.weight), step)
-        direction = safe / a if jnp.iscomplexobj(x) else jnp.sign(x)
+        size = self._shrink(jnp.abs(jnp.where(x == 0, 1, x)), finite_part(self.weight), step)
         active = (self.weight > 0) & (step > 0)
         dead = jnp.where(x == 0, active, (size == 0) | (active & jnp.isinf(self.weight)))
-        return keep_nan(jnp.where(dead, 0, jnp.where(x == 0, x, size * direction)), x, step, self)
+        return keep_nan(jnp.where(dead, 0, jnp.where(x == 0, x, size * phase(x))), x, step, self)
 
     def _leaf_value(self, x: Array) -> Array:
         return keep_nan(self._penalty(magnitude(x), finite_part(self.weight)), x, self)

@@ -27,9 +27,9 @@ def custom(
         separable: `g` acts entry by entry, and `apply` also takes a `step` shaped like `x`.
 
     Example:
-        >>> relu = prox.custom(lambda x, step: jnp.maximum(x - step, 0), jnp.sum)
-        >>> print(relu([3.0, -1.0]))
-        [2. 0.]
+        >>> ridge = prox.custom(lambda x, step: x / (1 + step), lambda x: jnp.sum(x**2) / 2)
+        >>> print(ridge([3.0, -1.0]))
+        [ 1.5 -0.5]
     """
     evaluate = None if value is None else as_function(value, "value")
     return Custom(as_function(apply, "apply"), evaluate, bool(convex), bool(separable))
