@@ -62,6 +62,39 @@ class Matrix(LinearMap):
     def shape(self) -> tuple[int, ...]:
         raise NotImplementedError
 
+    @property
+    def dtype(self) -> Any:
+        raise NotImplementedError
+
+    @property
+    def stored(self) -> int:
+        """How many numbers it holds."""
+        raise NotImplementedError
+
+    def columns(self, indices: Array) -> Array:
+        """`A[:, indices]` as a dense block. An index past the last column gives zeros."""
+        raise NotImplementedError
+
+    def column_means(self, weights: Array | None = None) -> Array:
+        """`Σᵢ wᵢ·Aᵢⱼ / Σᵢ wᵢ` for each column of a real matrix; exact for a constant column."""
+        weights = self._row_weights(weights)
+        shares = weights / jnp.sum(weights)
+        # The second pass adds up deviations, so its rounding is small beside the spread.
+        rough = lax.stop_gradient(self._moments(1, shares, jnp.zeros(self.shape[1], self.dtype)))
+        return rough + self._moments(1, shares, rough)
+
+    def column_norms(self, weights: Array | None = None, center: Any = 0.0) -> Array:
+        """`√(Σᵢ wᵢ·(Aᵢⱼ − centerⱼ)²)` for each column of a real matrix."""
+        center = jnp.broadcast_to(center, self.shape[1]).astype(self.dtype)
+        return tree.safe_sqrt(self._moments(2, self._row_weights(weights), center))
+
+    def _moments(self, power: int, weights: Array, center: Array) -> Array:
+        """`Σᵢ wᵢ·(Aᵢⱼ − centerⱼ)^power`, subtracting before adding up."""
+        raise NotImplementedError
+
+    def _row_weights(self, weights: Array | None) -> Array:
+        return jnp.broadcast_to(1 if weights is None else weights, self.shape[0]).astype(self.dtype)
+
     def check(self, x: Tree, name: str) -> None:
         if getattr(x, "ndim", 0) not in (1, 2) or x.shape[0] != self.shape[1]:
             got = f"shape {x.shape}" if hasattr(x, "shape") else f"a {type(x).__name__}"
@@ -78,6 +111,20 @@ class Dense(Matrix):
     def shape(self) -> tuple[int, ...]:
         return self.array.shape
 
+    @property
+    def dtype(self) -> Any:
+        return self.array.dtype
+
+    @property
+    def stored(self) -> int:
+        return self.array.size
+
+    def columns(self, indices: Array) -> Array:
+        return self.array.at[:, indices].get(mode="fill", fill_value=0)
+
+    def _moments(self, power: int, weights: Array, center: Array) -> Array:
+        return jnp.sum(weights[:, None] * (self.array - center) ** power, axis=0)
+
     def __call__(self, x: Array) -> Array:
         return dot(self.array, x)
 
@@ -91,19 +138,37 @@ class Sparse(Matrix):
 
     data: Array
     rows: Array
-    columns: Array
+    cols: Array
     dimensions: tuple[int, int] = static()
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.dimensions
 
+    @property
+    def dtype(self) -> Any:
+        return self.data.dtype
+
+    @property
+    def stored(self) -> int:
+        return self.data.size
+
+    def columns(self, indices: Array) -> Array:
+        return self((jnp.arange(self.shape[1])[:, None] == indices).astype(self.dtype))
+
+    def _moments(self, power: int, weights: Array, center: Array) -> Array:
+        total = lambda terms: jax.ops.segment_sum(terms, self.cols, self.shape[1])
+        w = weights[self.rows]
+        full = total((w > 0).astype(jnp.int32)) == jnp.sum(weights > 0)
+        absent = jnp.where(full, 0, jnp.sum(weights) - total(w))
+        return total(w * (self.data - center[self.cols]) ** power) + absent * (-center) ** power
+
     def __call__(self, x: Array) -> Array:
-        return _gather_sum(self.data, x, self.columns, self.rows, self.shape[0])
+        return _gather_sum(self.data, x, self.cols, self.rows, self.shape[0])
 
     def adjoint(self, y: Array, like: Array) -> Array:
         return tree.cast(
-            _gather_sum(self.data.conj(), y, self.rows, self.columns, self.shape[1]), like
+            _gather_sum(self.data.conj(), y, self.rows, self.cols, self.shape[1]), like
         )
 
 
