@@ -1,5 +1,6 @@
 """Bounds on each entry."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from jaxprox.core import inputs, tree
 from jaxprox.core.algebra import ClosedSum
 from jaxprox.core.operator import Elementwise, Operator
 from jaxprox.core.tree import Tree
+from jaxprox.projections.accuracy import within
 
 
 def clip(x: Array, lower: Array, upper: Array) -> Array:
@@ -20,31 +22,43 @@ def clip(x: Array, lower: Array, upper: Array) -> Array:
     return jnp.where(inside, x, jnp.where((lower <= upper) & (x == x), bound, jnp.nan))
 
 
-class Box(Elementwise):
-    lower: Tree
-    upper: Tree
+class Intervals(Elementwise):
+    """An interval for each real entry."""
 
     _is_set = True
 
+    @property
+    def _bounds(self) -> tuple[Tree, Tree]:
+        raise NotImplementedError
+
     def _leaf_prox(self, x: Array, step: Array) -> Array:
-        return clip(x, self.lower, self.upper)
+        return clip(x, *self._bounds)
 
     def _leaf_value(self, x: Array) -> Array:
-        return jnp.zeros((), x.dtype)
+        return jnp.zeros((), tree.real_dtype(x))
 
     def _leaf_contains(self, x: Array, tol: Any) -> Array:
-        slack = tol * tree.max_abs(x)
-        return (x >= self.lower - slack) & (x <= self.upper + slack)
+        return within(abs(x - clip(x, *self._bounds)), tol * tree.max_abs(x))
 
     def _leaf_subdifferential(self, x: Array) -> tuple[Array, Array]:
-        return jnp.where(x <= self.lower, -jnp.inf, 0), jnp.where(x >= self.upper, jnp.inf, 0)
+        lower, upper = self._bounds
+        return jnp.where(x <= lower, -jnp.inf, 0), jnp.where(x >= upper, jnp.inf, 0)
 
     def _plus(self, other: Operator) -> Operator | None:
         return Clipped((other, self)) if other._separable and other._convex else None
 
 
+class Box(Intervals):
+    lower: Tree
+    upper: Tree
+
+    _bounds = property(lambda self: (self.lower, self.upper))
+
+
 class Clipped(ClosedSum):
-    """`g + box`: a convex function of one variable is least, on an interval, nearest its minimiser."""
+    """`g + box`: a convex function of one variable is least, in a range, nearest its minimiser."""
+
+    _takes_complex = False
 
     def _prox(self, x: Tree, step: Tree) -> Tree:
         z = super()._prox(x, step)
@@ -52,34 +66,50 @@ class Clipped(ClosedSum):
         return jax.tree.map(lambda v: jnp.where(meets, v, jnp.nan), z)
 
 
+def bounds_of(g: Operator) -> tuple[Tree, Tree] | None:
+    """`(lower, upper)` if `g` is a box or an intersection of boxes."""
+    if isinstance(g, Intervals):
+        return None if tree.is_complex(g) else g._bounds
+    parts = [bounds_of(part) for part in g.parts] if isinstance(g, Clipped) else [None]
+    boxes = [part for part in parts if part is not None]
+    if len(boxes) < len(parts):
+        return None
+    lowers, uppers = zip(*boxes, strict=True)
+    return map_jointly(jnp.maximum, *lowers), map_jointly(jnp.minimum, *uppers)
+
+
+def map_jointly(fn: Callable[..., Any], *values: Tree) -> Tree:
+    """`jax.tree.map`, where an array in one tree stands for a whole subtree of another."""
+    nodes = [v for v in values if not hasattr(v, "shape")]
+    if not nodes:
+        return fn(*values)
+
+    def descend(*children: Tree) -> Tree:
+        rest = iter(children)
+        return map_jointly(fn, *(v if hasattr(v, "shape") else next(rest) for v in values))
+
+    return jax.tree.map(descend, *nodes, is_leaf=lambda node: node is not nodes[0])
+
+
 def as_bounds(lower: Any, upper: Any) -> tuple[Tree, Tree]:
-    """Checked bounds; `None` is no bound."""
+    """Checked bounds; `None` is no bound. Traced ones in the wrong order give NaN in `clip`."""
     lower = inputs.as_parameter(-np.inf if lower is None else lower, "lower")
     upper = inputs.as_parameter(np.inf if upper is None else upper, "upper")
     lower = inputs.require(lower, "lower", "below inf", lambda v: v < np.inf)
     upper = inputs.require(upper, "upper", "above -inf", lambda v: v > -np.inf)
 
-    def ordered(low: Any, high: Any) -> Tree:
-        if not hasattr(low, "shape") or not hasattr(high, "shape"):
-            one, many = (low, high) if hasattr(low, "shape") else (high, low)
-            if hasattr(one, "shape"):
-                return jax.tree.map(
-                    lambda v: ordered(*((one, v) if one is low else (v, one))), many
-                )
-            return jax.tree.map(ordered, low, high, is_leaf=lambda v: v is not low)
+    def check(low: Array, high: Array) -> None:
         np.broadcast_shapes(low.shape, high.shape)
-        if inputs.is_traced((low, high)):
-            return low + jnp.where(jnp.all(low <= high), 0, jnp.nan).astype(low.dtype)
-        a, b = np.broadcast_arrays(low, high)
-        if (a > b).any():
-            raise ValueError(f"got {a[a > b][0]} > {b[a > b][0]}")
-        return low
+        if not inputs.is_traced((low, high)):
+            a, b = np.broadcast_arrays(low, high)
+            if (a > b).any():
+                raise ValueError(f"got {a[a > b][0]} > {b[a > b][0]}")
 
     try:
-        checked = ordered(lower, upper)
+        map_jointly(check, lower, upper)
     except ValueError as error:
         raise ValueError(f"`lower` must match `upper` and not exceed it: {error}.") from None
-    return checked, upper
+    return lower, upper
 
 
 def box(lower: Any = None, upper: Any = None) -> Operator:

@@ -1,0 +1,205 @@
+"""A box cut by a plane, the simplex among them."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprox.core import inputs, tree
+from jaxprox.core.closure import detached
+from jaxprox.core.loop import iterate
+from jaxprox.core.operator import Operator, Set, rounding
+from jaxprox.core.tree import Tree
+from jaxprox.projections.accuracy import ROUNDS, nan_unless, with_derivatives, within
+from jaxprox.projections.boxes import Box, as_bounds, bounds_of, clip, map_jointly
+from jaxprox.projections.planes import Plane, as_plane
+from jaxprox.projections.roots import Sample, decreasing_root
+from jaxprox.projections.threshold import above_threshold
+
+
+class Simplex(Set):
+    total: Array
+
+    def _project(self, x: Tree) -> Tree:
+        vector, unravel = tree.ravel(x)
+        return unravel(above_threshold(vector, self.total)[0])
+
+    def _contains(self, x: Tree, tol: Any) -> Array:
+        vector, _ = tree.ravel(x)
+        summed = within(abs(jnp.sum(vector) - self.total), tol * self.total)
+        return summed & within(-vector, tol * tree.max_abs(x))
+
+    def _plus(self, other: Operator) -> Operator | None:
+        if bounds_of(other) is None:
+            return None
+        zero = jnp.zeros_like(self.total)
+        return Section(Box(zero, zero + jnp.inf), Plane(zero + 1, self.total, False))._plus(other)
+
+
+class Section(Set):
+    """The projection is `clip(x − τa)`, for the `τ` at which that meets the plane."""
+
+    box: Box
+    plane: Plane
+
+    _name = property(lambda self: f"box_{self.plane._name}")
+
+    def _check(self, x: Tree) -> None:
+        self.box._check(x)
+        self.plane._check(x)
+
+    def _project(self, x: Tree) -> Tree:
+        fit = lambda value: _as_vector(inputs.broadcast(value, x, "a bound"), x)
+        vector, unravel = tree.ravel(x)
+        lower, upper, a = fit(self.box.lower), fit(self.box.upper), fit(self.plane.a)
+        b = self.plane.b.astype(vector.dtype)
+        one_sided = self.plane.one_sided
+        shifted, multiplier, binds = detached(lambda: _shift(vector, lower, upper, a, b, one_sided))
+        z = clip(shifted, lower, upper)
+
+        # Once it is known which entries are free, the projection is a formula.
+        free = (z == shifted) & (lower < upper)
+        start = jnp.where(free, vector - multiplier * a, z)
+        normal = jnp.where(free, a, 0)
+        weight = jnp.sum(normal**2)
+        moves = binds & (weight > 0)
+        excess = jnp.sum(a * start) - jnp.where(moves, b, 0)
+        formula = start - normal * jnp.where(moves, excess, 0) / jnp.where(moves, weight, 1)
+        return unravel(with_derivatives(z, nan_unless(~jnp.isnan(multiplier), formula)))
+
+    def _contains(self, x: Tree, tol: Any) -> Array:
+        return self.box._contains(x, tol) & self.plane._contains(x, tol)
+
+    def _plus(self, other: Operator) -> Operator | None:
+        return None if bounds_of(other) is None else cut(self.box + other, self.plane)
+
+
+def cut(g: Operator, plane: Plane) -> Operator | None:
+    """`g + plane` if `g` is a box."""
+    bounds = bounds_of(g)
+    return None if bounds is None else Section(Box(*bounds), plane)
+
+
+def _as_vector(value: Tree, x: Tree) -> Array:
+    full = jax.tree.map(lambda v, leaf: jnp.broadcast_to(v, leaf.shape), value, x)
+    return tree.ravel(full)[0]
+
+
+def _shift(
+    x: Array, lower: Array, upper: Array, a: Array, b: Array, one_sided: bool
+) -> tuple[Array, Array, Array]:
+    """`x − τa` and `τ`, both NaN if the set is empty, and whether the plane binds."""
+    eps = tree.eps(x)
+
+    def sample(y: Array) -> Sample:
+        z = jnp.clip(y, lower, upper)
+        slope = jnp.sum(jnp.where(z == y, a * a, 0))
+        return Sample(jnp.sum(a * z) - b, slope, 2 * eps * jnp.sum(abs(a * z)))
+
+    # Where `x` dwarfs the answer, `τ` has too few digits, and the search goes on from `x − τa`.
+    def search(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        y, multiplier, _ = carry
+        reach = lambda bound: jnp.where((a != 0) & (abs(bound) < jnp.inf), abs(y - bound), 0)
+        last_kink = jnp.max(tree.ratio(jnp.maximum(reach(lower), reach(upper)), abs(a)))
+        last_kink = jnp.minimum(last_kink, jnp.finfo(x.dtype).max / 8)
+        root = decreasing_root(lambda t, _: sample(y - t * a), x.dtype, last_kink=last_kink)
+        y = y - root.t * a
+        excess, _, noise, _ = sample(y)
+        met = abs(excess) <= noise * jnp.where(root.exists, eps**-0.2, rounding(x) / eps / 4)
+        failed = ~met & ~(root.exists & (excess == excess))
+        return y, jnp.where(failed, jnp.nan, multiplier + root.t), ~met & ~failed
+
+    binds = ~(jnp.sum(a * jnp.clip(x, lower, upper)) <= b) if one_sided else jnp.array(True)
+    start = (x, jnp.zeros_like(b), binds)
+    (y, multiplier, unfinished), _ = iterate(search, start, lambda carry: carry[2], ROUNDS)
+    ok = ~unfinished & ~jnp.isnan(multiplier) & jnp.all(lower <= upper)
+    return *nan_unless(ok, (y, multiplier)), binds
+
+
+def _section(lower: Any, upper: Any, a: Any, b: Any, one_sided: bool) -> Section:
+    a = inputs.as_parameter(a, "a")
+    plane, bounds = as_plane(a, b, one_sided), as_bounds(lower, upper)
+    if not inputs.is_traced((bounds, plane)):
+        least, most = _range(*bounds, a)
+        slack = 16 * tree.eps((bounds, plane)) * abs(float(b))
+        if float(b) < least - slack or (float(b) > most + slack and not one_sided):
+            raise ValueError(
+                f"The set is empty: `b` is {b}, but on the box aᵀx stays in [{least}, {most}]."
+            )
+    return Section(Box(*bounds), plane)
+
+
+def _range(lower: Tree, upper: Tree, a: Tree) -> np.ndarray:
+    """Bounds on `aᵀx` over the box, for an `x` of any size that suits `a`."""
+
+    def of_leaf(*arrays: Array) -> np.ndarray:
+        low, high, weights = (np.asarray(v, float) for v in np.broadcast_arrays(*arrays))
+        ends = np.where(weights == 0, 0, np.where(weights > 0, [low, high], [high, low]))
+        terms = (weights * ends).reshape(2, -1)
+        outward = np.array([-1, 1])
+        sums = terms.sum(1) + outward * 4 * tree.eps(arrays) * abs(terms).sum(1)
+        if arrays[2].ndim:
+            return sums
+        # A scalar stands for any number of entries.
+        return np.where(outward * terms.sum(1) > 0, outward * np.inf, sums)
+
+    try:
+        with np.errstate(invalid="ignore"):
+            return sum(jax.tree.leaves(map_jointly(of_leaf, lower, upper, a)), np.zeros(2))
+    except ValueError as error:
+        raise ValueError(f"`a` must match `lower` and `upper`: {error}") from None
+
+
+def simplex(total: Any = 1.0) -> Operator:
+    """The set `x ≥ 0`, `Σx = total`.
+
+    The projection is `max(x − τ, 0)`, with exact zeros. It takes a few `O(n)` passes and no sort.
+    An entry of `-inf` gets 0. Adding a box gives an exact projection too.
+
+    Args:
+        total: a finite scalar, at least 0.
+
+    Example:
+        >>> print(projections.simplex()([1.0, 0.5, -1.0]))
+        [0.75 0.25 0.  ]
+    """
+    return Simplex(inputs.finite(inputs.non_negative(total, "total", scalar=True), "total"))
+
+
+def box_hyperplane(lower: Any, upper: Any, a: Any, b: Any) -> Operator:
+    """The set `lower ≤ x ≤ upper`, `aᵀx = b`, which is also what `box + hyperplane` gives.
+
+    The projection is exact, in a bounded number of `O(n)` passes. An empty set raises an error if
+    the parameters alone show it, and otherwise gives NaN.
+
+    Args:
+        lower: as in `box`.
+        upper: likewise.
+        a: as in `hyperplane`, with real entries of any sign.
+        b: a scalar.
+
+    Example:
+        >>> print(projections.box_hyperplane(0.0, 1.0, 1.0, 2.0)([3.0, 0.5, 0.0]))
+        [1.   0.75 0.25]
+    """
+    return _section(lower, upper, a, b, one_sided=False)
+
+
+def box_halfspace(lower: Any, upper: Any, a: Any, b: Any) -> Operator:
+    """The set `lower ≤ x ≤ upper`, `aᵀx ≤ b`, which is also what `box + halfspace` gives.
+
+    Cost and conditions are those of `box_hyperplane`.
+
+    Args:
+        lower: as in `box`.
+        upper: likewise.
+        a: as in `halfspace`, with real entries of any sign.
+        b: a scalar; `inf` is no constraint.
+
+    Example:
+        >>> print(projections.box_halfspace(0.0, 1.0, 1.0, 1.0)([2.0, 0.5]))
+        [1. 0.]
+    """
+    return _section(lower, upper, a, b, one_sided=True)
