@@ -108,6 +108,12 @@ class Problem:
     def _quadratic(self) -> bool:
         return self.fun is None or (isinstance(self.fun, Loss) and self.fun._quadratic)
 
+    def _without_kinks(self) -> Self:
+        """The same problem, with a loss that is not smooth moved into `g`."""
+        if self._smooth:
+            return self
+        return self._with(fun=None, prox=self.prox + self.fun._as_operator())
+
     def _call(self, x: Tree) -> tuple[Array, Any]:
         if self.fun is None:
             return jnp.zeros((), tree.real_dtype(x)), None

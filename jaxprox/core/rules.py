@@ -169,10 +169,15 @@ class BarzilaiBorwein(Rule):
         return accept, _after(memory, accept, factor)._replace(credit=lax.stop_gradient(credit))
 
 
-def as_rule(step_size: Any, default: Rule | None = None) -> Rule:
+def as_schedule(step_size: Any) -> Schedule:
+    rule = as_rule(step_size)
+    if not isinstance(rule, Schedule):
+        raise ValueError(f"`step_size` must be a number or a schedule here, got {rule._name}.")
+    return rule
+
+
+def as_rule(step_size: Any) -> Rule:
     """A number, a schedule or a rule, as a rule."""
-    if step_size is None and default is not None:
-        return default
     if isinstance(step_size, Rule):
         return step_size
     if is_factory(step_size):

@@ -61,6 +61,7 @@ def run(
 
     def estimate(state: Any, floor: Array) -> tuple[Array, Array]:
         residual, _, status = solver._figures(problem, state, floor)
+        status = jnp.where((tol == 0) & (status == int(Status.STALLED)), RUNNING, status)
         return jnp.maximum(residual, eps / 4).astype(start.dtype), status
 
     def figures(s: Steps) -> Any:

@@ -67,7 +67,7 @@ class Descent(Solver):
 
 
 def as_descent_rule(step_size: Any) -> Rule:
-    return as_rule(step_size, steps.backtracking() if step_size is None else None)
+    return steps.backtracking() if step_size is None else as_rule(step_size)
 
 
 def forward_backward(problem: Problem, point: Point, size: Array) -> Tree:
@@ -150,6 +150,9 @@ def review(
     scale = jnp.maximum(jnp.maximum(norm, push), (tree.eps(x) * progress.origin) ** 2)
     if start.image is not None:  # the samples' shares of the gradient cancel too
         scale = jnp.maximum(scale, step * jnp.abs(start.value))
-    residual = jnp.where(finite, jnp.sqrt(tree.ratio(moved, scale)), progress.residual)
+    error = moved
+    if ahead is None:  # the gradient at x is known, and with it γ(∇f + s)
+        error = tree.squared_norm(tree.add_scaled(move, -step, tree.sub(end.grad, start.grad)))
+    residual = jnp.where(finite, jnp.sqrt(tree.ratio(error, scale)), progress.residual)
     reach = jnp.where(accept, jnp.maximum(progress.reach, jnp.sqrt(norm)), progress.reach)
     return accept, Progress(memory, size, residual, status, reach, progress.origin)

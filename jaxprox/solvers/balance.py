@@ -1,0 +1,72 @@
+"""What the splitting methods share: their view of the problem, and a step that tunes itself."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox.core import tree
+from jaxprox.core.problem import Problem
+from jaxprox.core.residual import default_tol
+from jaxprox.core.solver import Solver
+from jaxprox.core.splitting import Splitting, split
+from jaxprox.core.tree import Tree
+
+_SHORTEST_EPOCH = 10
+
+
+class Splitter(Solver):
+    """Its state has the `scales` of the terms of `g`, and their multipliers `y`."""
+
+    def _check(self, problem: Problem, x: Tree) -> None:
+        if not problem.prox._convex:
+            self._refuse(problem.prox._name, "it is not convex, so it has no dual", "fista")
+
+    def _restate(self, problem: Problem) -> Problem:
+        return problem._without_kinks()
+
+    def _dual(self, problem: Problem, state: Any) -> tuple[Splitting, list[Tree]]:
+        return split(self._restate(problem).prox, state.x, state.scales), state.y
+
+
+class Balance(NamedTuple):
+    """A step `τ` at which the primal variables and `τ` times the dual ones travel equally far.
+
+    It is set again at the end of each epoch. Epochs lengthen, so the method settles.
+    """
+
+    step: Array
+    first: Array
+    count: Array
+    due: Array
+    primal: Tree  # at the start of the epoch
+    dual: Tree
+
+
+def start_balance(step: Array, primal: Tree, dual: Tree) -> Balance:
+    return Balance(step, step, jnp.int32(0), jnp.int32(_SHORTEST_EPOCH), primal, dual)
+
+
+def rebalance(b: Balance, primal: Tree, dual: Tree, force: Array, most: Any = 10.0) -> Balance:
+    """Count a step. `force` is `τ∇f` beside `x`, and `most` caps the factor by which `τ` grows."""
+    step, count = b.step, b.count + 1
+    b, primal, dual, force, most = lax.stop_gradient((b, primal, dual, force, most))
+    eps = tree.eps(primal)
+
+    def adapt() -> tuple[Array, Balance]:
+        ahead = tree.norm(tree.sub(primal, b.primal))
+        behind = b.step * tree.norm(tree.sub(dual, b.dual))
+        # A shorter step would lose the gradient to the rounding of x before `tol` is reached.
+        least = jnp.clip(2 * eps / default_tol(primal) / force, 0.1, 1)
+        factor = jnp.minimum(jnp.maximum(jnp.sqrt(ahead / behind), least), most)
+        factor = jnp.clip(factor, eps**1.5 * b.first / b.step, b.first / b.step / eps**1.5)
+        factor = jnp.where(ahead + behind > 100 * eps * tree.norm(primal), factor, 1)
+        due = count + jnp.maximum(_SHORTEST_EPOCH, count // 8)
+        fresh = b._replace(due=due, primal=primal, dual=dual)
+        return factor.astype(step.dtype), fresh
+
+    def keep() -> tuple[Array, Balance]:
+        return jnp.ones_like(b.step), b
+
+    factor, b = lax.cond(count >= b.due, adapt, keep)
+    return b._replace(step=step * factor, count=count)
