@@ -1,6 +1,6 @@
 """Differentiable proximal optimisation in JAX."""
 
-from jaxprox import losses, projections, prox, solvers, steps
+from jaxprox import losses, models, projections, prox, solvers, steps
 from jaxprox.core.operator import Operator
 from jaxprox.core.problem import Problem
 from jaxprox.core.result import ConvergenceWarning, Result, Status
@@ -14,6 +14,7 @@ __all__ = [
     "Status",
     "losses",
     "minimize",
+    "models",
     "projections",
     "prox",
     "solvers",

@@ -1,0 +1,157 @@
+"""A model at many alphas, each started from the one before."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox.core import inputs, tree
+from jaxprox.core.function import compiled
+from jaxprox.core.result import Result, Status
+from jaxprox.core.struct import Struct, static
+from jaxprox.models import classifiers, kernelized, regressors
+from jaxprox.models.labels import Classes
+from jaxprox.models.model import Solution
+from jaxprox.models.task import UNFITTED, Prepared, Task, as_alpha
+
+_MODELS = (
+    regressors.lasso,
+    regressors.elastic_net,
+    regressors.group_lasso,
+    regressors.ridge,
+    kernelized.kernel_ridge,
+    classifiers.logistic,
+    classifiers.svm,
+)
+
+
+class Path(Struct):
+    """Fits along a grid of alphas, which is the first axis of every field."""
+
+    alphas: Array
+    coefs: Array
+    intercepts: Array
+    values: Array
+    status: Array
+    num_steps: Array
+
+    @property
+    def converged(self) -> Array:
+        return self.status == int(Status.CONVERGED)
+
+
+class Grid(Struct):
+    """The given alphas, or how to space the default ones."""
+
+    alphas: Array | None
+    min_ratio: Array | None
+    size: int = static()
+
+    def on(self, problem: Prepared) -> Array:
+        if self.alphas is not None:
+            return self.alphas.astype(problem.y.dtype)
+        top, bottom = lax.stop_gradient(problem.alpha_range())
+        ratio = bottom / top if self.min_ratio is None else self.min_ratio.astype(top.dtype)
+        return top * ratio ** jnp.linspace(0, 1, self.size, dtype=top.dtype)
+
+
+def path(
+    model: Callable[..., Any],
+    X: Any,
+    y: Any,
+    alphas: Any = None,
+    *,
+    num_alphas: int = 100,
+    min_ratio: Any = None,
+    **arguments: Any,
+) -> Path:
+    """Fit `model` at each alpha, from the largest down with warm starts, in one compiled program.
+
+    Args:
+        model: a function of `models` that takes an `alpha`, or a `functools.partial` of one.
+        X: as for that model.
+        y: likewise.
+        alphas: in any order, which the answer keeps. By default they fall geometrically from
+            `alpha_max`, the least alpha at which all coefficients are 0.
+        num_alphas: the length of the default grid.
+        min_ratio: its last alpha over its first. For a sparse model that is 1e-3, or 1e-2 if `X`
+            has no more rows than columns.
+        **arguments: the model's keyword arguments and options.
+
+    Returns:
+        A pytree with `alphas`, `coefs`, `intercepts`, `values` (the objective), `status`,
+        `converged` and `num_steps`, each with an entry for each alpha.
+
+    Example:
+        >>> X, y = [[1.0], [-1.0]], [4.0, 0.0]
+        >>> fits = models.path(models.lasso, X, y, num_alphas=3, min_ratio=0.25)
+        >>> print(fits.alphas.round(6), fits.coefs[:, 0].round(6), fits.converged)
+        [2.  1.  0.5] [0.  1.  1.5] [ True  True  True]
+    """
+    task, _, grid = as_search(model, X, y, alphas, num_alphas, min_ratio, arguments)
+    fits, figures = _path(task, grid)
+    task.report(figures, stacklevel=2)
+    return fits
+
+
+def as_search(
+    model: Any, X: Any, y: Any, alphas: Any, num_alphas: Any, min_ratio: Any, arguments: Any
+) -> tuple[Task, Classes | None, Grid]:
+    """The checked arguments of `path` and `cross_validate`."""
+    function = model
+    while isinstance(function, functools.partial):
+        function = function.func
+    if not any(function is known for known in _MODELS):
+        raise TypeError(
+            f"`model` must be one of models.{', '.join(m.__name__ for m in _MODELS)}, or a "
+            f"functools.partial of one; got {inputs.describe(model)}."
+        )
+    if "alpha" in arguments:
+        raise TypeError("`alpha` is what this varies: give the values to try as `alphas`.")
+    task, classes = model(X, y, alpha=UNFITTED, **arguments)
+    if task.options.state is not None:
+        raise TypeError("`state` is for a single fit: here each alpha starts from the one before.")
+    if alphas is not None:
+        alphas = as_alpha(task.model, alphas, "alphas")
+        if alphas.ndim != 1 or not alphas.size:
+            raise ValueError(
+                f"`alphas` must be a vector of one or more values, got shape {alphas.shape}. For "
+                "a default grid of some length, give `num_alphas`."
+            )
+    if min_ratio is not None:
+        min_ratio = inputs.positive(min_ratio, "min_ratio", scalar=True)
+        min_ratio = inputs.require(min_ratio, "min_ratio", "at most 1", lambda v: v <= 1)
+    return task, classes, Grid(alphas, min_ratio, inputs.as_count(num_alphas, "num_alphas", 1))
+
+
+def walk(problem: Prepared, alphas: Array, keep: Callable[[Solution], Any]) -> tuple[Any, Result]:
+    """What to `keep` of the solution at each alpha, and the figures of each solve."""
+    first = problem.start()
+
+    def advance(x0: Array | None, alpha: Array) -> Any:
+        solution = problem.solve(alpha, x0)
+        x = solution.result.x
+        following = None if first is None else jnp.where(tree.all_finite(x), x, first)
+        return following, (keep(solution), _figures(solution.result))
+
+    order = jnp.argsort(-alphas)
+    outputs = lax.scan(advance, first, alphas[order])[1]
+    return jax.tree.map(lambda v: v[jnp.argsort(order)], outputs)
+
+
+def _figures(result: Result) -> Result:
+    """One set of figures for all targets."""
+    worst = (jnp.max(v) for v in (result.status, result.residual, result.num_steps))
+    return Result(None, jnp.sum(result.value), None, *worst, None, None)  # type: ignore[call-arg]
+
+
+@compiled
+def _path(task: Task, grid: Grid) -> tuple[Path, Result]:
+    problem = task.prepared()
+    alphas = grid.on(problem)
+    (coefs, intercepts), figures = walk(problem, alphas, lambda solution: solution[:2])
+    fits = Path(alphas, coefs, intercepts, figures.value, figures.status, figures.num_steps)
+    return fits, figures

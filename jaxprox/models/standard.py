@@ -1,0 +1,66 @@
+"""Centred and scaled columns: a change of coordinates that leaves the problem as it is.
+
+The centres and scales are constants under differentiation. Any values would give the same fit.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox.core.design import Design
+from jaxprox.core.linear import Dense, Matrix, dot
+from jaxprox.core.struct import Struct
+
+
+class Standard(Struct):
+    """The scores are `design(x)`, where `x` is `scale·coef` followed by any intercept."""
+
+    design: Design
+    center: Array | None
+    scale: Array
+    spread: Array  # the scale, but 0 for a column that does not vary
+
+    def coef(self, x: Array) -> Array:
+        return (x[: len(self.scale)].T / self.scale.reshape((1,) * (x.ndim - 1) + (-1,))).T
+
+    def intercept(self, x: Array) -> Array:
+        if self.center is None:
+            return jnp.zeros(x.shape[1:], x.dtype)
+        return x[-1] - dot(self.center, self.coef(x))
+
+    def padded(self, values: Array, last: Any = 0) -> Array:
+        """`values`, which has a row for each column, with `last` as the intercept's row."""
+        if self.center is None:
+            return values
+        row = jnp.broadcast_to(jnp.asarray(last, values.dtype), (1, *values.shape[1:]))
+        return jnp.concatenate([values, row])
+
+    def offset(self, y: Array, w: Array) -> Array:
+        """What to take off a real target, so that a large mean costs no digits."""
+        if self.center is None:
+            return jnp.zeros((), y.dtype)
+        rough = jnp.sum(w * y)
+        return lax.stop_gradient(rough + jnp.sum(w * (y - rough)))
+
+    def ridge_range(self) -> tuple[Array, Array]:
+        """Alphas from one that flattens every column to one that leaves them all free."""
+        variances = jnp.where(jnp.any(self.spread > 0), self.spread, 1) ** 2
+        least = jnp.min(jnp.where(variances > 0, variances, jnp.inf))
+        return 100 * jnp.sum(variances), 1e-4 * least
+
+
+def standardize(X: Matrix, w: Array, intercept: bool, copy: bool = False) -> Standard:
+    """With `copy`, and always in float32, a dense `X` is centred before any product."""
+    frozen, w = lax.stop_gradient((X, w))
+    center = frozen.column_means(w) if intercept else None
+    spread = frozen.column_norms(w, 0.0 if center is None else center)
+    # The rounding left by centring a constant column is in proportion to that constant.
+    size = 1 if center is None else jnp.where(center == 0, 1, jnp.abs(center))
+    scale = jnp.where(spread == 0, size, spread)
+    scale = jnp.where(jnp.isfinite(scale), scale, jnp.nan)
+    if center is not None and isinstance(X, Dense) and (copy or X.dtype == jnp.float32):
+        design = Design(Dense(X.array - center[None]), None, scale, intercept)
+    else:
+        design = Design(X, center, scale, intercept)
+    return Standard(design, center, scale, spread)

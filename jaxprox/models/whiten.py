@@ -1,0 +1,100 @@
+"""A basis of coefficients in which least squares is perfectly conditioned."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from jaxprox.core import tree
+from jaxprox.core.linear import Dense, Matrix, dot
+from jaxprox.core.struct import Struct, static
+from jaxprox.models.standard import Standard
+
+
+class RowSpace(Struct):
+    """The span of the weighted, centred rows, where the shortest solution lies.
+
+    The columns of `basis` span it, and their weighted scores are orthonormal. Past the rank they
+    are 0. `frame` is an orthonormal basis of the space if `wide`, and else of its complement.
+    """
+
+    basis: Array
+    frame: Array
+    rank: Array
+    wide: bool = static()
+
+    def outside(self, v: Array) -> Array:
+        """The part of `v` that is orthogonal to the space."""
+        part = dot(self.frame, dot(self.frame.T, v))
+        return v - part if self.wide else part
+
+    def rotated(self) -> "RowSpace":
+        """With the columns of `basis` orthogonal too, so that a ridge is diagonal in them."""
+        size = self.basis.shape[1]
+        # Longer stand-ins keep the zero columns from mixing with the short ones.
+        fill = jnp.where(jnp.arange(size) < self.rank, 0, 2 * tree.norm(self.basis))
+        turn = _svd(jnp.concatenate([self.basis, jnp.diag(fill)]))[1][:, ::-1]
+        return self.replace(basis=_first(self.rank, dot(self.basis, turn)))
+
+
+def row_space(columns: Standard, w: Array) -> RowSpace:
+    """The rank is judged on the scaled columns, so their units have no say in it."""
+    columns, w = lax.stop_gradient((columns, w))
+    A, scale = columns.design.replace(intercept=False), columns.scale[:, None]
+    w, eps = jnp.broadcast_to(w, A.shape[0]), tree.eps(scale)
+    if isinstance(A.matrix, Dense):
+        root = jnp.sqrt(w)[:, None] * A.matrix.array / scale.T
+    else:
+        root = _root_of_gram(A, w)
+    values, vectors = _svd(root)
+    kept = values > eps * min(max(*A.shape, 10), eps**-0.2) * values[0]
+    rank, inverse = jnp.sum(kept), jnp.where(kept, 1 / values, 0)[None]
+    if root.shape[0] < root.shape[1]:
+        frame, triangle = graded_qr(scale * vectors, columns.scale)
+        frame = _first(rank, frame)
+        space = RowSpace(solve_triangular(triangle, frame.T).T * inverse, frame, rank, True)
+    else:
+        null = _first(len(values) - rank, vectors[:, ::-1])
+        # Unscaling would blow up the rounding in columns that take no part in a dependency.
+        noise = jnp.minimum(10 * eps * values[0] * jnp.max(inverse), 0.01 / len(values) ** 0.5)
+        null = jnp.where(jnp.linalg.norm(null, axis=1, keepdims=True) > noise, null, 0)
+        frame = _first(len(values) - rank, graded_qr(null / scale, 1 / columns.scale)[0])
+        space = RowSpace(vectors * inverse / scale, frame, rank, False)
+        space = space.replace(basis=space.basis - space.outside(space.basis))
+    return space.replace(basis=jnp.where(columns.spread[:, None] > 0, space.basis, 0))
+
+
+def graded_qr(matrix: Array, sizes: Array) -> tuple[Array, Array]:
+    """A thin QR that keeps the digits of small rows, by taking the rows in order of `sizes`."""
+    order = jnp.argsort(-sizes)
+    q, r = jnp.linalg.qr(matrix[order])
+    return q[jnp.argsort(order)], r
+
+
+def _root_of_gram(A: Matrix, w: Array) -> Array:
+    """A square `R` with `RᵀR = AᵀWA`, from products alone.
+
+    One Gram matrix loses half of the digits. A second, in the basis that the first whitens, gets
+    them back.
+    """
+
+    def factors(basis: Array) -> tuple[Array, Array]:
+        product = lambda v: A.adjoint(w * A(v), v)
+        return jnp.linalg.eigh(jnp.nan_to_num(dot(lax.map(product, basis.T), basis)))
+
+    values, vectors = factors(jnp.eye(A.shape[1], dtype=w.dtype))
+    roots = jnp.sqrt(jnp.maximum(values, tree.eps(w) * jnp.maximum(values[-1], 1)))[None]
+    values, turn = factors(vectors / roots)
+    return jnp.sqrt(jnp.maximum(values, 0))[:, None] * dot(vectors * roots, turn).T
+
+
+def _svd(matrix: Array) -> tuple[Array, Array]:
+    """The singular values and right singular vectors. NaN reaches the solve by another way."""
+    matrix = jnp.where(jnp.isfinite(matrix), matrix, 0)
+    if matrix.shape[0] > matrix.shape[1]:
+        matrix = jnp.linalg.qr(matrix, mode="r")
+    _, values, vectors = jnp.linalg.svd(matrix, full_matrices=False)
+    return values, vectors.T
+
+
+def _first(count: Array, matrix: Array) -> Array:
+    return jnp.where(jnp.arange(matrix.shape[1])[None] < count, matrix, 0)
