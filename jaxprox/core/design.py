@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.core import tree
-from jaxprox.core.linear import Matrix, dot
+from jaxprox.core.linear import Matrix, by_row, dot
 from jaxprox.core.struct import static
 
 
@@ -49,7 +49,7 @@ class Design(Matrix):
         total = jnp.sum(y, axis=0, keepdims=True)
         slopes = self.matrix.adjoint(y, like[: self.matrix.shape[1]])
         if self.center is not None:
-            slopes = slopes - _by_row(self.center, total) * total
+            slopes = slopes - by_row(self.center, y.ndim) * total
         slopes = self._divided(slopes)
         return tree.cast(jnp.concatenate([slopes, total]) if self.intercept else slopes, like)
 
@@ -72,8 +72,4 @@ class Design(Matrix):
         return jnp.concatenate([moments / scale**power, ones])
 
     def _divided(self, x: Array) -> Array:
-        return x if self.scale is None else x / _by_row(self.scale, x)
-
-
-def _by_row(vector: Array, x: Array) -> Array:
-    return jnp.expand_dims(vector, range(1, x.ndim))
+        return x if self.scale is None else x / by_row(self.scale, x.ndim)

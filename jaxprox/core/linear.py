@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.core import inputs, tree
+from jaxprox.core import inputs, sparse, tree
 from jaxprox.core.function import as_function
 from jaxprox.core.struct import Struct, static
 from jaxprox.core.tree import Tree
@@ -134,11 +134,7 @@ class Dense(Matrix):
 
 
 class Sparse(Matrix):
-    """Entries by coordinates; repeated coordinates add up."""
-
-    data: Array
-    rows: Array
-    cols: Array
+    chunks: sparse.Chunks
     dimensions: tuple[int, int] = static()
 
     @property
@@ -147,29 +143,39 @@ class Sparse(Matrix):
 
     @property
     def dtype(self) -> Any:
-        return self.data.dtype
+        return self.chunks.data.dtype
 
     @property
     def stored(self) -> int:
-        return self.data.size
-
-    def columns(self, indices: Array) -> Array:
-        return self((jnp.arange(self.shape[1])[:, None] == indices).astype(self.dtype))
-
-    def _moments(self, power: int, weights: Array, center: Array) -> Array:
-        total = lambda terms: jax.ops.segment_sum(terms, self.cols, self.shape[1])
-        w = weights[self.rows]
-        full = total((w > 0).astype(jnp.int32)) == jnp.sum(weights > 0)
-        absent = jnp.where(full, 0, jnp.sum(weights) - total(w))
-        return total(w * (self.data - center[self.cols]) ** power) + absent * (-center) ** power
+        return self.chunks.data.size
 
     def __call__(self, x: Array) -> Array:
-        return _gather_sum(self.data, x, self.cols, self.rows, self.shape[0])
+        data, rows, owners = self.chunks
+        terms = by_row(data, x.ndim + 1) * _at(x, owners)[:, None]
+        image = jnp.zeros((self.shape[0], *x.shape[1:]), terms.dtype)
+        return image.at[rows].add(terms, mode="drop", wrap_negative_indices=False)
 
     def adjoint(self, y: Array, like: Array) -> Array:
-        return tree.cast(
-            _gather_sum(self.data.conj(), y, self.rows, self.cols, self.shape[1]), like
-        )
+        terms = by_row(self.chunks.data.conj(), y.ndim + 1) * _at(y, self.chunks.rows)
+        return tree.cast(sparse.column_totals(self.chunks, terms, self.shape[1]), like)
+
+    def columns(self, indices: Array) -> Array:
+        (data, rows, owners), size = self.chunks, len(indices)
+        slots = jnp.full(self.shape[1] + 1, size, jnp.int32)
+        slots = slots.at[indices].set(jnp.arange(size, dtype=jnp.int32), mode="clip")
+        block = jnp.zeros((size, self.shape[0]), self.dtype)
+        block = block.at[slots[owners, None], rows].add(data, mode="drop")
+        return _at(block, _at(slots, indices)).T  # a repeated index has only one slot
+
+    def _moments(self, power: int, weights: Array, center: Array) -> Array:
+        data, rows, owners = self.chunks
+        total = lambda terms: sparse.column_totals(self.chunks, terms, self.shape[1])
+        w = jnp.where(rows < self.shape[0], _at(weights, rows), 0)
+        # The weight of the zeros is a difference, whose rounding a large centre would magnify.
+        full = total((w > 0).astype(jnp.int32)) == jnp.sum(weights > 0)
+        zeros = jnp.sum(weights) - total(w)
+        zeros = jnp.where(full, zeros - lax.stop_gradient(zeros), zeros)
+        return total(w * (data - _at(center, owners)[:, None]) ** power) + zeros * (-center) ** power
 
 
 class LinearFunction(LinearMap):
@@ -212,19 +218,23 @@ def as_linear(A: Any, name: str) -> LinearMap:
 def _as_sparse(A: Any, name: str) -> Sparse:
     if len(A.shape) != 2 or getattr(A, "n_batch", 0) or getattr(A, "n_dense", 0):
         raise ValueError(f"`{name}` must be a plain sparse matrix, got shape {A.shape}.")
-    if hasattr(A, "tocoo"):
-        A = A.tocoo()
-    elif hasattr(A, "to_bcoo"):
-        A = A.to_bcoo()
-    rows, columns = (A.row, A.col) if hasattr(A, "row") else A.indices.T
     shape = (int(A.shape[0]), int(A.shape[1]))
-    return Sparse(inputs.as_array(A.data, name), jnp.asarray(rows), jnp.asarray(columns), shape)
+    if hasattr(A, "tocoo"):
+        return Sparse(sparse.from_scipy(A, name), shape)
+    A = A.to_bcoo() if hasattr(A, "to_bcoo") else A
+    return Sparse(sparse.from_coordinates(inputs.as_array(A.data, name), A.indices, shape), shape)
 
 
-def _gather_sum(data: Array, x: Array, source: Array, target: Array, size: int) -> Array:
-    # JAX pads its sparse matrices with coordinates that are out of range.
-    terms = (x.at[source].get(mode="fill", fill_value=0).T * data).T
-    return jax.ops.segment_sum(terms, target, size)
+def by_row(array: Array, ndim: int) -> Array:
+    """`array` with axes of length 1 at the end, to broadcast against one of `ndim` axes."""
+    return jnp.expand_dims(array, range(array.ndim, ndim))
+
+
+def _at(array: Array, indices: Array) -> Array:
+    """`array[indices]`, with the last row for an index past it."""
+    if len(array) == 0:
+        return jnp.zeros(indices.shape + array.shape[1:], array.dtype)
+    return jnp.asarray(array).at[indices].get(mode="clip", wrap_negative_indices=False)
 
 
 def _normalised(x: Tree) -> Tree:
