@@ -12,7 +12,7 @@ from jaxprox.core.operator import Operator
 from jaxprox.core.tree import Tree
 from jaxprox.optim import arguments
 from jaxprox.optim.plain import accumulate, zero_gain
-from jaxprox.optim.update import Move, filled, floored, transformation, zero_count
+from jaxprox.optim.update import Move, filled, transformation, zero_count
 
 
 class AdamState(NamedTuple):
@@ -205,7 +205,7 @@ def _carry_on(
     move: Move, state: RMSPropState, momentum: Array, nesterov: bool
 ) -> tuple[Move, RMSPropState]:
     """Momentum after the scaling, written as one move whose step is the sum of the past ones."""
-    inverse = jax.tree.map(lambda d: 1 / floored(d), move.metric)
+    inverse = jax.tree.map(jnp.reciprocal, move.metric)
     new = optax.tree.mul(move.change, inverse), tree.scale(move.rate, inverse), move.rate
     old = state.trace, state.steps, state.gain
     (change, steps, rate), kept = accumulate(new, old, momentum, nesterov)
@@ -232,5 +232,10 @@ def _squares(x: Tree) -> Tree:
 
 
 def _root(x: Tree, inside: Any, outside: Any) -> Tree:
-    root = lambda v: tree.safe_sqrt(v + tree.cast_leaf(inside, v)) + tree.cast_leaf(outside, v)
+    """`√(x + inside) + outside`, positive and differentiable even where all three are 0."""
+
+    def root(v: Array) -> Array:
+        least = tree.cast_leaf(inside, v) + jnp.finfo(v.dtype).tiny
+        return jnp.sqrt(v + least) + tree.cast_leaf(outside, v)
+
     return jax.tree.map(root, x)

@@ -18,7 +18,7 @@ from jaxprox.optim.metric import fit_metric
 
 
 class Move(NamedTuple):
-    """The step `x ← prox(x + change / metric, rate / metric)`. A `metric` of `None` is 1."""
+    """The step `x ← prox(x + change / metric, rate / metric)`. `metric` is positive; `None` is 1."""
 
     change: Tree
     rate: Array
@@ -54,11 +54,6 @@ def filled(params: Tree, value: Any = 0, dtype: Any = None) -> Tree:
     return jax.tree.map(fill, params)
 
 
-def floored(metric: Array) -> Array:
-    """With `eps=0`, an entry that has had no gradient has a metric of 0."""
-    return jnp.maximum(metric, float(jnp.finfo(metric.dtype).tiny) ** 0.5)
-
-
 def zero_count() -> Array:
     return jnp.zeros((), jnp.int32)
 
@@ -68,7 +63,7 @@ def _updates(g: Operator, params: Tree, move: Move, like: Tree) -> Tree:
     x = g._accept(params)
     change, step = move.change, jnp.asarray(move.rate, tree.real_dtype(x))
     if move.metric is not None:
-        g, metric = fit_metric(g, jax.tree.map(floored, move.metric))
+        g, metric = fit_metric(g, move.metric)
         inverse = jax.tree.map(jnp.reciprocal, metric)
         change, step = optax.tree.mul(change, inverse), tree.scale(step, inverse)
     if isinstance(g, Zero):
