@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox.core import tree
+from jaxprox.core.batch import across_batch
 from jaxprox.core.closure import detached
 from jaxprox.core.loop import iterate
 from jaxprox.core.operator import rounding
@@ -71,3 +72,9 @@ def widen(x: Tree) -> Tree:
     """`x` at the best precision there is, so that factors made from it suit any input."""
     best = jnp.result_type(float)
     return jax.tree.map(lambda v: v.astype(jnp.promote_types(v.dtype, best)), x)
+
+
+def or_else(good: Array, quick: Tree, careful: Callable[[], Tree]) -> Tree:
+    """`quick` if it is `good`, else `careful()`, which a batch runs only if some member needs it."""
+    all_good = across_batch(jnp.all, good)
+    return lax.cond(all_good, lambda: quick, lambda: tree.where(good, quick, careful()))

@@ -47,6 +47,11 @@ def project_on_rows(A: Array, b: Array, x: Array) -> tuple[Array, Array]:
     floor = eps**0.5 * tree.norm(x)  # where the answer is 0, its size is no measure of its error
     size = lambda z: jnp.maximum(tree.norm(z), floor)
 
+    def excused(z: Array, bound: Array) -> Array:
+        """The most that a row may be off in a set that is not empty."""
+        given = jnp.minimum(size(z), tree.norm(x) + abs(bound))
+        return 4 * noise * size(z) + rounding(x) / 4 * given
+
     def violation(z: Array, basis: Basis, b: Array) -> Array:
         return jnp.where(basis.members(m), -jnp.inf, dot(A, z) - b - noise * size(z))
 
@@ -61,7 +66,7 @@ def project_on_rows(A: Array, b: Array, x: Array) -> tuple[Array, Array]:
             free = room > blur**2
             length = jnp.where(free, jnp.maximum(excess, 0) / room, jnp.inf)
             # A row gives way only if that frees a direction, and the violation is real.
-            real = free | (excess > jnp.minimum(blur, rounding(x) / 64) * size(z))
+            real = free | (excess > jnp.minimum(blur * size(z), excused(z, bound) / 16))
             gives = real & (weights > noise * jnp.linalg.norm(basis.T, axis=0))
             limits = jnp.where(gives, jnp.maximum(multipliers, 0) / weights, jnp.inf)
             return _Move(z, basis, multipliers, multiplier, weights, rest, length, limits)
@@ -85,7 +90,7 @@ def project_on_rows(A: Array, b: Array, x: Array) -> tuple[Array, Array]:
         multipliers = multipliers.at[slot].set(multiplier, mode="drop")
         z -= basis.solve(jnp.where(basis.used, dot(basis.N, z) - s.b[basis.labels], 0))
         reached = dot(a, z)
-        empty = ~meets & (reached - b[row] > rounding(x) / 2 * size(z))
+        empty = ~meets & (reached - b[row] > excused(z, bound))
         relaxed = s.b.at[row].max(jnp.where(meets, bound, reached + noise * size(z)))
         return _State(z, basis, multipliers, relaxed, violation(z, basis, relaxed), empty)
 

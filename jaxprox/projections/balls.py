@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxprox.core import inputs, tree
 from jaxprox.core.operator import Operator, Set
@@ -34,7 +34,10 @@ class Centered(Set):
         return tree.add(offset, inputs.broadcast(self.center, offset, "center"))
 
     def _norm(self, x: Tree) -> Array:
-        return tree.norm(x)
+        # One pass, unless the squares leave the range in which they and their powers are safe.
+        squared, limit = tree.squared_norm(x), float(jnp.finfo(tree.real_dtype(x)).max) ** (1 / 3)
+        safe = (1 / limit < squared) & (squared < limit)
+        return lax.cond(safe, lambda: jnp.sqrt(squared), lambda: tree.norm(x))
 
     def _excess(self, distance: Array) -> Array:
         return distance - self.radius
@@ -78,7 +81,7 @@ class L2Sphere(Centered):
         distance = self._norm(offset)
         central = distance == 0
         factor = self.radius / jnp.where(central, tree.size(x) ** 0.5, distance)
-        direction = jax.tree.map(lambda v: jnp.where(central, 1, v), offset)
+        direction = jax.tree.map(lambda v: v + central, offset)
         return self._from_center(tree.scale(factor, direction))
 
 

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.linalg import solve_triangular
 
 from jaxprox.core.linear import dot
 
@@ -55,6 +56,13 @@ class Basis(NamedTuple):
         reflect = lambda M: jnp.where(gone[:, None], 0, M - jnp.outer(2 * v / dot(v, v), dot(v, M)))
         T = jnp.where(gone, 0, reflect(self.T))
         return Basis(self.N.at[slot].set(0), reflect(self.Q), T, self.labels.at[slot].set(-1))
+
+    def rebuilt(self) -> "Basis":
+        """The same vectors, factorised afresh to shed the errors of past updates."""
+        identity = jnp.eye(self.labels.size, dtype=self.N.dtype)
+        Q, R = jnp.linalg.qr(jnp.concatenate([self.N.T, identity * ~self.used]))
+        T = solve_triangular(R, identity).T * self.used * self.used[:, None]
+        return self._replace(Q=Q[: self.N.shape[1]].T * self.used[:, None], T=T)
 
     def members(self, count: int) -> Array:
         """For each label below `count`, whether it has a slot."""

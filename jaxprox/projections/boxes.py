@@ -12,14 +12,15 @@ from jaxprox.core import inputs, tree
 from jaxprox.core.algebra import ClosedSum
 from jaxprox.core.operator import Elementwise, Operator
 from jaxprox.core.tree import Tree
-from jaxprox.projections.accuracy import within
+from jaxprox.projections.accuracy import nan_unless, with_derivatives, within
 
 
 def clip(x: Array, lower: Array, upper: Array) -> Array:
-    """`jnp.clip` whose derivative on a bound is the inner one, not a half, and that keeps NaN."""
+    """`jnp.clip` with the inner derivative on a bound, not a half; NaN if `lower > upper`."""
+    lower = lower + jnp.where(lower <= upper, 0, jnp.nan).astype(lower.dtype)
     inside = (x >= lower) & (x <= upper) & (lower < upper)
-    bound = jnp.where(x <= lower, lower, upper)
-    return jnp.where(inside, x, jnp.where((lower <= upper) & (x == x), bound, jnp.nan))
+    formula = jnp.where(inside, x, jnp.where(x <= lower, lower, upper))
+    return with_derivatives(jnp.minimum(jnp.maximum(x, lower), upper), formula)
 
 
 class Intervals(Elementwise):
@@ -62,8 +63,9 @@ class Clipped(ClosedSum):
 
     def _prox(self, x: Tree, step: Tree) -> Tree:
         z = super()._prox(x, step)
-        meets = self.parts[0]._contains(z, 0.0)  # the box may miss the domain of g
-        return jax.tree.map(lambda v: jnp.where(meets, v, jnp.nan), z)
+        # The box may miss the domain of g. Any point shows it, and a constant one costs least.
+        probe = super()._prox(tree.zeros_like(x), jnp.ones((), tree.real_dtype(x)))
+        return nan_unless(self.parts[0]._contains(probe, 4 * tree.eps(x)), z)
 
 
 def bounds_of(g: Operator) -> tuple[Tree, Tree] | None:

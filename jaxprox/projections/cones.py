@@ -25,7 +25,8 @@ class SecondOrderCone(Set):
 
     def _contains(self, x: Tree, tol: Any) -> Array:
         vector, _ = tree.ravel(x)
-        return within(tree.norm(vector[1:]) - vector[:1], tol * abs(vector[:1]))
+        excess = tree.norm(vector[1:]) - vector[:1]
+        return within(excess, tol * abs(vector[:1])) & tree.all_finite(x)
 
 
 class Isotonic(Set):

@@ -8,7 +8,7 @@ those whose weight falls to 0 on the way to the new nearest point.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxprox.core import tree
 from jaxprox.core.closure import detached
@@ -95,12 +95,13 @@ def _nearest(points: Array, x: Array) -> tuple[Array, Array]:
         slot = basis.free_slot(jnp.linalg.norm(rest) > eps)
         return basis.add(lifted[label], label.astype(jnp.int32), weights, rest, slot)
 
-    def step(s: _State) -> _State:
-        carry = aim(enter(s.basis, jnp.argmax(s.scores)), s.weights)
-        (basis, weights, change), _ = iterate(
-            release, carry, lambda c: jnp.any(c[1] + c[2] < 0), slots
-        )
-        return survey(basis, (weights + change) / jnp.sum(weights + change))
+    def step(carry: tuple[_State, Array]) -> tuple[_State, Array]:
+        s, count = carry
+        basis = lax.cond(count % slots == 0, Basis.rebuilt, lambda same: same, s.basis)
+        move = aim(enter(basis, jnp.argmax(s.scores)), s.weights)
+        blocked = lambda move: jnp.any(move[1] + move[2] < 0)
+        (basis, weights, change), _ = iterate(release, move, blocked, slots)
+        return survey(basis, (weights + change) / jnp.sum(weights + change)), count + 1
 
     def unfinished(s: _State, tol: float = 4 * noise) -> Array:
         return (jnp.max(s.scores) > tol) & (s.distance > tol)
@@ -108,7 +109,8 @@ def _nearest(points: Array, x: Array) -> tuple[Array, Array]:
     slots = min(m, n + 1)
     first = jnp.argmax(dot(lifted, target) - jnp.sum(lifted**2, axis=1) / 2)
     basis = enter(empty_basis(slots, n + 1, x.dtype), first)
-    end, _ = iterate(step, survey(basis, basis.used.astype(x.dtype)), unfinished, 50 * slots + 100)
+    start = (survey(basis, basis.used.astype(x.dtype)), jnp.int32(1))
+    (end, _), _ = iterate(step, start, lambda carry: unfinished(carry[0]), 50 * slots + 100)
 
     drift = along(end.basis, (target - dot(end.weights, end.basis.N)).at[-1].set(0))
     ok = ~unfinished(end, rounding(x) / 4) & (tree.norm(drift) <= rounding(x) * size)

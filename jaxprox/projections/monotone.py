@@ -59,7 +59,7 @@ def _pool(x: Array) -> tuple[Array, Array]:
         (below, first), (block, start) = s.below, s.block
         pool = (s.height > 0) & (mean(below, start - first) > mean(block, s.end - start))
         high, low = two_sum(below[0], block[0])
-        pooled = jnp.stack([high, low + below[1] + block[1]])
+        pooled = jnp.stack(two_sum(high, low + below[1] + block[1]))
         sums, starts = _put(s.sums, block, s.height), _put(s.starts, start, s.height)
         height = s.height + lax.select(pool, zero - 1, zero + 1)
         return _Pooling(

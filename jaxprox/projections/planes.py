@@ -11,7 +11,7 @@ from jaxprox.core import inputs, tree
 from jaxprox.core.operator import Operator, Set
 from jaxprox.core.struct import static
 from jaxprox.core.tree import Tree
-from jaxprox.projections.accuracy import settle, unit_of, within
+from jaxprox.projections.accuracy import settle, unit_of, widen, within
 
 
 class Plane(Set):
@@ -19,6 +19,7 @@ class Plane(Set):
 
     a: Tree
     b: Array
+    mean_squares: Tree  # of each leaf of `a`
     one_sided: bool = static()
 
     _takes_complex = True
@@ -45,7 +46,9 @@ class Plane(Set):
     def _step(self, x: Tree) -> tuple[Tree, Array]:
         """The projection, and whether cancellation may have spoilt it."""
         a, excess = self._normal(x), self._excess(x)
-        multiplier = tree.ratio(excess, tree.squared_norm(a))
+        means = inputs.broadcast(self.mean_squares, x, "a")
+        weight = tree.total(jax.tree.map(lambda mean, v: mean * v.size, means, x))
+        multiplier = tree.ratio(excess, weight)
         z = tree.add_scaled(x, -multiplier, a)
         # Any part of `z` is a lower bound on its size, and a small one costs no pass over it.
         sample = tree.max_abs(jax.tree.map(lambda v: v.ravel()[:256], z))
@@ -66,9 +69,10 @@ class Plane(Set):
 
 
 @jax.jit
-def _normalised(a: Tree, b: Array) -> tuple[Tree, Array]:
+def _normalised(a: Tree, b: Array) -> tuple[Tree, Array, Tree]:
     unit = unit_of(tree.max_abs(a))
-    return jax.tree.map(lambda v: v / tree.cast_leaf(unit, v), a), b / unit
+    a = jax.tree.map(lambda v: v / tree.cast_leaf(unit, v), a)
+    return a, b / unit, jax.tree.map(lambda v: tree.squared_norm(v) / max(v.size, 1), widen(a))
 
 
 def as_plane(a: Any, b: Any, one_sided: bool) -> Plane:

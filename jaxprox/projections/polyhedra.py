@@ -17,6 +17,7 @@ from jaxprox.core.tree import Tree
 from jaxprox.projections.accuracy import (
     ROUNDS,
     nan_unless,
+    or_else,
     settle,
     unit_of,
     widen,
@@ -25,6 +26,7 @@ from jaxprox.projections.accuracy import (
 )
 from jaxprox.projections.active_set import project_on_rows
 from jaxprox.projections.boxes import Box
+from jaxprox.projections.pivoting import guess_projection, is_promising
 from jaxprox.projections.systems import (
     VectorSet,
     as_entries,
@@ -46,6 +48,7 @@ class Ravel(LinearMap):
 class Polyhedron(VectorSet):
     A: Matrix  # with rows of length 1 or 0
     b: Array
+    norm: Array  # about `‖A‖₂`
 
     _dimension = property(lambda self: self.A.shape[1])
 
@@ -66,6 +69,13 @@ class Polyhedron(VectorSet):
         return with_derivatives(z, nan_unless(tree.all_finite(z), x - dot(dot(Q, x) - c, Q)))
 
     def _solve(self, A: Array, x: Array) -> tuple[Array, Array]:
+        """The projection and its active rows."""
+        if not is_promising(*A.shape):
+            return self._search(A, x)
+        guess = guess_projection(A, self.b, self.norm, x)
+        return or_else(guess.optimal, (guess.z, guess.multipliers > 0), lambda: self._search(A, x))
+
+    def _search(self, A: Array, x: Array) -> tuple[Array, Array]:
         # An answer far smaller than `x` may be all error, and is then projected again.
         def again(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             z, active = project_on_rows(A, self.b, carry[0])
@@ -94,7 +104,8 @@ class Polyhedron(VectorSet):
         if not isinstance(self.A, Dense) or not isinstance(other.A, Dense):
             return None
         A = jnp.concatenate([self.A.array, other.A.array], axis=-2)
-        return Polyhedron(Dense(A), jnp.concatenate([self.b, other.b], axis=-1))
+        b = jnp.concatenate([self.b, other.b], axis=-1)
+        return Polyhedron(Dense(A), b, jnp.hypot(self.norm, other.norm))
 
 
 @jax.jit
@@ -113,14 +124,16 @@ def _normalised(A: Matrix, b: Array) -> tuple[Polyhedron, Array]:
         A = A.replace(data=entries / lengths[A.rows])
     else:
         A = Dense(entries / lengths[:, None])
-    return Polyhedron(A, b / lengths), ~jnp.any((squares == 0) & (b < 0))
+    norm = detached(lambda: A.norm(jnp.zeros(A.shape[1], A.dtype), steps=15))
+    return Polyhedron(A, b / lengths, norm), ~jnp.any((squares == 0) & (b < 0))
 
 
 def polyhedron(A: Any, b: Any) -> Operator:
     """The set `Ax ≤ b`, for real `x`.
 
-    The projection is exact: an active-set method takes about one `O(mn)` step for each row that
-    binds. Rows may be redundant and of any scale, and two opposite ones make an equation. An empty
+    The projection is exact: it takes a few `O(n·min(m, n)²)` guesses at the rows that bind, or
+    if those fail, about one `O(mn)` step for each such row.
+    Rows may be redundant and of any scale, and two opposite ones make an equation. An empty
     set gives NaN. Where more rows meet at the answer than are independent, derivatives in `A` and
     `b` hold along changes that keep them meeting.
 

@@ -9,13 +9,12 @@ from jax import Array
 
 from jaxprox.core import inputs, tree
 from jaxprox.core.closure import detached
-from jaxprox.core.loop import iterate
-from jaxprox.core.operator import Operator, Set, rounding
+from jaxprox.core.operator import Operator, Set
 from jaxprox.core.tree import Tree
-from jaxprox.projections.accuracy import ROUNDS, nan_unless, with_derivatives, within
-from jaxprox.projections.boxes import Box, as_bounds, bounds_of, clip, map_jointly
+from jaxprox.projections.accuracy import nan_unless, with_derivatives, within
+from jaxprox.projections.boxes import Box, as_bounds, bounds_of, map_jointly
+from jaxprox.projections.knapsack import Knapsack, solve_knapsack
 from jaxprox.projections.planes import Plane, as_plane
-from jaxprox.projections.roots import Sample, decreasing_root
 from jaxprox.projections.threshold import above_threshold
 
 
@@ -35,12 +34,10 @@ class Simplex(Set):
         if bounds_of(other) is None:
             return None
         zero = jnp.zeros_like(self.total)
-        return Section(Box(zero, zero + jnp.inf), Plane(zero + 1, self.total, False))._plus(other)
+        return Section(Box(zero, zero + jnp.inf), as_plane(1.0, self.total, False))._plus(other)
 
 
 class Section(Set):
-    """The projection is `clip(x − τa)`, for the `τ` at which that meets the plane."""
-
     box: Box
     plane: Plane
 
@@ -55,16 +52,16 @@ class Section(Set):
         vector, unravel = tree.ravel(x)
         lower, upper, a = fit(self.box.lower), fit(self.box.upper), fit(self.plane.a)
         b = self.plane.b.astype(vector.dtype)
-        one_sided = self.plane.one_sided
-        shifted, multiplier, binds = detached(lambda: _shift(vector, lower, upper, a, b, one_sided))
-        z = clip(shifted, lower, upper)
+        problem, one_sided = Knapsack(vector, lower, upper, a), self.plane.one_sided
+        z, multiplier = detached(lambda: solve_knapsack(problem, b, one_sided))
 
         # Once it is known which entries are free, the projection is a formula.
-        free = (z == shifted) & (lower < upper)
-        start = jnp.where(free, vector - multiplier * a, z)
+        free, shifted = (lower < z) & (z < upper), vector - multiplier * a
+        bound = jnp.where((z < upper) | ((z == lower) & (shifted <= lower)), lower, upper)
+        start = jnp.where(free, shifted, bound)
         normal = jnp.where(free, a, 0)
         weight = jnp.sum(normal**2)
-        moves = binds & (weight > 0)
+        moves = (weight > 0) & ((multiplier != 0) | (not one_sided))
         excess = jnp.sum(a * start) - jnp.where(moves, b, 0)
         formula = start - normal * jnp.where(moves, excess, 0) / jnp.where(moves, weight, 1)
         return unravel(with_derivatives(z, nan_unless(~jnp.isnan(multiplier), formula)))
@@ -85,37 +82,6 @@ def cut(g: Operator, plane: Plane) -> Operator | None:
 def _as_vector(value: Tree, x: Tree) -> Array:
     full = jax.tree.map(lambda v, leaf: jnp.broadcast_to(v, leaf.shape), value, x)
     return tree.ravel(full)[0]
-
-
-def _shift(
-    x: Array, lower: Array, upper: Array, a: Array, b: Array, one_sided: bool
-) -> tuple[Array, Array, Array]:
-    """`x − τa` and `τ`, both NaN if the set is empty, and whether the plane binds."""
-    eps = tree.eps(x)
-
-    def sample(y: Array) -> Sample:
-        z = jnp.clip(y, lower, upper)
-        slope = jnp.sum(jnp.where(z == y, a * a, 0))
-        return Sample(jnp.sum(a * z) - b, slope, 2 * eps * jnp.sum(abs(a * z)))
-
-    # Where `x` dwarfs the answer, `τ` has too few digits, and the search goes on from `x − τa`.
-    def search(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        y, multiplier, _ = carry
-        reach = lambda bound: jnp.where((a != 0) & (abs(bound) < jnp.inf), abs(y - bound), 0)
-        last_kink = jnp.max(tree.ratio(jnp.maximum(reach(lower), reach(upper)), abs(a)))
-        last_kink = jnp.minimum(last_kink, jnp.finfo(x.dtype).max / 8)
-        root = decreasing_root(lambda t, _: sample(y - t * a), x.dtype, last_kink=last_kink)
-        y = y - root.t * a
-        excess, _, noise, _ = sample(y)
-        met = abs(excess) <= noise * jnp.where(root.exists, eps**-0.2, rounding(x) / eps / 4)
-        failed = ~met & ~(root.exists & (excess == excess))
-        return y, jnp.where(failed, jnp.nan, multiplier + root.t), ~met & ~failed
-
-    binds = ~(jnp.sum(a * jnp.clip(x, lower, upper)) <= b) if one_sided else jnp.array(True)
-    start = (x, jnp.zeros_like(b), binds)
-    (y, multiplier, unfinished), _ = iterate(search, start, lambda carry: carry[2], ROUNDS)
-    ok = ~unfinished & ~jnp.isnan(multiplier) & jnp.all(lower <= upper)
-    return *nan_unless(ok, (y, multiplier)), binds
 
 
 def _section(lower: Any, upper: Any, a: Any, b: Any, one_sided: bool) -> Section:

@@ -78,7 +78,7 @@ def as_entries(value: Array, size: int, name: str) -> Array:
 
 def to_array(A: Matrix) -> Array:
     if isinstance(A, Sparse):
-        return jnp.zeros(A.shape, A.data.dtype).at[A.rows, A.columns].add(A.data, mode="drop")
+        return jnp.zeros(A.shape, A.data.dtype).at[A.rows, A.cols].add(A.data, mode="drop")
     assert isinstance(A, Dense)
     return A.array
 
