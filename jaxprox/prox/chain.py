@@ -26,7 +26,7 @@ class _Walk(NamedTuple):
     bends: Array  # how much the slope grows at each knot
     roots: Array  # where each turn ended
     turn: Array
-    index: Array  # of the next knot
+    cursor: Array  # the index of the next knot
     stop: Array  # the index past the last knot that this turn may drop
     position: Array
     height: Array
@@ -40,29 +40,35 @@ def prox_chain(x: Array, thresholds: Array) -> Array:
     The search only finds the flat runs. The answer is linear given those, and so has exact
     derivatives of every order.
     """
-    guess = _search(*lax.stop_gradient((x, thresholds)))
-    signs = jnp.sign(jnp.diff(guess, append=guess[-1:]))
-    ends = (signs != 0) | (thresholds == 0)
-    runs = jnp.cumsum(ends, dtype=jnp.int32) - ends
+    fixed, links = lax.stop_gradient((x, thresholds))
+    # Parts that no link joins may differ in scale, so each is measured in units of its peak.
+    parts = _number(links == 0)
+    peaks = jax.ops.segment_max(jnp.abs(fixed), parts, x.size, indices_are_sorted=True)
+    unit = jnp.maximum(peaks[parts], jnp.finfo(x.dtype).tiny)
+    levels = _search(fixed / unit, links / unit)
+    guess, signs = unit * levels, jnp.sign(jnp.diff(levels, append=levels[-1:]))
+    runs = _number((signs != 0) | (links == 0))
     pull = signs * jnp.where(signs != 0, thresholds, 0)
     total = lambda v: jax.ops.segment_sum(v, runs, x.size, indices_are_sorted=True)
     # Averaging the correction, not `x`, keeps the rounding of a long run small.
-    correction = total(x - guess + (pull - jnp.roll(pull, 1))) / jnp.maximum(
-        total(jnp.ones_like(x)), 1
-    )
+    residual = x - guess + (pull - jnp.roll(pull, 1))
+    correction = total(residual) / jnp.maximum(total(jnp.ones_like(x)), 1)
     valid = tree.all_finite(x) & jnp.all(thresholds >= 0)
     return (guess + correction[runs]) * jnp.where(valid, 1, jnp.nan).astype(x.dtype)
 
 
-def _within_reach(x: Array, thresholds: Array) -> Array:
+def _number(ends: Array) -> Array:
+    """For each entry the number of its run, given the entries at which runs end."""
+    return jnp.cumsum(ends, dtype=jnp.int32) - ends
+
+
+def _within_reach(thresholds: Array) -> Array:
     """The thresholds, cut to where they still never bind, so that none drowns the others' digits.
 
-    From one link to the next the multiplier changes by at most the range of `x`.
+    With entries in `[−1, 1]`, the multiplier changes by at most 2 from one link to the next.
     """
-    width = 2 * (jnp.max(x) - jnp.min(x))
-    climb = width * jnp.arange(1, x.size + 1, dtype=x.dtype)
-    reach = jnp.minimum(lax.cummin(thresholds - climb), 0) + climb
-    return jnp.minimum(thresholds, jnp.maximum(reach, 0) + width)
+    cut = lambda before, threshold: (jnp.minimum(threshold, before + 3),) * 2
+    return lax.scan(cut, thresholds[-1], thresholds)[1]
 
 
 # A batched loop would copy the whole queue at every step.
@@ -70,7 +76,7 @@ def _within_reach(x: Array, thresholds: Array) -> Array:
 def _search(x: Array, thresholds: Array) -> Array:
     n = x.size
     starts = jnp.stack([x, -x], axis=1).ravel()
-    targets = -jnp.repeat(_within_reach(x, thresholds), 2)
+    targets = -jnp.repeat(_within_reach(thresholds), 2)
     heights = jnp.roll(targets, 2)
 
     # XLA updates the arrays in place only if the step writes first and then reads the new ones,
@@ -78,25 +84,27 @@ def _search(x: Array, thresholds: Array) -> Array:
     def step(s: _Walk) -> _Walk:
         (knot, bend), odd, target = s.ahead, s.turn & 1, _get(targets, s.turn)
         way = 1 - 2 * odd
-        sign, behind = way.astype(x.dtype), s.index - way
+        sign, behind = way.astype(x.dtype), s.cursor - way
         height = s.height + s.slope * (knot - s.position)
-        drop = (s.index != s.stop) & (height < target)
+        drop = (s.cursor != s.stop) & (height < target)
         root = s.position + (target - s.height) / s.slope
         knots, bends = _put(s.knots, sign * root, behind), _put(s.bends, sign * s.slope, behind)
         turn = s.turn + ~drop
-        index = lax.select(drop, s.index + way, s.stop - 1 + odd)
+        cursor = lax.select(drop, s.cursor + way, s.stop - 1 + odd)
         sign = lax.select(drop, sign, -sign)
+        # A link of weight 0 empties the queue, whose rounding would otherwise pass on.
+        stop = lax.select((odd == 1) & (target == 0), cursor, behind + odd)
         return _Walk(
             knots,
             bends,
             _put(s.roots, root, s.turn),
             turn,
-            index,
-            lax.select(drop, s.stop, behind + odd),
+            cursor,
+            lax.select(drop, s.stop, stop),
             lax.select(drop, knot, _get(starts, turn)),
             lax.select(drop, height, _get(heights, turn)),
             lax.select(drop, s.slope + bend, jnp.ones_like(bend)),
-            (sign * _get(knots, index), sign * _get(bends, index)),
+            (sign * _get(knots, cursor), sign * _get(bends, cursor)),
         )
 
     queue, zero, middle = jnp.zeros(2 * n + 2, x.dtype), jnp.zeros((), x.dtype), jnp.int32(n + 1)

@@ -18,8 +18,9 @@ from jaxprox.core.operator import (
     rounding,
 )
 from jaxprox.core.tree import Tree
+from jaxprox.projections.balls import l1_ball, l2_ball
 from jaxprox.prox.elementwise import L1, keep_nan, phase
-from jaxprox.prox.groups import GroupNorms
+from jaxprox.prox.groups import L2, GroupNorms
 from jaxprox.prox.matrices import Nuclear
 from jaxprox.prox.ordered import Linf, Slope
 from jaxprox.prox.variation import TotalVariation
@@ -142,7 +143,8 @@ def conjugate(g: Operator) -> Operator:
     """`g*(y) = sup ⟨y, z⟩ − g(z)`, whose prox is `y − step·g(y/step, 1/step)` (Moreau).
 
     The conjugate of a norm is a set, the ball of the dual norm. Any other finds its value by an
-    inner loop of at most 90 calls of `g`.
+    inner loop of at most 90 calls of `g`. Moreau's identity is a subtraction, so its rounding error
+    is relative to `y`, not to the answer.
 
     Args:
         g: a convex operator.
@@ -159,5 +161,7 @@ def conjugate(g: Operator) -> Operator:
         return L1(g.weight)
     if isinstance(g, L1):
         return Discs(g.weight)
-    is_norm = isinstance(g, GroupNorms | Linf | Slope | TotalVariation | Nuclear)
+    if isinstance(g, L2 | Linf):
+        return (l2_ball if isinstance(g, L2) else l1_ball)(g.weight)
+    is_norm = isinstance(g, GroupNorms | Slope | TotalVariation | Nuclear)
     return DualBall(g) if is_norm else Conjugate(g)

@@ -172,13 +172,13 @@ def _as_labels(groups: Any) -> Tree:
         return labels.astype(int)
 
     # `as_tree` knows which lists are arrays, but its floats cannot hold every label.
-    structure = jax.tree.structure(inputs.as_tree(groups, "groups"))
+    structure: Any = jax.tree.structure(inputs.as_tree(groups, "groups"))
     return structure.unflatten([convert(leaf) for leaf in structure.flatten_up_to(groups)])
 
 
 def _renumber(groups: Tree, weight: Array) -> tuple[Tree, int, Any]:
     """Labels that index the groups, their number, and whether `weight` suits them."""
-    leaves, structure = jax.tree.flatten(groups)
+    leaves = jax.tree.leaves(groups)
     traced = inputs.is_traced(groups)
     xp: Any = jnp if traced else np
     labels = xp.concatenate([leaf.ravel() for leaf in leaves])
@@ -194,7 +194,7 @@ def _renumber(groups: Tree, weight: Array) -> tuple[Tree, int, Any]:
     shaped = [
         jnp.asarray(p.reshape(v.shape), jnp.int32) for p, v in zip(pieces, leaves, strict=True)
     ]
-    return structure.unflatten(shaped), count, fits
+    return jax.tree.unflatten(jax.tree.structure(groups), shaped), count, fits
 
 
 def _by_leaf(value: Tree, x: Tree, name: str) -> Tree:

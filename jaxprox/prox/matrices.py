@@ -39,7 +39,7 @@ class OnSingularValues(Operator):
             return apply(leaf)
 
         leaves, structure = jax.tree.flatten(x)
-        return structure.unflatten(list(map(on_leaf, self._on_values(x), leaves)))
+        return jax.tree.unflatten(structure, map(on_leaf, self._on_values(x), leaves))
 
     def _check(self, x: Tree) -> None:
         for g, leaf in zip(self._on_values(x), jax.tree.leaves(x), strict=True):

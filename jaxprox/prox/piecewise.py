@@ -66,7 +66,8 @@ class Kinked(Elementwise):
         return jnp.where(x < self._corner, left, right) * magnitude(x - self._corner)
 
     def _leaf_contains(self, x: Array, tol: Any) -> Array:
-        barred = jnp.isinf(jnp.where(x < self._corner, *self._rates()))
+        left, right = self._rates()
+        barred = jnp.isinf(jnp.where(x < self._corner, left, right))
         return ~barred | (jnp.abs(x - self._corner) <= tol * tree.max_abs(x))
 
     def _leaf_subdifferential(self, x: Array) -> tuple[Array, Array]:

@@ -63,7 +63,13 @@ class Affine(Wrapper):
         return self.g._contains(v, jnp.maximum(tol, 4 * tree.eps(x)) * growth)
 
     def _subdifferential(self, x: Tree) -> tuple[Tree, Tree]:
-        ends = [Stretch(self.scale)(end) for end in self.g._subdifferential(self._argument(x))]
+        # Rounding blurs the argument, so a kink within the blur counts.
+        v = self._argument(x)
+        blur = jax.tree.map(lambda u, b: 2 * tree.eps(u) * (abs(u) + abs(b)), v, self._fitted(x)[1])
+        lower, upper = self.g._subdifferential(v)
+        lower = jax.tree.map(jnp.minimum, lower, self.g._subdifferential(tree.sub(v, blur))[0])
+        upper = jax.tree.map(jnp.maximum, upper, self.g._subdifferential(tree.add(v, blur))[1])
+        ends = [Stretch(self.scale)(end) for end in (lower, upper)]
         return jax.tree.map(jnp.minimum, *ends), jax.tree.map(jnp.maximum, *ends)
 
     def _subgradient(self, x: Tree) -> Tree:

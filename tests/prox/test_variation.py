@@ -1,0 +1,51 @@
+import jax
+import numpy as np
+import pytest
+
+from jaxprox import prox
+from jaxprox.prox.variation import Differences
+
+N = 2000
+
+
+def signals(rng):
+    noise, ramp = rng.normal(size=N), np.linspace(0, 1, N)
+    spike = np.append(np.sqrt(ramp[1:]), -1e3)  # one entry drops every knot
+    return np.stack([noise, noise.cumsum(), noise.round(), ramp, spike, 0 * ramp, 100 + noise])
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_long_signals_meet_the_optimality_conditions(dtype, rng):
+    x = signals(rng).astype(dtype)
+    mixed = rng.choice([0, 0.3, 2, 1e12, np.inf], N - 1)
+    for weight in (*(np.full(N - 1, w) for w in (1e-3, 1, 50, 1e12)), mixed):
+        z = np.asarray(prox.total_variation(weight, axis=1)(x), float)
+        dual, jumps = np.cumsum(z - x, axis=1), np.diff(z)
+        # Each entry of `z` is right to an ulp of the peak, and the running sum adds N of them.
+        slack = N * np.finfo(dtype).eps * np.abs(x).max(axis=1, keepdims=True)
+        assert np.all(np.abs(dual) <= np.append(weight, 0) + slack)
+        bound = np.sign(jumps) * np.where(jumps != 0, weight, 0)
+        assert np.all((jumps == 0) | (np.abs(dual[:, :-1] - bound) <= slack))
+
+
+def test_float32_rows_of_different_scales_keep_their_digits(rng):
+    x = signals(rng).astype(np.float32)
+    for weight in (1e-3, 1.0, 50.0):
+        g = prox.total_variation(np.full(N - 1, weight), axis=1)
+        error = np.abs(g(x) - g(x.astype(float))).max(axis=1)
+        assert np.all(error <= 4 * np.finfo(np.float32).eps * np.abs(x).max(axis=1))
+
+
+def test_a_batch_keeps_its_problems_apart(rng):
+    x, weights = rng.normal(size=(3, 8)), np.array([0.2, 1.0, 0.5])
+    x[1, 2] = np.nan
+    z = jax.vmap(lambda w, v: prox.total_variation(w)(v))(weights, x)
+    np.testing.assert_allclose(z[2], prox.total_variation(0.5)(x[2]), rtol=1e-14)
+    assert np.isnan(z[1]).all() and np.isfinite(z[0]).all()
+
+
+def test_differences_have_the_right_adjoint_and_norm(rng):
+    D, x = Differences((0, 1)), rng.normal(size=(3, 4))
+    matrix = np.concatenate([part.reshape(-1, 12) for part in jax.jit(jax.jacfwd(D))(x)])
+    np.testing.assert_allclose(D.adjoint(D(x), x).ravel(), matrix.T @ matrix @ x.ravel())
+    np.testing.assert_allclose(D.norm(x), np.linalg.norm(matrix, 2))
