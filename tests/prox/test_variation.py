@@ -20,12 +20,14 @@ def test_long_signals_meet_the_optimality_conditions(dtype, rng):
     mixed = rng.choice([0, 0.3, 2, 1e12, np.inf], N - 1)
     for weight in (*(np.full(N - 1, w) for w in (1e-3, 1, 50, 1e12)), mixed):
         z = np.asarray(prox.total_variation(weight, axis=1)(x), float)
-        dual, jumps = np.cumsum(z - x, axis=1), np.diff(z)
-        # Each entry of `z` is right to an ulp of the peak, and the running sum adds N of them.
-        slack = N * np.finfo(dtype).eps * np.abs(x).max(axis=1, keepdims=True)
+        dual, jumps = np.cumsum(z - x, axis=1, dtype=np.longdouble), np.diff(z)
+        # The mean of a long run carries a few ulps of summation error, and `dual` adds N of them.
+        ulp = np.finfo(dtype).eps * np.abs(x).max(axis=1, keepdims=True)
+        slack = 4 * N * ulp
         assert np.all(np.abs(dual) <= np.append(weight, 0) + slack)
-        bound = np.sign(jumps) * np.where(jumps != 0, weight, 0)
-        assert np.all((jumps == 0) | (np.abs(dual[:, :-1] - bound) <= slack))
+        flat = np.abs(jumps) <= 2 * ulp  # rounding decides the sign of such a jump
+        bound = np.sign(jumps) * np.where(flat, 0, weight)
+        assert np.all(flat | (np.abs(dual[:, :-1] - bound) <= slack))
 
 
 def test_float32_rows_of_different_scales_keep_their_digits(rng):
