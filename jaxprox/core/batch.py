@@ -5,7 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+
+from jaxprox.core import tree
+from jaxprox.core.closure import lift
+
+_LARGE_BATCH = 128
+_STRAGGLERS = 8  # one problem in so many
 
 
 def across_batch(reduce: Callable[..., Array], value: Array) -> Array:
@@ -22,4 +28,44 @@ def across_batch(reduce: Callable[..., Array], value: Array) -> Array:
     def _(size: int, batched: Any, v: Array) -> tuple[Array, bool]:
         return gather(reduce(v, axis=0) if batched[0] else v), False
 
-    return gather(jax.lax.stop_gradient(jnp.asarray(value)))
+    return gather(lax.stop_gradient(jnp.asarray(value)))
+
+
+def thinning_while(going: Callable[[Any], Any], advance: Callable[[Any], Any], carry: Any) -> Any:
+    """`lax.while_loop`, where under a large `vmap` the last few problems go on as a small batch.
+
+    A batched loop otherwise steps every problem until the slowest ends. It has no derivative.
+    """
+    if jax.device_count() > 1:  # picking problems out of a sharded batch would move the data
+        return lax.while_loop(going, advance, carry)
+    test, test_constants = lift(going, carry)
+    body, body_constants = lift(advance, carry)
+
+    @jax.custom_batching.custom_vmap
+    def loop(constants: Any, carry: Any) -> Any:
+        return lax.while_loop(
+            lambda c: test(constants[0], c), lambda c: body(constants[1], c), carry
+        )
+
+    @loop.def_vmap
+    def _(size: int, batched: Any, constants: Any, carry: Any) -> Any:
+        axes = (jax.tree.map(lambda b: 0 if b else None, batched[0]), 0)
+        spread = lambda v, b: v if b else jnp.broadcast_to(v, (size, *jnp.shape(v)))
+        carry = jax.tree.map(spread, carry, batched[1])
+        active = jax.vmap(lambda k, c: test(k[0], c), axes)
+        step = jax.vmap(lambda k, c: tree.where(test(k[0], c), body(k[1], c), c), axes)
+
+        def until(left: int, constants: Any, carry: Any) -> Any:
+            more = lambda c: jnp.sum(active(constants, c)) > left
+            return lax.while_loop(more, lambda c: step(constants, c), carry)
+
+        few = size // _STRAGGLERS if size >= _LARGE_BATCH else 0
+        carry = until(few, constants, carry)
+        if few:
+            (rows,) = jnp.nonzero(active(constants, carry), size=few)
+            picked = jax.tree.map(lambda v, b: v[rows] if b else v, constants, batched[0])
+            last = until(0, picked, jax.tree.map(lambda v: v[rows], carry))
+            carry = jax.tree.map(lambda v, u: v.at[rows].set(u), carry, last)
+        return carry, jax.tree.map(lambda _: True, carry)
+
+    return loop((test_constants, body_constants), carry)

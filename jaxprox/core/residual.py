@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.core import tree
+from jaxprox.core import gauge, tree
 from jaxprox.core.loss import LinearLoss, Point
 from jaxprox.core.operator import is_whole
 from jaxprox.core.problem import Problem
@@ -51,12 +51,14 @@ def certify(
         dual: the terms of `g` and their multipliers, from a splitting method.
     """
     parts, y = dual or (Splitting(problem.prox, [], []), [])
-    eps, norm = tree.eps(x), tree.norm(x)
+    eps, norm = tree.eps(x), gauge.norms(x)[0]
     length = jnp.maximum(norm, floor)
     typical = length / math.sqrt(max(tree.size(x), 1))
     reach = jax.tree.map(lambda v: jnp.abs(v) + tree.cast_leaf(0.1 * typical, v), x)
     point, terms = _cancelling_terms(problem, x, reach)
-    size = jnp.maximum(tree.norm(terms), tree.norm(y).astype(norm.dtype))
+    size = gauge.norms(terms)[0]
+    if y:
+        size = jnp.maximum(size, tree.norm(y).astype(size.dtype))
 
     given = jnp.where((step > 0) & (step < jnp.inf), step, 1).astype(norm.dtype)
     # With no gradient to set the scale, a long step shows what a short one hides.
@@ -78,9 +80,11 @@ def certify(
     unit = step * size
     if problem.fun is None or problem.prox._convex:
         unit = jnp.maximum(unit, length)
-    residual = tree.ratio(tree.norm(errors), jnp.where(unit > 0, unit, length + tree.norm(z)))
+    unit = jnp.where(unit > 0, unit, length)
+    relative = jax.tree.map(lambda e: jnp.where(e == 0, 0, jnp.abs(e) / unit), errors)
+    residual = jnp.sqrt(tree.squared_norm(relative))
     if not y and problem.prox._separable and problem.prox._convex and is_whole(problem.prox, x):
-        by_entry = _residual_by_entry(problem, point, terms, reach)
+        by_entry = _residual_by_entry(problem, point, terms, size, reach)
         residual = jnp.maximum(residual, _ENTRY_WEIGHT * by_entry)
     residual = jnp.where(jnp.isfinite(point.value), residual, jnp.nan)
     infeasible = bool(y) and problem.prox._constrains and _rules_out(parts, x)
@@ -89,12 +93,13 @@ def certify(
 
 def first_step(problem: Problem, point: Point) -> Array:
     """`1 / curvature` along the gradient, by a finite difference: a step in the problem's units."""
-    x, slope, norm = point.x, tree.norm(point.grad), tree.norm(point.x)
+    x, (norm, slope) = point.x, gauge.norms(point.x, point.grad)
     drop = jnp.abs(point.value) / slope  # how far a linear model needs to reach 0
     length = jnp.where(norm > 0, norm, jnp.where((drop > 0) & (drop < jnp.inf), drop, 1))
-    direction = tree.where(slope > 0, point.grad, tree.cast(tree.scatter_like(x), x))
-    move = tree.scale(-_PROBE * length / tree.norm(direction), direction)
-    change = tree.norm(tree.sub(problem._evaluate(tree.add(x, move)).grad, point.grad))
+    flat = 1 / math.sqrt(max(tree.size(x), 1))
+    downhill = lambda d: jnp.where(slope > 0, -d / tree.cast_leaf(slope, d), flat)
+    probe = tree.add_scaled(x, _PROBE * length, jax.tree.map(downhill, point.grad))
+    (change,) = gauge.norms(tree.sub(problem._evaluate(probe).grad, point.grad))
     usable = lambda step: (step > 0) & (step < jnp.inf)
     measured, guess = _PROBE * length / change, length / slope
     return jnp.where(usable(measured), measured, jnp.where(usable(guess), guess, 1))
@@ -143,10 +148,12 @@ def _cancelling_terms(problem: Problem, x: Tree, reach: Tree) -> tuple[Point, Tr
     return point, terms
 
 
-def _residual_by_entry(problem: Problem, point: Point, terms: Tree, reach: Tree) -> Array:
+def _residual_by_entry(
+    problem: Problem, point: Point, terms: Tree, size: Array, reach: Tree
+) -> Array:
     """The same measure with a scale for each entry, so that a steep one cannot hide a flat one."""
     x, count = point.x, math.sqrt(max(tree.size(point.x), 1))
-    least = tree.eps(x) ** 0.5 * tree.norm(terms) / count
+    least = tree.eps(x) ** 0.5 * size / count
     steps = jax.tree.map(lambda r, t: r / jnp.maximum(t, tree.cast_leaf(least, t)), reach, terms)
     steps = jax.tree.map(lambda t: jnp.where(jnp.isfinite(t), t, 0), steps)
     z = problem._prox(jax.tree.map(lambda v, t, d: v - t * d, x, steps, point.grad), steps)

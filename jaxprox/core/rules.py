@@ -52,8 +52,14 @@ class Rule(Struct):
     def _propose(self, problem: Problem, point: Point, memory: Memory) -> Array:
         return memory.size
 
-    def _review(self, memory: Memory, trial: Trial, cautious: bool) -> tuple[Array, Memory]:
-        """Whether to accept, and the memory after that. `cautious` caps the load at 1."""
+    def _review(
+        self, memory: Memory, trial: Trial, cautious: bool, lenient: bool
+    ) -> tuple[Array, Memory]:
+        """Whether to accept, and the memory after that.
+
+        `cautious` aims at a load of at most 1. `lenient` keeps a trial that misses the aim yet
+        still goes downhill, and only shortens the next.
+        """
         return trial.load < jnp.inf, memory._replace(count=memory.count + 1)
 
 
@@ -144,21 +150,27 @@ class Backtracking(Rule):
     def _first(self, problem: Problem, point: Point) -> Array:
         return super()._first(problem, point) if self.initial is None else self.initial
 
-    def _review(self, memory: Memory, trial: Trial, cautious: bool) -> tuple[Array, Memory]:
+    def _review(
+        self, memory: Memory, trial: Trial, cautious: bool, lenient: bool
+    ) -> tuple[Array, Memory]:
         limit = 2 * (1 - self.sufficient_decrease)
         limit = jnp.minimum(limit, 1) if cautious else limit
         load = jnp.fmax(trial.load, trial.value_load) / limit
-        accept = load <= 1.001  # the exact step of a quadratic must pass in spite of rounding
+        passes = load <= 1.001  # the exact step of a quadratic must pass in spite of rounding
+        accept = load <= 1.8 if lenient else passes
         eager = (memory.streak >= _EAGER) & (self.grow > 1) & (load < 0.25)
         growth = jnp.where(trial.room, jnp.where(eager, jnp.maximum(self.grow, 2), self.grow), 1)
-        factor = jnp.where(accept, growth, _cut(memory, load, self.shrink))
+        factor = jnp.where(passes, growth, _cut(memory, load, jnp.where(accept, 0.8, self.shrink)))
+        memory = memory._replace(streak=jnp.where(accept & ~passes, 0, memory.streak))
         return accept, _after(memory, accept, factor)
 
 
 class BarzilaiBorwein(Rule):
     _searches = True
 
-    def _review(self, memory: Memory, trial: Trial, cautious: bool) -> tuple[Array, Memory]:
+    def _review(
+        self, memory: Memory, trial: Trial, cautious: bool, lenient: bool
+    ) -> tuple[Array, Memory]:
         load = jnp.where(jnp.isnan(trial.value_load), trial.load, trial.value_load)
         # The prox step guarantees this decrease of f + g, so no value of g is needed.
         decrease = trial.gain * ((0.5 if cautious else 1) - 1e-4 - load / 2)

@@ -12,17 +12,19 @@ from jaxprox.core.loss import Point
 from jaxprox.core.tree import Tree
 
 
-def excess(start: Point, end: Point, reach: Array) -> tuple[Array, Array, Array]:
-    """`f(end) − f(start) − ⟨∇f(start), move⟩` less its rounding, `‖move‖²`, and whether it counts.
+def excess(
+    start: Point, end: Point, linear: Array, squared: Array, reach: Array
+) -> tuple[Array, Array]:
+    """`f(end) − f(start) − linear` less its rounding, and whether it counts.
 
-    On a move that is short beside `reach`, the size of `x` so far, rounding inside `f` can drown
-    the difference of values. A difference of gradients is then the better witness.
+    `linear` is `⟨∇f(start), move⟩` and `squared` is `‖move‖²`. On a move that is short beside
+    `reach`, the size of `x` so far, rounding inside `f` can drown the difference of values. A
+    difference of gradients is then the better witness.
     """
-    move, eps = tree.sub(end.x, start.x), tree.eps(start.x)
+    eps = tree.eps(start.x)
     noise = 8 * eps * (jnp.abs(start.value) + jnp.abs(end.value))
-    amount = end.value - start.value - tree.vdot(start.grad, move) - noise
-    squared = tree.squared_norm(move)
-    return amount, squared, (squared > eps**0.5 * reach**2) & (end.value != start.value)
+    amount = end.value - start.value - linear - noise
+    return amount, (squared > eps**0.5 * reach**2) & (end.value != start.value)
 
 
 def is_finite(point: Point) -> Array:

@@ -69,7 +69,8 @@ def every(x: Tree) -> Array:
 
 
 def all_finite(x: Tree) -> Array:
-    return every(jax.tree.map(jnp.isfinite, x))
+    # One sum compiles to fewer kernels than `all` does.
+    return total(jax.tree.map(lambda v: jnp.real(jnp.asarray(v) * 0), x)) == 0
 
 
 def vdot(x: Tree, y: Tree) -> Array:

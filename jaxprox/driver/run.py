@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.core import tree
+from jaxprox.core import gauge, tree
+from jaxprox.core.batch import thinning_while
 from jaxprox.core.loop import iterate, unroll
 from jaxprox.core.problem import Problem
 from jaxprox.core.residual import Certificate
@@ -57,7 +58,7 @@ def run(
     watch: Monitor,
 ) -> Run:
     """From `state` to the end of the solve."""
-    eps, start = tree.eps(state.x), tree.norm(state.x)
+    eps, start = tree.eps(state.x), gauge.norms(state.x)[0]
 
     def estimate(state: Any, floor: Array) -> tuple[Array, Array]:
         residual, _, status = solver._figures(problem, state, floor)
@@ -74,7 +75,7 @@ def run(
         return s._replace(history=recorder.write(s.history, s.count, state.x, lambda: figures(s)))
 
     def check(r: Run) -> Run:
-        s, norm = r.steps, tree.norm(r.steps.state.x)
+        s, norm = r.steps, gauge.norms(r.steps.state.x)[0]
         raw, _ = estimate(s.state, r.floor)
         scheduled = s.count >= r.due
         # Rounding has left x hovering at a solution that is 0, so the start is the only scale.
@@ -113,7 +114,7 @@ def run(
         promising = lambda s: (s.residual <= aim) & (tol > 0) & (s.count > first)
         going = lambda s: (s.status == RUNNING) & ~promising(s) & (s.count < last)
         length = (jnp.minimum(last, r.ticket.due) if watch.on else last) - first
-        s, taken = iterate(lambda s: advance(r, s), r.steps, going, length)
+        s, taken = iterate(lambda s: advance(r, s), r.steps, going, length, thinning_while)
         r = r._replace(steps=s)
         if not watch.on:
             return check(r)
@@ -133,7 +134,7 @@ def run(
     due = jnp.int32(solver._first_check)
     r = Run(steps, certificate, correction, due, unknown, unknown, floor, watch.start(max_steps))
     # A failure at the start still gets its one check, which fills in the figures.
-    r = lax.while_loop(lambda r: (r.steps.status == RUNNING) | unchecked(r), round_, r)
+    r, _ = iterate(round_, r, lambda r: (r.steps.status == RUNNING) | unchecked(r), 2**31 - 1)
     watch.finish(r.ticket, r.steps.count, lambda: figures(r.steps))
     return r
 

@@ -158,7 +158,10 @@ def _verdict(problem: Problem, done: Run, tol: Array) -> tuple[Array, Array]:
             empty & (status == int(Status.NON_FINITE)), int(Status.INFEASIBLE), status
         )
     status = jnp.where(sound, status, int(Status.NON_FINITE))
-    return status, (status == int(Status.CONVERGED)) | record.is_feasible(problem, x, tol)
+    met = not g._constrains or (status == int(Status.CONVERGED)) | record.is_feasible(
+        problem, x, tol
+    )
+    return status, jnp.asarray(met)
 
 
 def _start(x0: Tree, state: Any) -> Tree:

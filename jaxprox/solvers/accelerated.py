@@ -53,7 +53,8 @@ class Fista(Descent):
         restart = plain
         if self.restart:
             restart |= tree.vdot(tree.sub(x, y.x), velocity) < 0
-        t, beta = self._momentum(jnp.where(restart, 1, state.t), size)
+        # A restart keeps half of `t`, as the next stretch is likely to be as long as the last.
+        t, beta = self._momentum(jnp.where(restart, jnp.maximum(state.t / 2, 1), state.t), size)
         beta = jnp.where(restart, 0, beta)
         following = self._evaluate(problem, tree.add_scaled(x, beta, velocity), y)
 
@@ -61,7 +62,7 @@ class Fista(Descent):
             1 / (1 + beta), tree.add_scaled(problem._trace(following), beta, state.trace)
         )
         accept, judged = review(
-            problem, self.rule, progress, size, y, x, trace, following, beta > 0
+            problem, self.rule, progress, size, y, x, trace, following, beta > 0, self.restart
         )
         moved = tree.where(accept | retreat, (x, trace, following, t, beta > 0), state[:5])
         return FistaState(*moved, tree.where(retreat, progress, judged))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox import steps
-from jaxprox.core import tree
+from jaxprox.core import gauge, tree
 from jaxprox.core.closure import detached
 from jaxprox.core.loop import iterate
 from jaxprox.core.loss import Point
@@ -50,9 +50,9 @@ class Descent(Solver):
     def _init(self, problem: Problem, x0: Tree) -> Any:
         point = problem._evaluate(x0)
         memory = self.rule._start(problem, point)
-        norm = lax.stop_gradient(tree.norm(x0))
-        origin = lax.stop_gradient(jnp.maximum(norm, memory.size * tree.norm(point.grad)))
-        status = start_status(point, memory.size)
+        norm, slope = gauge.norms(x0, point.grad)
+        origin = jnp.maximum(norm, lax.stop_gradient(memory.size) * slope)
+        status = start_status(point.value, norm, slope, memory.size)
         return DescentState(
             point, Progress(memory, memory.size, jnp.ones_like(norm), status, norm, origin)
         )
@@ -113,6 +113,7 @@ def review(
     trace: Tree,
     end: Point,
     ahead: Any = None,
+    restarts: bool = False,
 ) -> tuple[Array, Progress]:
     """Judge the step of `size` from `start` to `x`, at which the problem has `trace`.
 
@@ -121,23 +122,36 @@ def review(
     start, x, trace, end = lax.stop_gradient((start, x, trace, end))
     step = lax.stop_gradient(size)
     move = tree.sub(x, start.x)
-    moved, norm = tree.squared_norm(move), tree.squared_norm(x)
-    push = tree.squared_norm(tree.scale(step, start.grad))
-    bend = lax.stop_gradient(problem._bend(start, move, trace))
+    push, whole = tree.scale(step, start.grad), tree.sub(end.x, start.x)
+    # Without momentum the gradient at x is known, and with it γ(∇f + s).
+    miss = tree.add_scaled(move, -step, tree.sub(end.grad, start.grad)) if ahead is None else move
+    turn = tree.sub(trace, start.grad) if start.image is None else move
+    moved, norm, pushed, error, bend, linear, squared = gauge.dots(
+        (move, move),
+        (x, x),
+        (push, push),
+        (miss, miss),
+        (turn, move),
+        (start.grad, whole),
+        (whole, whole),
+    )
+    if start.image is not None:
+        bend = lax.stop_gradient(problem._bend(start, move, trace))
     finite = jnp.isfinite(bend + end.value + moved)
     load = jnp.where(finite, jnp.where(moved > 0, step * bend / moved, 0), jnp.inf)
 
     value_load = jnp.nan * load
     if rule._searches and not problem._quadratic:  # the gradients may miss a hill between them
-        amount, squared, counts = excess(start, end, progress.reach)
+        amount, counts = excess(start, end, linear, squared, progress.reach)
         leeway = 1 if ahead is None else jnp.where(ahead, 2, 1)
         value_load = jnp.where(counts, 2 * step * amount / squared / leeway, jnp.nan)
-    room = (moved > 0) | ((push > 0) & (push < 1e-4 * norm))
+    room = (moved > 0) | ((pushed > 0) & (pushed < 1e-4 * norm))
     trial = Trial(load, value_load, moved / step, room)
     cautious = ahead is not None or not problem.prox._convex
-    accept, memory = rule._review(progress.memory._replace(size=size), trial, cautious)
+    lenient = restarts and problem.prox._convex
+    accept, memory = rule._review(progress.memory._replace(size=size), trial, cautious, lenient)
 
-    broken_prox = jnp.isnan(moved) & (push < jnp.inf) | jnp.isnan(step)
+    broken_prox = jnp.isnan(moved) & (pushed < jnp.inf) | jnp.isnan(step)
     diverged = accept & runs_away(norm, end.value)
     if not rule._searches:
         grown = norm > (1e6 * progress.origin) ** 2
@@ -147,12 +161,9 @@ def review(
         (diverged, Status.DIVERGED),
         (~finite & (not rule._searches), Status.NON_FINITE),
     )
-    scale = jnp.maximum(jnp.maximum(norm, push), (tree.eps(x) * progress.origin) ** 2)
+    scale = jnp.maximum(jnp.maximum(norm, pushed), (tree.eps(x) * progress.origin) ** 2)
     if start.image is not None:  # the samples' shares of the gradient cancel too
         scale = jnp.maximum(scale, step * jnp.abs(start.value))
-    error = moved
-    if ahead is None:  # the gradient at x is known, and with it γ(∇f + s)
-        error = tree.squared_norm(tree.add_scaled(move, -step, tree.sub(end.grad, start.grad)))
     residual = jnp.where(finite, jnp.sqrt(tree.ratio(error, scale)), progress.residual)
     reach = jnp.where(accept, jnp.maximum(progress.reach, jnp.sqrt(norm)), progress.reach)
     return accept, Progress(memory, size, residual, status, reach, progress.origin)

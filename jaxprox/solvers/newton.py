@@ -102,7 +102,8 @@ def _line_search(problem: Problem, state: NewtonState, p: Proposal) -> Array:
 
     def passes(t: Array) -> Array:
         end = problem._evaluate(_towards(here.x, p.x, t))
-        amount, _, counts = excess(here, end, state.reach)
+        linear, squared = t * tree.vdot(here.grad, d), t**2 * tree.squared_norm(d)
+        amount, counts = excess(here, end, linear, squared, state.reach)
         bend = problem._bend(here, tree.sub(end.x, here.x), problem._trace(end))
         return is_finite(end) & jnp.where(
             counts, amount <= -(1 - 1e-4) * t * slope, bend / 2 <= -1.1 * t * slope

@@ -1,0 +1,148 @@
+"""FISTA against JAXopt's ProximalGradient: plain functions, a batch, compile time and memory."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import suite
+import timing
+from sklearn.datasets import load_digits
+
+from jaxprox import losses, minimize, prox, solvers
+
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore")
+    import jaxopt
+
+LOSSES = {
+    "lasso": lambda w, X, y: jnp.sum((X @ w - y) ** 2) / 2,
+    "logistic": lambda w, X, y: jnp.sum(jax.nn.softplus(-y * (X @ w))),
+}
+
+
+def ours(kind):
+    def solve(X, y, weight, tol):
+        x0, g = jnp.zeros(X.shape[1]), prox.l1(weight)
+        return minimize(LOSSES[kind], x0, args=(X, y), prox=g, tol=tol, max_steps=100_000)
+
+    return solve
+
+
+def peer(kind, iterations=1):
+    return jaxopt.ProximalGradient(LOSSES[kind], jaxopt.prox.prox_lasso, maxiter=iterations, tol=0)
+
+
+def theirs(kind, iterations):
+    solver = peer(kind, iterations)
+    return lambda X, y, weight: solver.run(jnp.zeros(X.shape[1]), weight, X, y).params
+
+
+def fewest_iterations(kind, X, y, weight, targets):
+    """The first iteration at which JAXopt reaches `targets` on every row of `y`."""
+    solver = peer(kind)
+    start = jnp.zeros(X.shape[1])
+    carry = jax.vmap(lambda y: (start, solver.init_state(start, weight, X, y)))(y)
+
+    @jax.jit
+    def advance(carry, X, y):
+        def one(carry, y):
+            w, state = solver.update(*carry, weight, X, y)
+            return (w, state), LOSSES[kind](w, X, y) + weight * jnp.abs(w).sum()
+
+        return jax.vmap(one)(carry, y)
+
+    for count in range(1, 100_000):
+        carry, values = advance(carry, X, y)
+        if np.all(np.asarray(values) <= targets):
+            return count
+    raise RuntimeError("JAXopt did not reach the accuracy.")
+
+
+def plain(options):
+    timing.header("Plain function", "steps", "ms", "first call, ms", "JAXopt steps", "ms", "ratio")
+    ratios = []
+    for name, kind, X, y, weight in suite.problems(options, sparse=False):
+        data = jnp.asarray(X), jnp.asarray(y), weight
+        solve = jax.jit(ours(kind))
+        loss = (losses.least_squares if kind == "lasso" else losses.logistic)(*data[:2])
+        best = minimize(loss, jnp.zeros(X.shape[1]), prox=prox.l1(weight), tol=1e-10).value
+        target = best * (1 + suite.ACCURACY)
+        tol = suite.loosest(lambda tol: solve(*data, tol).value <= target)  # noqa: B023
+        jax.clear_caches()
+        first, result = timing.once(solve, *data, tol)
+        mine = timing.median(solve, *data, tol)
+        count = fewest_iterations(kind, data[0], data[1][None], weight, float(target))
+        other = timing.median(jax.jit(theirs(kind, count)), *data)
+        ratios.append(other / mine)
+        figures = int(result.num_steps), 1e3 * mine, 1e3 * first, count, 1e3 * other
+        timing.row(f"{name} {kind}", *figures, ratios[-1])
+    print(f"\nGeometric mean {suite.geometric_mean(ratios):.2f}, least {min(ratios):.2f}")
+
+
+def batch_data():
+    pixels = load_digits().data / 16
+    atoms = pixels[1024:1280].T
+    return jnp.asarray(atoms / np.linalg.norm(atoms, axis=0)), jnp.asarray(pixels[:1024]), 0.1
+
+
+@jax.jit
+def solve_batch(A, targets, weight, tol):
+    def one(b):
+        x0, g = jnp.zeros(A.shape[1]), prox.l1(weight)
+        return minimize(losses.least_squares(A, b), x0, prox=g, tol=tol, max_steps=100_000)
+
+    result = jax.vmap(one)(targets)
+    return result.x, result.value, result.num_steps
+
+
+def batch(_):
+    data = batch_data()
+    first, (_, best, _) = timing.once(solve_batch, *data, 1e-10)
+    targets = np.asarray(best) * (1 + suite.ACCURACY)
+    tol = suite.loosest(lambda tol: np.all(solve_batch(*data, tol)[1] <= targets))
+    jax.clear_caches()
+    first, (_, _, steps) = timing.once(solve_batch, *data, tol)
+    mine = timing.median(solve_batch, *data, tol)
+    count = fewest_iterations("lasso", *data, targets)
+    other = timing.median(jax.jit(jax.vmap(theirs("lasso", count), (None, 0, None))), *data)
+    timing.header("Batch", "steps", "ms", "first call, ms", "JAXopt steps", "ms", "ratio")
+    figures = int(steps.max()), 1e3 * mine, 1e3 * first, count, 1e3 * other
+    timing.row("1,024 lassos", *figures, other / mine)
+
+
+def compile_time(_):
+    X, y, _ = suite.wide(None)
+    data = jnp.asarray(X), jnp.sign(y), 1.0
+
+    def build(make, *args):
+        jax.clear_caches()
+        return jax.jit(make()).lower(*args).compile()
+
+    timing.header("Trace and compile", "ms", "JAXopt, ms", "ours / JAXopt")
+    for kind in LOSSES:
+        mine = timing.median(build, lambda kind=kind: ours(kind), *data, 1e-6)
+        other = timing.median(build, lambda kind=kind: theirs(kind, 100), *data)
+        timing.row(kind, 1e3 * mine, 1e3 * other, mine / other)
+
+
+def memory(_):
+    timing.header("max_steps", "working memory, in copies of x and Ax")
+    A, b = jnp.ones((500, 5000)), jnp.ones(500)
+    for steps in (100, 1_000_000):
+
+        def solve(A, b, steps=steps):
+            loss, g = losses.least_squares(A, b), prox.l1(1.0)
+            return minimize(
+                loss, jnp.zeros(5000), prox=g, solver=solvers.fista(), max_steps=steps
+            ).x
+
+        used = jax.jit(solve).lower(A, b).compile().memory_analysis().temp_size_in_bytes
+        timing.row(f"{steps:,}", used / (8 * 5500))
+
+
+if __name__ == "__main__":
+    options = suite.arguments()
+    for section in (plain, batch, compile_time, memory):
+        if not options.sections or section.__name__ in options.sections:
+            section(options)

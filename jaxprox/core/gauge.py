@@ -1,0 +1,46 @@
+"""Several inner products or norms in one pass, for steering a solver.
+
+XLA compiles and launches each reduction on its own, which costs more than the arithmetic unless
+the vectors are long. These sums run in sequence, so in float32 they are good to about three
+digits, and they have no derivative. For anything that reaches an answer, use `tree`.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox.core import tree
+from jaxprox.core.tree import Tree
+
+_LONG = 2**16
+
+
+def dots(*pairs: tuple[Tree, Tree]) -> list[Array]:
+    """`Re⟨a, b⟩` for each pair. All the trees have one layout."""
+    product = lambda a, b: jnp.real(jnp.conj(a) * b).ravel()
+    columns = [jax.tree.leaves(jax.tree.map(product, *pair)) for pair in lax.stop_gradient(pairs)]
+    by_leaf = [_sums(list(products)) for products in zip(*columns, strict=True)]
+    return [sum((sums[i] for sums in by_leaf), jnp.asarray(0.0)) for i in range(len(pairs))]
+
+
+def norms(*trees: Tree) -> list[Array]:
+    """`‖·‖₂` of trees of one layout, summed at three scales so that one of them is in range."""
+    leaves = jax.tree.leaves(trees)
+    info = min((jnp.finfo(v.dtype) for v in leaves), key=lambda i: i.bits, default=jnp.finfo(float))
+    big = 2.0 ** (info.maxexp * 3 // 5)
+    scaled = [tree.scale(factor, t) for t in trees for factor in (big, 1.0, 1 / big)]
+    sums = dots(*zip(scaled, scaled, strict=True))
+
+    def pick(raised: Array, plain: Array, lowered: Array) -> Array:
+        small, large = plain < 1 / big, plain > big
+        total = jnp.where(small, raised, jnp.where(large, lowered, plain))
+        return jnp.sqrt(total) * jnp.where(small, 1 / big, jnp.where(large, big, 1))
+
+    return [pick(*sums[i : i + 3]) for i in range(0, len(sums), 3)]
+
+
+def _sums(vectors: list[Array]) -> list[Array]:
+    if len(vectors) == 1 or vectors[0].size > _LONG:
+        return [jnp.sum(v) for v in vectors]
+    zeros = [jnp.zeros((), v.dtype) for v in vectors]
+    return lax.reduce(vectors, zeros, lambda a, b: list(map(lax.add, a, b)), (0,))
