@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.core import tree
+from jaxprox.core import inputs, tree
 from jaxprox.core.batch import across_batch
 from jaxprox.core.closure import detached
 from jaxprox.core.loop import iterate
@@ -75,6 +75,16 @@ def widen(x: Tree) -> Tree:
 
 
 def or_else(good: Array, quick: Tree, careful: Callable[[], Tree]) -> Tree:
-    """`quick` if it is `good`, else `careful()`, which a batch runs only if some member needs it."""
+    """`quick` if it is `good`, else `careful()`, which a batch runs only if a member needs it."""
     all_good = across_batch(jnp.all, good)
     return lax.cond(all_good, lambda: quick, lambda: tree.where(good, quick, careful()))
+
+
+def set_up(prepare: Callable[..., Any], *parameters: Any) -> Any:
+    """`prepare(*parameters)`, concrete if they are, even inside `jit`, so that checks can raise."""
+    prepared = prepare(*parameters)
+    if inputs.is_traced(parameters) or not inputs.is_traced(prepared):
+        return prepared
+    # Only where needed, as it compiles each constant operation on its own.
+    with jax.ensure_compile_time_eval():
+        return prepare(*parameters)

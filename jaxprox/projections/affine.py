@@ -9,7 +9,7 @@ from jax import Array
 from jaxprox.core import inputs, tree
 from jaxprox.core.linear import Matrix, dot
 from jaxprox.core.operator import Operator, rounding
-from jaxprox.projections.accuracy import nan_unless, settle, unit_of, widen, within
+from jaxprox.projections.accuracy import nan_unless, set_up, settle, unit_of, widen, within
 from jaxprox.projections.systems import (
     VectorSet,
     as_entries,
@@ -100,9 +100,7 @@ def affine_set(A: Any, b: Any) -> Operator:
         >>> print(projections.affine_set([[1.0, 1.0], [2.0, 2.0]], [1.0, 2.0])([2.0, 0.0]))
         [ 1.5 -0.5]
     """
-    parameters = _parameters(A, b)
-    with jax.ensure_compile_time_eval():
-        C, solvable = _affine_set(*parameters)
+    C, solvable = set_up(_affine_set, *_parameters(A, b))
     if not inputs.is_traced(solvable) and not solvable:
         raise ValueError(
             "The set is empty: `b` is not in the range of `A`, so Ax = b has no solution."
@@ -124,6 +122,4 @@ def affine_image(A: Any, b: Any) -> Operator:
         >>> print(projections.affine_image([[1.0], [1.0]], [0.0, 1.0])([3.0, 0.0]))
         [1. 2.]
     """
-    parameters = _parameters(A, b)
-    with jax.ensure_compile_time_eval():
-        return _affine_image(*parameters)
+    return set_up(_affine_image, *_parameters(A, b))

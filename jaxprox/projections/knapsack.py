@@ -25,7 +25,7 @@ _STRIDE = 61  # a prime, to miss patterns in the data
 
 
 class Knapsack(NamedTuple):
-    """The vectors, all of one size."""
+    """`x` is a vector, and the rest are scalars or vectors of its size."""
 
     x: Array
     lower: Array
@@ -39,12 +39,13 @@ class Knapsack(NamedTuple):
 def solve_knapsack(p: Knapsack, b: Array, one_sided: bool) -> tuple[Array, Array]:
     """The projection and `τ`, both NaN if the set is empty. With `one_sided`, `τ ≥ 0`."""
     t = jnp.zeros_like(b)
+    full = Knapsack(*jnp.broadcast_arrays(*p))
     if p.x.size < _LONG:
-        t = _secant(p, b, one_sided, t, dot(p.a, p.a))
+        t = _secant(p, b, one_sided, t, dot(full.a, full.a))
         z = p.point(t)
-        size = dot(abs(p.a), abs(z))
+        size = jnp.sum(abs(p.a * z))
     else:
-        few = lax.optimization_barrier(jax.tree.map(lambda v: v[::_STRIDE], p))
+        few = lax.optimization_barrier(jax.tree.map(lambda v: v[::_STRIDE], full))
         t = _secant(few, b / _STRIDE, one_sided, t, dot(few.a, few.a))
         z = few.point(t)
         free = (few.lower < z) & (z < few.upper)
@@ -78,7 +79,7 @@ def _secant(
         other = jnp.where(high - low < jnp.inf, (low + high) / 2, t + 4 * (t - last_t))
         new = jnp.where((low < secant) & (secant < high), secant, other)
         new = jnp.maximum(new, 0) if one_sided else new
-        terms = dot(abs(p.a), abs(z)) if size is None else jnp.maximum(size, abs(b))
+        terms = jnp.sum(abs(p.a * z)) if size is None else jnp.maximum(size, abs(b))
         going = (abs(excess) > 4 * tree.eps(b) * terms) & (low < new) & (new < high)
         return jnp.stack([new, t, excess, low, high, going.astype(t.dtype)])
 

@@ -11,7 +11,7 @@ from jaxprox.core import inputs, tree
 from jaxprox.core.operator import Operator, Set
 from jaxprox.core.struct import static
 from jaxprox.core.tree import Tree
-from jaxprox.projections.accuracy import settle, unit_of, widen, within
+from jaxprox.projections.accuracy import set_up, settle, unit_of, widen, within
 
 
 class Plane(Set):
@@ -87,7 +87,8 @@ def as_plane(a: Any, b: Any, one_sided: bool) -> Plane:
         if not inputs.is_traced((a, b)) and not any(map(np.any, jax.tree.leaves(a))):
             holds = (lambda v: v >= 0) if one_sided else (lambda v: v == 0)
             inputs.require(b, "b", "met by 0 when `a` is 0, or the set is empty", holds)
-        return Plane(*_normalised(a, b), one_sided)
+    a, b, mean_squares = set_up(_normalised, a, b)
+    return Plane(a, b, mean_squares, one_sided)
 
 
 def hyperplane(a: Any, b: Any) -> Operator:

@@ -18,6 +18,7 @@ from jaxprox.projections.accuracy import (
     ROUNDS,
     nan_unless,
     or_else,
+    set_up,
     settle,
     unit_of,
     widen,
@@ -112,16 +113,16 @@ class Polyhedron(VectorSet):
 def _normalised(A: Matrix, b: Array) -> tuple[Polyhedron, Array]:
     """The same set with rows of length 1, and whether no row reads `0 ≤ b` for a negative `b`."""
     if isinstance(A, Sparse):
-        entries, rows, m = widen(A.data), A.rows, A.shape[0]
-        units = unit_of(jax.ops.segment_max(abs(entries), rows, m))
-        squares = jax.ops.segment_sum((entries / units[rows]) ** 2, rows, m)
+        entries, rows, m = widen(A.chunks.data), A.chunks.rows, A.shape[0]
+        units = unit_of(jax.ops.segment_max(abs(entries).ravel(), rows.ravel(), m))
+        squares = jax.ops.segment_sum((entries / units[rows]).ravel() ** 2, rows.ravel(), m)
     else:
         entries = widen(to_array(A))
         units = unit_of(jnp.max(abs(entries), axis=1, initial=0))
         squares = jnp.sum((entries / units[:, None]) ** 2, axis=1)
     lengths = lax.stop_gradient(units * jnp.sqrt(jnp.where(squares == 0, 1, squares)))
     if isinstance(A, Sparse):
-        A = A.replace(data=entries / lengths[A.rows])
+        A = A.replace(chunks=A.chunks._replace(data=entries / lengths[rows]))
     else:
         A = Dense(entries / lengths[:, None])
     norm = detached(lambda: A.norm(jnp.zeros(A.shape[1], A.dtype), steps=15))
@@ -151,8 +152,7 @@ def polyhedron(A: Any, b: Any) -> Operator:
     """
     matrix = as_matrix(A, "A", real=True)
     b = inputs.require(inputs.as_parameter(b, "b"), "b", "above -inf", lambda v: v > -np.inf)
-    with jax.ensure_compile_time_eval():
-        C, possible = _normalised(matrix, as_entries(b, matrix.shape[0], "b"))
+    C, possible = set_up(_normalised, matrix, as_entries(b, matrix.shape[0], "b"))
     if not inputs.is_traced(possible) and not possible:
         raise ValueError("The set is empty: a row of `A` is 0, and its entry of `b` is negative.")
     return C

@@ -13,6 +13,7 @@ from jaxprox.core.operator import Operator, rounding
 from jaxprox.core.spectral import hermitian_part
 from jaxprox.projections.accuracy import (
     nan_unless,
+    set_up,
     settle,
     unit_of,
     widen,
@@ -147,8 +148,7 @@ def quadratic_set(Q: Any, b: Any, c: Any) -> Operator:
         raise ValueError(f"`Q` must be square, got shape {matrix.shape}.")
     b = inputs.finite(inputs.as_parameter(0.0 if b is None else b, "b"), "b")
     c = inputs.finite(inputs.as_parameter(c, "c", scalar=True), "c")
-    with jax.ensure_compile_time_eval():
-        C, convex, occupied = _quadratic_set(matrix, as_entries(b, matrix.shape[0], "b"), c)
+    C, convex, occupied = set_up(_quadratic_set, matrix, as_entries(b, matrix.shape[0], "b"), c)
     if not inputs.is_traced(convex) and not convex:
         raise ValueError("`Q` must be positive semidefinite, but has a negative eigenvalue.")
     if not inputs.is_traced(occupied) and not occupied:

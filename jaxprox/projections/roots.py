@@ -31,7 +31,7 @@ class _Search(NamedTuple):
     low: Array
     high: Array
     move: Array
-    count: Array
+    steps: Array
     done: Array
     exists: Array
     extra: Any
@@ -49,16 +49,16 @@ def decreasing_root(
 
     def step(s: _Search) -> _Search:
         value, slope, noise, extra = evaluate(s.sign * s.t, s.extra)
-        sign = jnp.where((s.count == 0) & (value < 0), -s.sign, s.sign)
+        sign = jnp.where((s.steps == 0) & (value < 0), -s.sign, s.sign)
         short = sign * value > 0
         low, high = jnp.where(short, s.t, s.low), jnp.where(short, s.high, s.t)
         newton = s.t + sign * value / slope
         move, bracketed = abs(newton - s.t), high < jnp.inf
 
-        late = s.count >= _PATIENCE
-        slow = late & ((move > s.move / 2) | (s.count % 8 == 7))
+        late = s.steps >= _PATIENCE
+        slow = late & ((move > s.move / 2) | (s.steps % 8 == 7))
         middle = jnp.where(late, _middle_float(low, high), low + (high - low) / 2)
-        leap = s.t * jnp.exp2((s.count - _PATIENCE + 1).astype(dtype))
+        leap = s.t * jnp.exp2((s.steps - _PATIENCE + 1).astype(dtype))
         further = jnp.where(newton < jnp.inf, jnp.maximum(newton, leap), 2 * last_kink)
         trusted = (low < newton) & (newton < high) & ~slow
         t = jnp.where(trusted, newton, jnp.where(bracketed, middle, further))
@@ -67,7 +67,7 @@ def decreasing_root(
         exists = found | bracketed
         done = found | ~((low < t) & (t < high))
         t = jnp.where(done, s.t, t)
-        return _Search(sign, t, low, high, abs(t - s.t), s.count + 1, done, exists, extra)
+        return _Search(sign, t, low, high, abs(t - s.t), s.steps + 1, done, exists, extra)
 
     zero, no = jnp.zeros((), dtype), jnp.array(False)
     start = _Search(zero + 1, zero, zero, zero + jnp.inf, zero, jnp.int32(0), no, no, extra)

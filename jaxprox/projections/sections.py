@@ -48,9 +48,8 @@ class Section(Set):
         self.plane._check(x)
 
     def _project(self, x: Tree) -> Tree:
-        fit = lambda value: _as_vector(inputs.broadcast(value, x, "a bound"), x)
         vector, unravel = tree.ravel(x)
-        lower, upper, a = fit(self.box.lower), fit(self.box.upper), fit(self.plane.a)
+        lower, upper, a = (_as_vector(v, x) for v in (*self.box._bounds, self.plane.a))
         b = self.plane.b.astype(vector.dtype)
         problem, one_sided = Knapsack(vector, lower, upper, a), self.plane.one_sided
         z, multiplier = detached(lambda: solve_knapsack(problem, b, one_sided))
@@ -80,6 +79,10 @@ def cut(g: Operator, plane: Plane) -> Operator | None:
 
 
 def _as_vector(value: Tree, x: Tree) -> Array:
+    """`value` for each entry of `x`. A scalar stays one, which saves memory traffic."""
+    if inputs.is_scalar(value):
+        return value.astype(tree.real_dtype(x))
+    value = inputs.broadcast(value, x, "a bound")
     full = jax.tree.map(lambda v, leaf: jnp.broadcast_to(v, leaf.shape), value, x)
     return tree.ravel(full)[0]
 

@@ -9,7 +9,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxprox.core import inputs, tree
 from jaxprox.core.closure import inexact
-from jaxprox.core.linear import Dense, Matrix, Sparse, as_linear, dot
+from jaxprox.core.linear import Dense, Matrix, as_linear, dot
 from jaxprox.core.operator import Set
 from jaxprox.core.tree import Tree
 
@@ -77,10 +77,7 @@ def as_entries(value: Array, size: int, name: str) -> Array:
 
 
 def to_array(A: Matrix) -> Array:
-    if isinstance(A, Sparse):
-        return jnp.zeros(A.shape, A.data.dtype).at[A.rows, A.cols].add(A.data, mode="drop")
-    assert isinstance(A, Dense)
-    return A.array
+    return A.array if isinstance(A, Dense) else A.columns(jnp.arange(A.shape[1]))
 
 
 def rank_cutoff(A: Array) -> float:

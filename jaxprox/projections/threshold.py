@@ -19,7 +19,7 @@ class _Search(NamedTuple):
     # The threshold is `high + low`: one float cannot hold it when the entries dwarf the total.
     high: Array
     low: Array
-    count: Array  # of the entries above the previous threshold
+    above: Array  # how many entries were above the previous threshold
     unfinished: Array
 
 
@@ -61,7 +61,7 @@ def _search(x: Array, total: Array) -> tuple[Array, Array]:
         excess = jnp.sum(jnp.maximum(gap, 0)) - total
         count = jnp.sum((gap > 0).astype(x.dtype))
         high, low = two_sum(s.high, s.low + excess / jnp.maximum(count, 1))
-        return _Search(high, low, count, (count != s.count) & (abs(excess) > precision.eps * total))
+        return _Search(high, low, count, (count != s.above) & (abs(excess) > precision.eps * total))
 
     start = _Search(jnp.max(x), -total, jnp.zeros_like(total), jnp.array(True))
     passes = (3 * x.size.bit_length() + precision.nmant) // 2 + 4
