@@ -47,12 +47,12 @@ def in_turns(*calls, runs=9):
 
 def sparsity():
     data, (X, y) = digits()
-    header("L1 weight (20 epochs, 3 seeds)", "test accuracy", "zeros in the first layer")
-    for weight in (0.0, 4e-4):
+    header("L1 weight (30 epochs, 3 seeds)", "test accuracy", "zeros in the first layer")
+    for weight in (0.0, 3e-4):
         penalty = prox.tree([{"w": prox.l1(weight), "b": None}, None])
-        optimizer = optim.proximal_adam(3e-3, penalty)
+        optimizer = optim.proximal_adam(0.01, penalty)
         keys = [jax.random.split(jax.random.key(seed)) for seed in range(3)]
-        fits = [fit(mlp.init(a, SIZES), data, optimizer, epochs=20, key=b) for a, b in keys]
+        fits = [fit(mlp.init(a, SIZES), data, optimizer, 200, 30, key=b) for a, b in keys]
         accuracy = [np.mean(mlp.apply(params, X).argmax(1) == y) for params in fits]
         zeros = [np.mean(params[0]["w"] == 0) for params in fits]
         row(weight, *(f"{min(v):.1%} to {max(v):.1%}" for v in (accuracy, zeros)))
@@ -89,7 +89,7 @@ def train():
         *("train, first call, ms", "train, ms", "lax.scan, ms", "MLPClassifier, ms"),
         *("train / scan", "MLPClassifier / train"),
     )
-    for size in (32, 200):
+    for size in (32, 100, 200):
         ours = functools.partial(fit, params, data, optax.adam(1e-3), size)
         first = once(ours)[0]
         warm, scan = in_turns(ours, functools.partial(by_hand, params, data, size))

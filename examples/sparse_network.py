@@ -22,9 +22,9 @@ result = jaxprox.train(
     mlp.init(jax.random.key(0), [784, 128, 10]),
     (X[:4000], y[:4000]),
     key=jax.random.key(1),
-    optimizer=optim.proximal_adam(3e-3, prox.tree([{"w": prox.l1(4e-4), "b": None}, None])),
-    batch_size=100,
-    epochs=20,
+    optimizer=optim.proximal_adam(0.01, prox.tree([{"w": prox.l1(3e-4), "b": None}, None])),
+    batch_size=200,
+    epochs=30,
 )
 
 params = jax.device_get(result.x)

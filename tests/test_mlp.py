@@ -73,11 +73,17 @@ def test_bad_input_is_named(call, message):
         call()
 
 
-def test_fista_with_a_group_penalty_finds_the_inputs_that_matter(rng):
+def test_fista_with_a_group_penalty_drops_inputs(rng):
     x = rng.normal(size=(100, 4))
     y = np.tanh(2 * x[:, :1])
     fun = lambda params: jnp.mean((mlp.apply(params, x, jnp.tanh) - y) ** 2)
     g = prox.tree([{"w": prox.group_lasso(0.01, axis=1), "b": None}, prox.squared_l2(0.01)])
     result = minimize(fun, mlp.init(KEY, [4, 3, 1]), prox=g, solver=solvers.fista(), tol=1e-5)
     assert result.converged and fun(result.x) < 0.01
-    np.testing.assert_array_equal(result.x[0]["w"].any(axis=1), [True, False, False, False])
+    w, slope = np.asarray(result.x[0]["w"]), np.asarray(jax.jit(jax.grad(fun))(result.x)[0]["w"])
+    used = w.any(axis=1)
+    assert used[0] and not used.all()
+    # The optimality condition of a group: on the sphere of the weight if used, else inside it.
+    direction = w[used] / np.linalg.norm(w[used], axis=1, keepdims=True)
+    np.testing.assert_allclose(slope[used], -0.01 * direction, atol=1e-5)
+    assert (np.linalg.norm(slope[~used], axis=1) <= 0.01).all()

@@ -18,7 +18,7 @@ from jaxprox.optim.metric import fit_metric
 
 
 class Move(NamedTuple):
-    """The step `x ← prox(x + change / metric, rate / metric)`. `metric` is positive; `None` is 1."""
+    """`x ← prox(x + change / metric, rate / metric)`. `metric` is positive, or `None`."""
 
     change: Tree
     rate: Array
