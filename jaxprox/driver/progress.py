@@ -32,7 +32,7 @@ from jaxprox.core.struct import Struct, static
 
 Figures = tuple[Any, Any, Any]  # value, residual, step size
 
-_INTERVAL = 0.1  # seconds between two drawings of the bar
+_INTERVAL = 0.25  # seconds between two drawings of the bar
 _GROWTH = 8  # of the stride, at most, from one report to the next
 _RECENT = 64
 _LAST_STEP = np.iinfo(np.int32).max
