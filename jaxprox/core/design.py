@@ -63,13 +63,15 @@ class Design(Matrix):
             block = jnp.where(indices[None] == self.matrix.shape[1], 1, block)
         return block
 
-    def _moments(self, power: int, weights: Array, center: Array) -> Array:
-        count = self.matrix.shape[1]
+    def _moments(self, power: int, weights: Array | None, center: Array | None) -> Array:
+        count, origin = self.matrix.shape[1], self.center
         scale: Any = 1 if self.scale is None else self.scale
-        origin: Any = 0 if self.center is None else self.center
-        moments = self.matrix._moments(power, weights, origin + scale * center[:count])
-        ones = jnp.sum(weights) * (1 - center[count:]) ** power
-        return jnp.concatenate([moments / scale**power, ones])
+        if center is not None:
+            origin = scale * center[:count] + (0 if origin is None else origin)
+        moments = self.matrix._moments(power, weights, origin) / scale**power
+        ones = jnp.ones(int(self.intercept), self.dtype) - (0 if center is None else center[count:])
+        total = self.shape[0] if weights is None else jnp.sum(weights)
+        return jnp.concatenate([moments, total * ones**power])
 
     def _divided(self, x: Array) -> Array:
         return x if self.scale is None else x / by_row(self.scale, x.ndim)

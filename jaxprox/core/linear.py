@@ -77,23 +77,25 @@ class Matrix(LinearMap):
 
     def column_means(self, weights: Array | None = None) -> Array:
         """`Σᵢ wᵢ·Aᵢⱼ / Σᵢ wᵢ` for each column of a real matrix; exact for a constant column."""
-        weights = self._row_weights(weights)
+        weights = self._filled(1 if weights is None else weights, 0)
         shares = weights / jnp.sum(weights)
         # The second pass adds up deviations, so its rounding is small beside the spread.
-        rough = lax.stop_gradient(self._moments(1, shares, jnp.zeros(self.shape[1], self.dtype)))
+        rough = lax.stop_gradient(self._moments(1, shares, None))
         return rough + self._moments(1, shares, rough)
 
-    def column_norms(self, weights: Array | None = None, center: Any = 0.0) -> Array:
+    def column_norms(self, weights: Array | None = None, center: Any = None) -> Array:
         """`√(Σᵢ wᵢ·(Aᵢⱼ − centerⱼ)²)` for each column of a real matrix."""
-        center = jnp.broadcast_to(center, self.shape[1]).astype(self.dtype)
-        return tree.safe_sqrt(self._moments(2, self._row_weights(weights), center))
+        return tree.safe_sqrt(self._moments(2, self._filled(weights, 0), self._filled(center, 1)))
 
-    def _moments(self, power: int, weights: Array, center: Array) -> Array:
+    def _moments(self, power: int, weights: Array | None, center: Array | None) -> Array:
         """`Σᵢ wᵢ·(Aᵢⱼ − centerⱼ)^power`, subtracting before adding up."""
         raise NotImplementedError
 
-    def _row_weights(self, weights: Array | None) -> Array:
-        return jnp.broadcast_to(1 if weights is None else weights, self.shape[0]).astype(self.dtype)
+    def _filled(self, value: Any, axis: int) -> Any:
+        """`value` for each row or each column; `None` stays, as leaving it out halves a pass."""
+        if value is None:
+            return None
+        return jnp.broadcast_to(value, self.shape[axis]).astype(self.dtype)
 
     def check(self, x: Tree, name: str) -> None:
         if getattr(x, "ndim", 0) not in (1, 2) or x.shape[0] != self.shape[1]:
@@ -122,8 +124,9 @@ class Dense(Matrix):
     def columns(self, indices: Array) -> Array:
         return self.array.at[:, indices].get(mode="fill", fill_value=0)
 
-    def _moments(self, power: int, weights: Array, center: Array) -> Array:
-        return jnp.sum(weights[:, None] * (self.array - center) ** power, axis=0)
+    def _moments(self, power: int, weights: Array | None, center: Array | None) -> Array:
+        terms = (self.array if center is None else self.array - center[None]) ** power
+        return jnp.sum(terms if weights is None else weights[:, None] * terms, axis=0)
 
     def __call__(self, x: Array) -> Array:
         return dot(self.array, x)
@@ -167,15 +170,20 @@ class Sparse(Matrix):
         block = block.at[slots[owners, None], rows].add(data, mode="drop")
         return _at(block, _at(slots, indices)).T  # a repeated index has only one slot
 
-    def _moments(self, power: int, weights: Array, center: Array) -> Array:
+    def _moments(self, power: int, weights: Array | None, center: Array | None) -> Array:
         data, rows, owners = self.chunks
         total = lambda terms: sparse.column_totals(self.chunks, terms, self.shape[1])
+        if center is None:
+            return total(data**power if weights is None else _at(weights, rows) * data**power)
+        weights = jnp.ones(self.shape[0], self.dtype) if weights is None else weights
         w = jnp.where(rows < self.shape[0], _at(weights, rows), 0)
         # The weight of the zeros is a difference, whose rounding a large centre would magnify.
         full = total((w > 0).astype(jnp.int32)) == jnp.sum(weights > 0)
         zeros = jnp.sum(weights) - total(w)
         zeros = jnp.where(full, zeros - lax.stop_gradient(zeros), zeros)
-        return total(w * (data - _at(center, owners)[:, None]) ** power) + zeros * (-center) ** power
+        return (
+            total(w * (data - _at(center, owners)[:, None]) ** power) + zeros * (-center) ** power
+        )
 
 
 class LinearFunction(LinearMap):

@@ -6,13 +6,25 @@ from jaxprox.core.operator import is_whole
 from jaxprox.core.problem import Problem
 from jaxprox.core.solver import Solver
 from jaxprox.core.tree import Tree
+from jaxprox.driver.recognise import recognise
+from jaxprox.losses.regression import LeastSquares
 from jaxprox.solvers.smooth_update import DENSE_LIMIT
+from jaxprox.solvers.working import suits
+from jaxprox.solvers.working import suits, working_set
 
 
-def choose(problem: Problem, x: Tree, unrolled: bool) -> Solver:
-    """Judged from types and shapes alone, so that it can run while tracing."""
+def choose(problem: Problem, x: Tree, unrolled: bool) -> tuple[Solver, Problem]:
+    """A solver, judged from types and shapes alone, and the problem as it should see it."""
     if problem.prox._convex and (not problem._smooth or not is_whole(problem.prox, x)):
-        return solvers.admm() if tree.size(x) <= DENSE_LIMIT else solvers.primal_dual()
+        return solvers.admm() if tree.size(x) <= DENSE_LIMIT else solvers.primal_dual(), problem
     if not problem._smooth:
-        return solvers.subgradient()
-    return solvers.fista()
+        return solvers.subgradient(), problem
+    if not unrolled and suits(problem, x):
+        return working_set(), problem
+    if not unrolled and problem.prox._convex and (loss := recognise(problem, x)):
+        structured = problem._with(fun=loss, _args=(), _has_aux=False)
+        if suits(structured._with(fun=LeastSquares(loss.A, loss.target, None)), x):
+            return working_set(), structured
+    if not unrolled and suits(problem, x):
+        return solvers.working_set()
+    return solvers.fista(), problem

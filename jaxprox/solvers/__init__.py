@@ -9,6 +9,7 @@ from jaxprox.solvers.ista import projected_gradient, proximal_gradient
 from jaxprox.solvers.multipliers import admm, douglas_rachford
 from jaxprox.solvers.newton import proximal_newton
 from jaxprox.solvers.three_operator import primal_dual
+from jaxprox.solvers.working import working_set
 
 __all__ = [
     "admm",
@@ -22,4 +23,5 @@ __all__ = [
     "proximal_newton",
     "proximal_point",
     "subgradient",
+    "working_set",
 ]

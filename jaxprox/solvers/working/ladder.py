@@ -1,0 +1,157 @@
+"""Working sets with static shapes: a few sizes are compiled, and each step runs one of them."""
+
+import functools
+import math
+from typing import Any, Literal, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxprox.core import tree
+from jaxprox.core.batch import across_batch
+from jaxprox.core.linear import Dense, Matrix, dot
+from jaxprox.solvers.working.choice import largest, priorities
+from jaxprox.solvers.working.model import Model, accelerate, solve_by_newton, start, totals
+from jaxprox.solvers.working.turns import in_turns
+
+_GRAM_RUNGS = 4  # each adds to the time of compiling
+_LARGEST_GRAM = 2048
+_MOST_STEPS = 2000  # on a Gram matrix, after which Newton steps take over
+_MOST_PRODUCTS = 200  # without one, before the model and the columns are renewed
+_SMALL = 2**22  # so many numbers may be held however small the data is
+
+
+class Rung(NamedTuple):
+    """A size of working set, and how to solve on it."""
+
+    size: int
+    method: Literal["gram", "newton", "products"]
+
+
+class Task(NamedTuple):
+    """The model of one step, on all columns. Its Hessian is `Aᵀ·diag(curvature)·A`."""
+
+    A: Matrix
+    curvature: Array
+    model: Model
+    excess: Array
+    lipschitz: Array
+    accuracy: Array  # the share of the error that may remain, if no column is missing
+    hard: Array  # FISTA alone has been too slow
+
+
+class Outcome(NamedTuple):
+    x: Array
+    image: Array
+    lipschitz: Array
+    step_size: Array  # the shortest that any entry took
+    solved: Array
+
+
+def rungs(A: Matrix) -> list[Rung]:
+    """The working sets for `A`, ascending to all its columns."""
+    n, p = A.shape
+    # The columns and three square matrices must fit beside the data.
+    fitting = (math.sqrt(n * n + 15 * max(A.stored, _SMALL)) - n) / 6
+    # A lasso has at most `n` non-zeros.
+    most = int(min(p, max(1.4 * n, 384), _LARGEST_GRAM, max(fitting, 16)))
+    # Above `top` a dozen sparse products cost less, and below `bottom` a pass costs more.
+    top = int(min(most, math.sqrt(4e3 * A.stored / n)))
+    bottom = max(64, math.sqrt(2 * A.stored / n))
+    count = min(_GRAM_RUNGS, 1 + round(math.log2(max(top / bottom, 1)))) if top > 32 else 0
+    sizes = [top, *(16 * round(s / 16) for s in np.geomspace(top or 1, bottom, count)[1:])][:count]
+    ladder = [*(Rung(size, "gram") for size in sizes[::-1]), Rung(most, "newton")]
+    if _SMALL < n * p <= A.stored + n and p // 6 >= 2 * most:
+        ladder.append(Rung(p // 6, "products"))
+    return ladder if (top if count else most) == p else [*ladder, Rung(p, "products")]
+
+
+def solve(task: Task) -> Outcome:
+    """Choose columns and solve the model on them."""
+    return in_turns(_solve)(task)
+
+
+def _solve(task: Task) -> Outcome:
+    ladder, (x, _, penalty, _, metric) = rungs(task.A), task.model
+    sizes = np.array([rung.size for rung in ladder], np.int32)
+    newton = [rung.method for rung in ladder].index("newton")
+    held, members = penalty.pool(jnp.abs(x)) > 0, penalty.pool(jnp.ones_like(x))
+    score = jnp.maximum(task.excess, 0) / jnp.sqrt(metric)
+    support, waiting, error = totals(
+        held.astype(jnp.int32), (~held & (score > 0)).astype(jnp.int32), score**2 / members
+    )
+    block = jnp.max(members).astype(jnp.int32)
+    need, least = (
+        support + jnp.minimum(waiting, jnp.maximum(support // d, block)) for d in (2, 16)
+    )
+    # Leave the Gram matrices only when the largest is full.
+    top = jnp.where(task.hard, sizes[newton], sizes[max(newton - 1, 0)])
+    need = jnp.minimum(need, jnp.where(least <= top, top, len(x)))
+    fits = sum(((size < need).astype(jnp.int32) for size in sizes[:-1]), jnp.int32(0))
+    easy = jnp.where(need > top, jnp.maximum(fits, newton + 1), fits)
+    index = across_batch(jnp.max, jnp.where(task.hard, jnp.maximum(fits, newton), easy))
+    size = jnp.asarray(sizes)[index]
+
+    capacity = max((int(size) for size in sizes if size < len(x)), default=0)
+    indices = largest(priorities(task.model, task.excess, held), size, capacity)
+    goal = error * jnp.where(support + waiting <= size, task.accuracy, 0.05) ** 2
+    branches = [functools.partial(_solve_on, rung) for rung in ladder]
+    z, image, it, peak = lax.switch(index, branches, task, indices, goal)
+    return Outcome(z, image, it.lipschitz, 1 / (it.lipschitz * peak), it.error <= goal)
+
+
+def _solve_on(rung: Rung, task: Task, indices: Array, goal: Array) -> tuple[Any, ...]:
+    A, model, (n, p), dtype = task.A, task.model, task.A.shape, task.model.x.dtype
+    indices = jnp.arange(p) if rung.size == p else indices[: rung.size]
+    if rung.size < p:
+        take = lambda v: v.at[indices].get(mode="clip")
+        penalty = model.penalty.take(indices)
+        model = Model(take(model.x), take(model.grad), penalty, indices < p, take(model.metric))
+
+    def measured(diagonal: Array) -> Model:
+        """The model with the true diagonal, which is given as a multiple of the metric."""
+        mean = model.penalty.pool(diagonal) / model.penalty.pool(jnp.ones_like(diagonal))
+        return model._replace(metric=model.metric * jnp.maximum(mean, tree.eps(mean) ** 0.5))
+
+    first, unit = start(model, task.lipschitz), jnp.sqrt(model.metric)
+    if rung.method == "products":
+        A = A if rung.size == p else Dense(A.columns(indices))
+        model = measured((A.column_norms(task.curvature).astype(dtype) / unit) ** 2)
+        product = lambda v: A.adjoint(task.curvature * A(v), v)
+        it = accelerate(model, product, tree.eps(unit), first, goal, (0, _MOST_PRODUCTS))
+    else:
+        # On CPU, a product of rows with rows is twice as fast as one of columns with columns.
+        columns = A.columns(indices).T
+        # The gradient is exact, so a Gram matrix in float32 only shapes the step.
+        rows = columns * jnp.sqrt(task.curvature)[None] * (1 / unit)[:, None]
+        rows = rows.astype(jnp.float32 if rung.method == "gram" else dtype)
+        gram = _gram(rows)
+        model = measured(jnp.diagonal(gram).astype(dtype))
+        if rung.method == "newton":
+            it = solve_by_newton(model, unit[:, None] * gram * unit[None], first, goal * 1e-4)
+        else:
+            reach = jnp.sqrt(jnp.where(goal > 0, goal, 1))  # keeps a move within float32
+            product = lambda v: reach * unit * dot(gram, (unit / reach * v).astype(gram.dtype))
+            steps = _free_steps(A, rung.size), _MOST_STEPS
+            it = accelerate(model, product, tree.eps(gram), first, goal, steps)
+    z = it.point[0]
+    x = z if rung.size == p else task.model.x.at[indices].set(z, mode="drop")
+    few = rung.method != "products" and 6 * n * rung.size <= A.stored
+    image = dot(z, columns) if few else task.A(x)
+    return x, image, it._replace(point=None), jnp.max(model.metric)
+
+
+def _gram(rows: Array) -> Array:
+    if len(rows) < 512:
+        return dot(rows, rows.T)
+    a, b = jnp.split(rows, [len(rows) // 32 * 16])  # symmetry saves a quarter
+    corner = dot(a, b.T)
+    return jnp.block([[dot(a, a.T), corner], [corner.T, dot(b, b.T)]])
+
+
+def _free_steps(A: Matrix, size: int) -> int:
+    """FISTA steps that cost little beside the rest of a step, by rough times in nanoseconds."""
+    n, p = A.shape
+    rest = n * size * (size / 100 + 1.5) + A.stored / 4 + 30 * p + 1e5
+    return int(0.3 * rest / (3000 + size**2 / 16))

@@ -1,0 +1,143 @@
+"""Minimise a quadratic model plus the penalty: FISTA finds the support, and Newton finishes."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from jaxprox.core import tree
+from jaxprox.core.linear import dot
+from jaxprox.core.loop import iterate
+from jaxprox.solvers.working.penalty import Penalty
+
+_BURST = 40  # FISTA steps between two Newton steps
+_ROUNDS = 100
+
+
+class Model(NamedTuple):
+    """`⟨grad, z − x⟩ + ½⟨z − x, H(z − x)⟩ + penalty(z)`, all but for `H`."""
+
+    x: Array
+    grad: Array
+    penalty: Penalty
+    movable: Array  # false for a filler
+    metric: Array  # about the diagonal of `H`: positive, and the same throughout a block
+
+
+class Iterate(NamedTuple):
+    point: Array  # two rows: `z`, and the gradient of the quadratic there
+    lipschitz: Array  # of that gradient, in the metric
+    error: Array  # the squared gradient mapping, in the metric
+
+
+def start(model: Model, lipschitz: Array) -> Iterate:
+    return Iterate(jnp.stack([model.x, model.grad]), lipschitz, jnp.full_like(lipschitz, jnp.inf))
+
+
+def accelerate(
+    model: Model,
+    product: Callable[[Array], Array],
+    precision: float,
+    first: Iterate,
+    goal: Array,
+    steps: tuple[Any, Any],
+) -> Iterate:
+    """FISTA with restarts. The gradient is affine, so one product a step serves all its tests.
+
+    Args:
+        model: what to minimise.
+        product: multiplies by `H`.
+        precision: the relative error of that product.
+        first: where to start.
+        goal: the error at which to stop.
+        steps: how many to take even past the goal, and how many at most.
+    """
+    metric, eps = model.metric, tree.eps(model.x)
+
+    def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        (point, (y, slope)), (lipschitz, _, age, count) = carry
+        size = 1 / (lipschitz * metric)
+        z = jnp.where(model.movable, model.penalty.prox(y - size * slope, size), model.x)
+        grad, move = model.grad + product(z - model.x), z - y
+        pull, blur = metric * move, eps * jnp.abs(z) + 2 * precision * jnp.abs(z - model.x)
+        bend, length, progress, rounding = totals(
+            move * (grad - slope), pull * move, pull * (z - point[0]), metric * blur * blur
+        )
+        lost = length <= rounding
+        # The trace of `H` bounds its largest eigenvalue.
+        fits = (bend <= lipschitz * length) | lost | (lipschitz >= len(z))
+        age = jnp.where(progress < 0, 0, age + 1)
+        new = jnp.stack([z, grad])
+        points = jnp.stack([new, new + age / (age + 3) * (new - point)])
+        error = jnp.where(lost, 0, lipschitz**2 * length)
+        taken = jnp.stack([jnp.maximum(0.95 * lipschitz, 0.5), error, age, count + 1])
+        refused = carry[1] * np.array([2, 1, 1, 1], z.dtype)
+        return jnp.where(fits, points, carry[0]), jnp.where(fits, taken, refused)
+
+    def unfinished(carry: tuple[Array, Array]) -> Array:
+        _, error, _, count = carry[1]
+        return (error > jnp.where(count < steps[0], 0, goal)) & (count < steps[1])
+
+    # Few and stacked arrays make few kernels, which is what both compiling and a step cost.
+    zero = jnp.zeros_like(first.error)
+    carry = jnp.stack([first.point] * 2), jnp.stack([first.lipschitz, first.error, zero, zero])
+    points, figures = lax.while_loop(unfinished, step, carry)
+    return Iterate(points[0], figures[0], figures[1])
+
+
+def solve_by_newton(model: Model, gram: Array, first: Iterate, goal: Array) -> Iterate:
+    """FISTA to find the support, in turns with Newton steps, which no conditioning slows."""
+
+    def round_(it: Iterate) -> Iterate:
+        # FISTA would bring back the entries that were dropped, so first reach the end of a face.
+        point, blocked = _newton(model, gram, it.point)
+        it, burst = Iterate(point, it.lipschitz, first.error), jnp.where(blocked, 0, _BURST)
+        return accelerate(model, lambda v: dot(gram, v), tree.eps(gram), it, goal, (0, burst))
+
+    return iterate(round_, first, lambda it: it.error > goal, _ROUNDS)[0]
+
+
+def totals(*vectors: Array) -> tuple[Array, ...]:
+    """The sum of each, in one kernel."""
+    zeros = tuple(np.zeros((), v.dtype) for v in vectors)
+    return lax.reduce(vectors, zeros, lambda a, b: tuple(map(lax.add, a, b)), (0,))
+
+
+def _newton(model: Model, gram: Array, point: Array) -> tuple[Array, Array]:
+    """The best of a few points on the way to the minimiser on the present face of the penalty.
+
+    Also returns whether that point is on a smaller face.
+    """
+    (z, grad), penalty, metric, eps = point, model.penalty, model.metric, tree.eps(point)
+    free, slope, curvature = penalty.face(z)
+    free &= model.movable
+    # With dependent columns the ridge makes a long move that keeps `Az`, until an entry is 0.
+    ridge = jnp.diag(jnp.where(free, (8 + len(z) / 2) * eps, 1) * metric)
+    hessian = jnp.where(free[:, None] & free[None], gram + curvature, 0) + ridge
+    factor = lax.linalg.cholesky(hessian.T, symmetrize_input=False)
+    move = cho_solve((factor, True), jnp.where(free, -grad - slope, 0))
+
+    def stop_at_kinks(y: Array) -> Array:
+        crossed = penalty.kinked(z) & (penalty.pool(y * metric * z) < 0)
+        return penalty.into_domain(jnp.where(crossed, 0, y))
+
+    end = stop_at_kinks(z + move)
+    shares = penalty.pool((end - z) * metric * move) / penalty.pool(move * metric * move)
+    first = jnp.min(jnp.where((end != z + move) & (shares > 0), shares, 1))
+    powers, factors = np.array(
+        [[0, 0, 0, 0, 0.25, 0.5, 0.75, 1], [1, 0, 0.5, 0.2, 1, 1, 1, 1 + 16 * eps]], z.dtype
+    )
+    trials = jax.vmap(lambda share: stop_at_kinks(z + share * move))(factors * first**powers)
+    moves = trials - z[None]
+    changes = dot(moves, gram)
+    penalties = jax.vmap(penalty.value)(trials)
+    values = jnp.sum(moves * (grad[None] + changes / 2), axis=1) + (penalties - penalties[1])
+    # A gain may be below the rounding of the penalty: the whole step and the first kink win a tie.
+    values = values - np.array([8, 0, 0, 0, 0, 0, 0, 4], z.dtype) * eps * jnp.abs(penalties[1])
+    best = jnp.argmin(jnp.where(jnp.isnan(values), jnp.inf, values))
+    point = jnp.where(values[best] <= 0, jnp.stack([trials[best], grad + changes[best]]), point)
+    return point, jnp.any(free & ~penalty.face(point[0]).free)
