@@ -48,8 +48,6 @@ class Multipliers(Solver):
     block: Array | None  # the design times `basis`; `None` takes conjugate gradients
     basis: Array | None  # spans the steps of a wide problem, and is orthogonal in `Λ`
 
-    _first_check = 32
-
     def step(self, problem: Problem, state: MultiplierState) -> MultiplierState:
         A, y, w, ridge = _parts(problem)
         x, sigma, pressure = state.x, state.sigma, state.pressure
@@ -68,8 +66,11 @@ class Multipliers(Solver):
         change = tree.ratio(t * tree.norm(direction), tree.norm(moved.x))
         settled = jnp.all((_piece(moved.pressure) == _piece(pressure)) | (w == 0)) | (change < eps)
         gap = tree.norm(jnp.where(w > 0, dual - state.anchor, 0)) / sigma / len(y) ** 0.5
-        grown = jnp.where(gap > jnp.maximum(state.gap / 10, eps), _GROWTH * sigma, sigma)
-        updated = moved._replace(anchor=dual, sigma=jnp.minimum(grown, 1 / eps), gap=gap)
+        slow = gap > jnp.maximum(state.gap / 10, eps * tree.max_abs(x))
+        # On one piece Newton's step is 1, unless σ is so large that the damping drowns the ridge.
+        factor = jnp.where(jnp.abs(t - 1) > 0.25, 1 / _GROWTH, jnp.where(slow, _GROWTH, 1))
+        sigma = jnp.clip(sigma * factor.astype(x.dtype), _first_sigma(ridge), 1 / eps)
+        updated = moved._replace(anchor=dual, sigma=sigma, gap=gap)
         return tree.where(settled, updated, moved)._replace(
             residual=jnp.maximum(gap, change), status=start_status(moved.x)
         )
@@ -95,8 +96,8 @@ class Multipliers(Solver):
     def _init(self, problem: Problem, x0: Array) -> MultiplierState:
         A, y, w, ridge = _parts(problem)
         slack, one = 1 - y * A(x0), jnp.ones((), x0.dtype)
-        status = start_status(slack, w, ridge)
-        return MultiplierState(x0, slack, 0 * slack, one, jnp.inf * one, one, one, status)
+        sigma, status = _first_sigma(ridge), start_status(slack, w, ridge)
+        return MultiplierState(x0, slack, 0 * slack, sigma, jnp.inf * one, one, one, status)
 
     def _check(self, problem: Problem, x: Array) -> None:
         """The model states the problem, so it is always of the right form."""
@@ -129,6 +130,11 @@ def _parts(problem: Any) -> tuple[Any, Array, Array, Array]:
     loss = problem.fun
     weights = jnp.broadcast_to(loss.weights, loss.target.shape)
     return loss.A, loss.target, weights, problem.prox.weight
+
+
+def _first_sigma(ridge: Array) -> Array:
+    """Separable classes have multipliers as small as the ridge, which a large σ would drown."""
+    return jnp.fmin(1, 100 * jnp.exp(jnp.mean(jnp.log(ridge), where=ridge > 0)))
 
 
 def _piece(pressure: Array) -> Array:

@@ -2,12 +2,11 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxprox import losses
-from jaxprox.core.linear import Matrix
+from jaxprox.core.linear import Matrix, by_row
 from jaxprox.core.loss import Loss
 from jaxprox.models.model import Model, Solution
 from jaxprox.models.options import Options
@@ -42,5 +41,5 @@ class Penalized(Model):
 
     def alpha_range(self, setup: Standard, y: Array, w: Array) -> tuple[Array, Array]:
         grad = self.smooth(setup, y, w)._evaluate(self.start(setup, y, w)).grad
-        slopes = jax.vmap(jnp.multiply)(grad[: len(setup.scale)], setup.scale)
+        slopes = grad[: len(setup.scale)] * by_row(setup.scale, grad.ndim)
         return self.penalty.alpha_range(setup, slopes)

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxprox import projections, prox
 from jaxprox.core import inputs, tree
+from jaxprox.core.linear import by_row
 from jaxprox.core.operator import Operator
 from jaxprox.core.struct import Struct
 from jaxprox.models.standard import Standard
@@ -73,4 +74,4 @@ def down_from(alpha_max: Array, columns: Standard) -> tuple[Array, Array]:
 
 
 def _weights(columns: Standard, values: Array, ndim: int) -> Array:
-    return jnp.expand_dims(columns.padded(values), range(1, ndim))
+    return by_row(columns.padded(values), ndim)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox.core.design import Design
-from jaxprox.core.linear import Dense, Matrix, dot
+from jaxprox.core.linear import Dense, Matrix, by_row, dot
 from jaxprox.core.struct import Struct
 
 
@@ -22,7 +22,7 @@ class Standard(Struct):
     spread: Array  # the scale, but 0 for a column that does not vary
 
     def coef(self, x: Array) -> Array:
-        return (x[: len(self.scale)].T / self.scale.reshape((1,) * (x.ndim - 1) + (-1,))).T
+        return x[: len(self.scale)] / by_row(self.scale, x.ndim)
 
     def intercept(self, x: Array) -> Array:
         if self.center is None:
@@ -54,13 +54,23 @@ def standardize(X: Matrix, w: Array, intercept: bool, copy: bool = False) -> Sta
     """With `copy`, and always in float32, a dense `X` is centred before any product."""
     frozen, w = lax.stop_gradient((X, w))
     center = frozen.column_means(w) if intercept else None
-    spread = frozen.column_norms(w, 0.0 if center is None else center)
+    if center is not None and not isinstance(X, Dense):
+        # XLA adds a sparse correction to the mean term by term, which leaves a constant inexact.
+        center += lax.optimization_barrier(Design(frozen, center).column_means(w))
+    spread = (
+        frozen.column_norms(w, center)
+        if w.ndim
+        else jnp.sqrt(w) * frozen.column_norms(None, center)
+    )
     # The rounding left by centring a constant column is in proportion to that constant.
     size = 1 if center is None else jnp.where(center == 0, 1, jnp.abs(center))
     scale = jnp.where(spread == 0, size, spread)
     scale = jnp.where(jnp.isfinite(scale), scale, jnp.nan)
     if center is not None and isinstance(X, Dense) and (copy or X.dtype == jnp.float32):
-        design = Design(Dense(X.array - center[None]), None, scale, intercept)
+        centred = X.array - center[None]
+        if copy:  # what the rounding of a large centre leaves would count towards the rank
+            centred -= lax.stop_gradient(dot(jnp.broadcast_to(w, len(centred)), centred))[None]
+        design = Design(Dense(centred), None, scale, intercept)
     else:
         design = Design(X, center, scale, intercept)
     return Standard(design, center, scale, spread)

@@ -53,10 +53,8 @@ def row_space(columns: Standard, w: Array) -> RowSpace:
         frame = _first(rank, frame)
         space = RowSpace(solve_triangular(triangle, frame.T).T * inverse, frame, rank, True)
     else:
-        null = _first(len(values) - rank, vectors[:, ::-1])
-        # Unscaling would blow up the rounding in columns that take no part in a dependency.
-        noise = jnp.minimum(10 * eps * values[0] * jnp.max(inverse), 0.01 / len(values) ** 0.5)
-        null = jnp.where(jnp.linalg.norm(null, axis=1, keepdims=True) > noise, null, 0)
+        noise = jnp.minimum(10 * eps * values[0] * jnp.max(inverse), 0.01 / len(values))
+        null = _dependencies(jnp.where(kept[None], 0, vectors), len(values) - rank, noise)
         frame = _first(len(values) - rank, graded_qr(null / scale, 1 / columns.scale)[0])
         space = RowSpace(vectors * inverse / scale, frame, rank, False)
         space = space.replace(basis=space.basis - space.outside(space.basis))
@@ -70,6 +68,21 @@ def graded_qr(matrix: Array, sizes: Array) -> tuple[Array, Array]:
     return q[jnp.argsort(order)], r
 
 
+def _dependencies(null: Array, count: Array, noise: Array) -> Array:
+    """A basis of the span of `null`, with exact zeros for the columns outside each dependency.
+
+    Unscaling would blow up rounding there. This is a pivoted Cholesky factor of the projector.
+    """
+
+    def peel(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        projector, factor = carry
+        pivot = jnp.argmax(jnp.diag(projector))
+        v = projector[pivot] / jnp.sqrt(projector[pivot, pivot])
+        return projector - jnp.outer(v, v), factor.at[i].set(jnp.where(jnp.abs(v) > noise, v, 0))
+
+    return lax.fori_loop(0, count, peel, (dot(null, null.T), jnp.zeros_like(null)))[1].T
+
+
 def _root_of_gram(A: Matrix, w: Array) -> Array:
     """A square `R` with `RᵀR = AᵀWA`, from products alone.
 
@@ -79,7 +92,9 @@ def _root_of_gram(A: Matrix, w: Array) -> Array:
 
     def factors(basis: Array) -> tuple[Array, Array]:
         product = lambda v: A.adjoint(w * A(v), v)
-        return jnp.linalg.eigh(jnp.nan_to_num(dot(lax.map(product, basis.T), basis)))
+        gram = jnp.nan_to_num(dot(lax.map(product, basis.T), basis))
+        # The first vectors of `basis` are the long ones, which would blow up a product's rounding.
+        return jnp.linalg.eigh(gram, UPLO="U", symmetrize_input=False)
 
     values, vectors = factors(jnp.eye(A.shape[1], dtype=w.dtype))
     roots = jnp.sqrt(jnp.maximum(values, tree.eps(w) * jnp.maximum(values[-1], 1)))[None]

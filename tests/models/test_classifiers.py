@@ -1,0 +1,89 @@
+import functools
+
+import cvxpy as cp
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+from sklearn.datasets import load_wine
+from sklearn.linear_model import LogisticRegression
+from sklearn.svm import SVC
+
+from jaxprox import Status, models
+from tests.models.cases import LABELS, WEIGHTS, X, assert_same_coef, convex, differentiated
+
+SIGNS = 2.0 * LABELS - 1
+WINE, KINDS = load_wine(return_X_y=True)
+
+
+def test_logistic_and_its_gradients():
+    model = functools.partial(models.logistic, tol=1e-13)
+    fit = differentiated(model, X, 3 * LABELS + 2, 0.001, WEIGHTS)
+    loss = lambda scores: cp.logistic(cp.multiply(-SIGNS, scores))
+    coef, intercept, value = convex(loss, lambda w: 0.001 * cp.norm1(w))
+    assert_same_coef(fit.coef, coef, 1e-5)
+    np.testing.assert_allclose(fit.result.value, value, rtol=1e-8)
+    scores = X @ coef + intercept
+    np.testing.assert_allclose(fit.predict_proba(X)[:, 1], 1 / (1 + np.exp(-scores)), atol=1e-5)
+    np.testing.assert_array_equal(fit.predict(X), np.where(scores > 0, 5, 2))
+
+
+def test_softmax_and_its_gradients():
+    model = functools.partial(models.logistic, l1_ratio=0, classes=3, tol=1e-13)
+    weights = WEIGHTS[: len(WINE)]
+    fit = differentiated(model, WINE, KINDS, 0.01, weights)
+    peer = LogisticRegression(C=100 / weights.sum(), solver="newton-cholesky", tol=1e-13)
+    peer.fit(WINE, KINDS, weights)
+    assert_same_coef(fit.coef, peer.coef_.T, 1e-7, WINE.std(0))
+    np.testing.assert_allclose(fit.intercept, peer.intercept_, rtol=1e-6)
+    np.testing.assert_allclose(fit.predict_proba(WINE), peer.predict_proba(WINE), atol=1e-7)
+
+
+def test_svm_and_its_gradients():
+    fit = differentiated(functools.partial(models.svm, tol=1e-13), X, LABELS, 0.001, WEIGHTS)
+    loss = lambda scores: cp.pos(1 - cp.multiply(SIGNS, scores))
+    coef, intercept, value = convex(loss, lambda w: 0.001 * cp.sum_squares(w) / 2)
+    assert_same_coef(fit.coef, coef, 1e-6)
+    np.testing.assert_allclose([fit.intercept, fit.result.value], [intercept, value], rtol=1e-6)
+
+
+def test_svm_in_float32_fits_each_class_against_the_rest():
+    names = np.array(["c", "a", "b"])[KINDS]
+    fit = models.svm(WINE.astype(np.float32), pd.Series(names, dtype="category"), 0.01)
+    assert fit.classes.tolist() == ["a", "b", "c"]
+    for name, column in zip("abc", fit.coef.T, strict=True):
+        loss = lambda scores, name=name: cp.pos(1 - cp.multiply(2.0 * (names == name) - 1, scores))
+        coef = convex(loss, lambda w: cp.sum_squares(w) / 200, WINE, np.ones(len(WINE)))[0]
+        assert_same_coef(column, coef, 1e-3, WINE.std(0))
+    assert np.mean(fit.predict(WINE) == names) > 0.97
+    with pytest.raises(TypeError, match="use `decision_function` there"):
+        jax.jit(fit.predict)(WINE)
+    with pytest.raises(TypeError, match="is for models.logistic"):
+        fit.predict_proba(WINE)
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_wide_svm_matches_svc(form):
+    rows = np.r_[np.flatnonzero(LABELS == 0)[:10], np.flatnonzero(LABELS == 1)[:10]]
+    data = (X / np.maximum(X.max(0), 1e-9))[rows]
+    for alpha in (1e-4, 0.1, 100.0):  # at the last no row is on the margin
+        fit = models.svm(form(data), LABELS[rows], alpha)
+        peer = SVC(kernel="linear", C=1 / (20 * alpha), tol=1e-10).fit(data, LABELS[rows])
+        assert_same_coef(fit.coef, peer.coef_[0], 1e-4, 1)
+        np.testing.assert_allclose(fit.intercept, peer.intercept_[0], rtol=1e-4)
+
+
+def test_traced_labels_must_be_of_two_classes():
+    labels = np.stack([KINDS > 0, KINDS, 0 * KINDS, np.where(KINDS > 0, 1, np.nan)])
+    fits = jax.jit(jax.vmap(lambda y: models.logistic(WINE[:, :3], y, 0.01)))(labels)
+    assert fits.result.status.tolist() == [Status.CONVERGED] + 3 * [Status.NON_FINITE]
+
+
+def test_a_class_with_no_rows_gets_no_probability():
+    fit = models.logistic(WINE[:, :3], KINDS, 0.01, 0, classes=[-1, 0, 1, 2])
+    peer = LogisticRegression(C=100 / len(WINE), solver="newton-cholesky", tol=1e-13)
+    expected = peer.fit(WINE[:, :3], KINDS).predict_proba(WINE[:, :3])
+    np.testing.assert_allclose(
+        fit.predict_proba(WINE[:, :3]), np.c_[0 * KINDS, expected], atol=1e-6
+    )

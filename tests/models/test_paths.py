@@ -1,0 +1,86 @@
+import functools
+
+import jax
+import numpy as np
+import pytest
+from sklearn import linear_model
+from sklearn.datasets import load_diabetes, load_iris
+from sklearn.metrics import log_loss
+
+import jaxprox
+from jaxprox import Status, models
+from jaxprox.models.paths import as_search
+
+X, Y = load_diabetes(return_X_y=True, scaled=False)
+
+
+def test_the_lasso_path_starts_at_alpha_max_and_compiles_once(compilations):
+    jax.numpy.asarray(X), jax.numpy.asarray(Y)  # a transfer may compile too
+    compilations.clear()
+    fits = models.path(models.lasso, X, Y, num_alphas=20)
+    assert len(compilations) == 1
+    centred = X - X.mean(0), Y - Y.mean()
+    alphas, coefs, _ = linear_model.lasso_path(*centred, alphas=20, tol=1e-14, max_iter=10**6)
+    np.testing.assert_allclose(fits.alphas, alphas)
+    np.testing.assert_allclose(fits.coefs, coefs.T, atol=1e-5)
+    np.testing.assert_allclose(fits.intercepts, Y.mean() - X.mean(0) @ coefs, rtol=1e-5)
+    assert fits.converged.all() and not fits.coefs[0].any() and fits.coefs[1].any()
+    compilations.clear()
+    models.path(models.lasso, X[::-1], Y**2, num_alphas=20)
+    assert not compilations
+
+
+def test_given_alphas_keep_their_order_and_each_has_a_status():
+    model = functools.partial(models.elastic_net, l1_ratio=0.9)
+    options = {"solver": jaxprox.solvers.fista(), "max_steps": 3}
+    with pytest.warns(jaxprox.ConvergenceWarning, match="MAX_STEPS"):
+        fits = models.path(model, X, Y, [0.1, 1e5, 1e4], **options)
+    assert fits.status.tolist() == [Status.MAX_STEPS, Status.CONVERGED, Status.CONVERGED]
+    np.testing.assert_allclose(fits.values[1:], Y.var() / 2)
+
+
+def test_alpha_max_of_the_other_sparse_models():
+    def top(model, y, **arguments):
+        task, _, grid = as_search(model, X, y, None, 1, None, arguments)
+        return jax.jit(lambda: grid.on(task.prepared()))()[0]
+
+    slopes = lambda y: (y - y.mean()) @ X / len(X)
+    groups = np.arange(10) // 5
+    expected = np.linalg.norm(slopes(Y).reshape(2, 5), axis=1).max()
+    np.testing.assert_allclose(top(models.group_lasso, Y, groups=groups), expected)
+    expected = abs(slopes(Y > 100.0)).max() / 0.25
+    np.testing.assert_allclose(top(models.logistic, Y > 100, l1_ratio=0.25), expected)
+
+
+def test_cross_validation_scores_are_held_out_losses():
+    weights, alphas = np.arange(len(X)) % 3, [1e3, 1e-4, 0.1, 10.0]
+    search = models.cross_validate(models.ridge, X, Y, alphas, 3, sample_weight=weights)
+    folds = np.asarray(search.folds)
+    assert np.ptp(np.bincount(folds[weights > 0])) <= 1
+    errors = np.zeros((4, len(X)))
+    for i, k in np.ndindex(4, 3):
+        kept = weights * (folds != k)
+        peer = linear_model.Ridge(alphas[i] * kept.sum()).fit(X, Y, kept)
+        errors[i, folds == k] = (peer.predict(X) - Y)[folds == k] ** 2 / 2
+    scores = np.average(errors, 1, weights)
+    np.testing.assert_allclose(search.scores, scores)
+    np.testing.assert_allclose(
+        search.fold_scores[:, 0], np.average(errors, 1, weights * (folds == 0))
+    )
+    assert search.alpha == alphas[scores.argmin()]
+    peer = linear_model.Ridge(float(search.alpha) * weights.sum()).fit(X, Y, weights)
+    np.testing.assert_allclose(search.fit.coef, peer.coef_, rtol=1e-6)
+
+
+def test_cross_validation_on_rows_sorted_by_label():
+    data, kinds = load_iris(return_X_y=True)
+    names = np.array(["setosa", "versicolor", "virginica"])[kinds]
+    search = models.cross_validate(models.logistic, data, names, [1.0, 0.01], l1_ratio=0)
+    folds = np.asarray(search.folds)
+    assert (np.bincount(3 * folds + kinds) == 10).all()
+    peer = linear_model.LogisticRegression(C=100 / 120, solver="newton-cholesky", tol=1e-12)
+    peer.fit(data[folds != 0], names[folds != 0])
+    expected = log_loss(names[folds == 0], peer.predict_proba(data[folds == 0]))
+    np.testing.assert_allclose(search.fold_scores[1, 0], expected, rtol=1e-6)
+    assert search.converged.all() and search.alpha == 0.01
+    assert np.mean(search.fit.predict(data) == names) > 0.95
