@@ -1,10 +1,23 @@
 """Differentiable proximal optimisation in JAX."""
 
-from jaxprox import losses, models, projections, prox, solvers, steps
+from jaxprox import (
+    bounds,
+    diagnostics,
+    losses,
+    mlp,
+    models,
+    optim,
+    plot,
+    projections,
+    prox,
+    solvers,
+    steps,
+)
 from jaxprox.core.operator import Operator
 from jaxprox.core.problem import Problem
 from jaxprox.core.result import ConvergenceWarning, Result, Status
 from jaxprox.driver.solve import minimize
+from jaxprox.driver.train import train
 
 __all__ = [
     "ConvergenceWarning",
@@ -12,11 +25,17 @@ __all__ = [
     "Problem",
     "Result",
     "Status",
+    "bounds",
+    "diagnostics",
     "losses",
     "minimize",
+    "mlp",
     "models",
+    "optim",
+    "plot",
     "projections",
     "prox",
     "solvers",
     "steps",
+    "train",
 ]
