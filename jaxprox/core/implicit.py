@@ -8,7 +8,7 @@ For a saddle point it is symmetric once the rows of the dual variables change si
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -22,8 +22,8 @@ from jaxprox.core.loop import iterate
 from jaxprox.core.tree import Tree
 
 Linear: TypeAlias = Callable[[Array], Array]
-# (P, K, b, atol, max_steps, constants) -> (u, steps) with (P − PMP)u = b
-ReducedSolver: TypeAlias = Callable[[Linear, Linear, Array, Any, Any, Any], tuple[Array, Array]]
+# (P, b, data) -> an approximate u with (P − PMP)u = b
+Shortcut: TypeAlias = Callable[[Linear, Array, Any], Array]
 
 
 def fixed_point(
@@ -35,7 +35,7 @@ def fixed_point(
     saddle: bool = False,
     tol: Any = None,
     max_steps: Any = None,
-    reduced: tuple[ReducedSolver, Tree] | None = None,
+    shortcut: tuple[Shortcut, Tree] | None = None,
 ) -> Tree:
     """`x`, with the derivatives of the solution of `x = resolvent(x − field(x))`.
 
@@ -50,12 +50,12 @@ def fixed_point(
         saddle: `x` is `(primal, dual)` and the Jacobian of `field` is `[[H, Aᵀ], [−A, 0]]`.
         tol: the relative residual of the linear solve; near rounding by default.
         max_steps: its limit on matrix products.
-        reduced: a faster solver for the symmetric system, and the arrays that it needs.
+        shortcut: a direct solver to try first, and the arrays that it needs.
     """
     vector, unravel = tree.ravel_real(lax.stop_gradient(x))
     eps = tree.eps(x)
     primal_size = tree.ravel_real(x[0])[0].size if saddle else vector.size
-    solver, solver_data = reduced or (None, None)
+    direct, direct_data = shortcut or (None, None)
 
     def flat(fn: Callable[[Tree], Tree]) -> Linear:
         return lambda v: tree.ravel_real(tree.cast(fn(unravel(v)), x))[0]
@@ -67,7 +67,7 @@ def fixed_point(
         ok,
         max(eps**0.75, 8 * eps) if tol is None else tol,
         1000 + min(20 * vector.size, 20_000) if max_steps is None else max_steps,
-        solver_data,
+        direct_data,
     )
 
     def mapping(v: Array, constants: list[Any]) -> Array:
@@ -86,28 +86,25 @@ def fixed_point(
         _, P = jax.linearize(functools.partial(resolvent_of, constants[split:]), v - pull)
         signs = jnp.where(jnp.arange(v.size) < primal_size, 1, -1).astype(v.dtype)
 
-        def inner(b: Array, atol: Any, budget: Any) -> tuple[Array, Array]:
-            if solver is not None:
-                return solver(P, K, b, atol, budget, data)
-            return minres(lambda u: signs * P(u - (p := P(u)) + K(p)), signs * b, atol, budget)
+        def iterative(b: Array, budget: Array) -> tuple[Array, Array]:
+            reduced = lambda u: signs * P(u - (p := P(u)) + K(p))
+            return minres(reduced, signs * b, tol / 2, budget)
 
-        def forward(r: Array, atol: Any, budget: Any) -> tuple[Array, Array]:
-            u, count = inner(P(r - K(r)), atol, budget)
+        def forward(inner: Any, r: Array, budget: Array) -> tuple[Array, Array]:
+            u, count = inner(P(r - K(r)), budget)
             return r + P(u), count
 
-        def backward(c: Array, atol: Any, budget: Any) -> tuple[Array, Array]:
-            u, count = inner(P(signs * c), atol, budget)
+        def backward(inner: Any, c: Array, budget: Array) -> tuple[Array, Array]:
+            u, count = inner(P(signs * c), budget)
             return c + signs * ((p := P(u)) - K(p)), count
 
-        checked = functools.partial(
-            _refine, tol=tol, max_steps=jnp.where(ok, max_steps, 0), eps=eps
-        )
-        dv = lax.custom_linear_solve(
-            lambda w: w - P(w) + P(K(w)),
-            r,
-            functools.partial(checked, forward),
-            functools.partial(checked, backward),
-        )
+        def checked(way: Any) -> Any:
+            first = direct and functools.partial(way, lambda b, _: (direct(P, b, data), 0))
+            limits = tol, jnp.where(ok, max_steps, 0), eps
+            return functools.partial(_refine, first, functools.partial(way, iterative), limits)
+
+        system = lambda w: w - P(w) + P(K(w))
+        dv = lax.custom_linear_solve(system, r, checked(forward), checked(backward))
         return v, _nan_unless(ok, dv, moved)
 
     return unravel(solution(vector, settings, field_constants + resolvent_constants))
@@ -189,33 +186,33 @@ def _nan_unless(ok: Any, tangent: Array, inputs: list[Array]) -> Array:
     )
 
 
-def _refine(
-    solve: Callable[[Array, Any, Any], tuple[Array, Array]],
-    matvec: Linear,
-    b: Array,
-    *,
-    tol: Any,
-    max_steps: Any,
-    eps: float,
-) -> Array:
+def _refine(first: Any, solve: Any, limits: Any, matvec: Linear, b: Array) -> Array:
     """Solve `matvec(w) = b` by rounds of `solve` on the true residual; NaN if it stays large."""
-    norm = tree.norm(b)
+    (tol, max_steps, eps), norm = limits, tree.norm(b)
     unit = tree.ratio(b, norm)  # so that 1e-200 and 1e200 are as good as 1
 
-    def improve(carry: Any) -> Any:
-        w, residual, error, _, used = carry
-        change, count = solve(residual, tol / 2, max_steps - used)
-        residual = unit - matvec(w + change)
-        new_error = jnp.sqrt(tree.squared_norm(residual))
-        better = new_error < error
-        w = jnp.where(better, w + change, w)
-        return w, residual, jnp.where(better, new_error, error), new_error < error / 2, used + count
+    def improve(solve: Any, carry: "_Round") -> "_Round":
+        change, count = solve(carry.residual, max_steps - carry.used)
+        residual = unit - matvec(carry.w + change)
+        error = jnp.sqrt(tree.squared_norm(residual))
+        found = tree.where(error < carry.error, (carry.w + change, residual, error), carry[:3])
+        return _Round(*found, error < carry.error / 2, carry.used + count)
 
     error = jnp.where(norm == 0, 0, jnp.inf).astype(b.dtype)
-    start = (jnp.zeros_like(b), unit, error, jnp.array(True), jnp.zeros((), jnp.int32))
-    (w, _, error, _, used), _ = iterate(
-        improve, start, lambda c: (c[2] > tol) & c[3] & (c[4] < max_steps), 8
-    )
+    start = _Round(jnp.zeros_like(b), unit, error, jnp.array(True), jnp.int32(0))
+    if first is not None:
+        tried = improve(first, start)
+        start = tree.where(tried.error < 1e-2, tried, start)
+    unfinished = lambda c: (c.error > tol) & c.gaining & (c.used < max_steps)
+    end, _ = iterate(functools.partial(improve, solve), start, unfinished, 8)
     # Rounding may stop an ill-conditioned solve above `tol`; running out of steps is no excuse.
-    solved = (error <= tol) | ((error <= eps**0.4) & (used < max_steps))
-    return jnp.where(solved, w * norm, jnp.nan)
+    solved = (end.error <= tol) | ((end.error <= eps**0.4) & (end.used < max_steps))
+    return jnp.where(solved, end.w * norm, jnp.nan)
+
+
+class _Round(NamedTuple):
+    w: Array
+    residual: Array
+    error: Array
+    gaining: Array
+    used: Array

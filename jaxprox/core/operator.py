@@ -271,7 +271,7 @@ def as_operator(g: Any, name: str) -> Operator:
 def is_factory(value: Any) -> bool:
     """Whether `value` is one of this package's functions, passed without being called."""
     module = getattr(value, "__module__", None) or ""
-    factory = hasattr(value, "__name__") and value.__name__ != "soft_threshold"
+    factory = hasattr(value, "__name__") and value.__name__ not in ("soft_threshold", "<lambda>")
     return factory and module.startswith("jaxprox.")
 
 

@@ -9,7 +9,6 @@ from jaxprox.core.tree import Tree
 from jaxprox.driver.recognise import recognise
 from jaxprox.losses.regression import LeastSquares
 from jaxprox.solvers.smooth_update import DENSE_LIMIT
-from jaxprox.solvers.working import suits
 from jaxprox.solvers.working import suits, working_set
 
 

@@ -12,7 +12,7 @@ from jaxprox.core.solver import Solver
 from jaxprox.core.splitting import Splitting
 from jaxprox.core.tree import Tree
 from jaxprox.driver.run import Run
-from jaxprox.driver.support import support_solver
+from jaxprox.driver.support import support_shortcut
 
 
 def differentiate(
@@ -40,8 +40,8 @@ def differentiate(
     stated = solver._restate(problem)
     parts, y = solver._dual(problem, state) or (Splitting(stated.prox, [], []), [])
     pull = lambda v: tree.scale(step, stated._evaluate(v).grad)
-    reduced = None if y else support_solver(stated, x, step)
-    x, w = parts.attach(x, tree.scale(step, y), step, pull, ok=ok, reduced=reduced, **options)
+    shortcut = None if y else support_shortcut(stated, x, step)
+    x, w = parts.attach(x, tree.scale(step, y), step, pull, ok=ok, shortcut=shortcut, **options)
     if not problem.prox._has_value:  # the value is then f alone, which x does not minimise
         return x, problem._f(x) + problem._g(x)
 

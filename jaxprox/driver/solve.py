@@ -93,8 +93,9 @@ def minimize(
     problem = Problem(fun, prox, args, has_aux=has_aux)
     x0 = _start(x0, state)
     unrolled = diff == "unroll"
-    solver = choose(problem, x0, unrolled) if solver is None else as_solver(solver)
-    solver._check(problem, x0)
+    if solver is not None:
+        solver = as_solver(solver)
+        solver._check(problem, x0)
     tol = inputs.non_negative(default_tol(x0) if tol is None else tol, "tol", scalar=True)
     settings = Settings(
         tol,
@@ -110,38 +111,43 @@ def minimize(
         inputs.as_count(max_steps, "max_steps") if unrolled else None,
     )
     result = _solve(solver, problem, x0, state, settings)
-    warn_if_failed(result, tol, solver._finishes, stacklevel=2)
+    warn_if_failed(result, tol, solver is None or solver._finishes, stacklevel=2)
     return result
 
 
 @compiled
-def _solve(solver: Solver, problem: Problem, x0: Tree, old: Any, settings: Settings) -> Result:
-    tol = settings.tol.astype(tree.real_dtype(x0))
+def _solve(solver: Solver | None, given: Problem, x0: Tree, old: Any, settings: Settings) -> Result:
+    # Reduced precision, the default for float32 on a GPU, is coarser than any useful `tol`.
+    with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):
+        given._check(x0)
+        unrolled = settings.unrolled_steps is not None
+        solver, problem = choose(given, x0, unrolled) if solver is None else (solver, given)
+        result = _run(solver, problem, x0, old, settings)
+        return result.replace(aux=given._call(result.x)[1])
+
+
+def _run(solver: Solver, problem: Problem, x0: Tree, old: Any, settings: Settings) -> Result:
+    tol, recorder = settings.tol.astype(tree.real_dtype(x0)), settings.recorder
 
     def start(problem: Problem) -> Any:
         state = solver._init(problem, x0)
         return solver._resume(problem, state, old) if same_layout(state, old) else state
 
-    def solve() -> Run:
-        limit, recorder, watch = settings.max_steps, settings.recorder, settings.watch
-        return run(solver, problem, start(problem), tol, limit, recorder, watch)
+    def solve() -> tuple[Run, Array, Array]:
+        state = start(problem)
+        done = run(solver, problem, state, tol, settings.max_steps, recorder, settings.watch)
+        return done, *_verdict(problem, done, tol)
 
-    # Reduced precision, the default for float32 on a GPU, is coarser than any useful `tol`.
-    with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):
-        problem._check(x0)
-        done = detached(solve)
-        steps = done.steps
-        if settings.unrolled_steps is None:
-            x, value = differentiate(solver, problem, done, tol, settings.backward)
-            history = steps.history and implicit.without_derivative(steps.history, value)
-        else:
-            length = settings.unrolled_steps
-            x, history = replay(solver, problem, start, steps, tol, length, settings.recorder)
-            value = problem._f(x) + problem._g(x)
-        aux = problem._call(x)[1]
-        status, met = detached(lambda: _verdict(problem, done, tol))
+    done, status, met = detached(solve)
+    steps = done.steps
+    if settings.unrolled_steps is None:
+        x, value = differentiate(solver, problem, done, tol, settings.backward)
+        history = steps.history and implicit.without_derivative(steps.history, value)
+    else:
+        x, history = replay(solver, problem, start, steps, tol, settings.unrolled_steps, recorder)
+        value = problem._f(x) + problem._g(x)
     value = value + jnp.where(met, 0, jnp.inf)
-    return Result(x, value, aux, status, steps.residual, steps.count, history, steps.state)
+    return Result(x, value, None, status, steps.residual, steps.count, history, steps.state)
 
 
 def _verdict(problem: Problem, done: Run, tol: Array) -> tuple[Array, Array]:
