@@ -24,6 +24,4 @@ def choose(problem: Problem, x: Tree, unrolled: bool) -> tuple[Solver, Problem]:
         structured = problem._with(fun=loss, _args=(), _has_aux=False)
         if suits(structured._with(fun=LeastSquares(loss.A, loss.target, None)), x):
             return working_set(), structured
-    if not unrolled and suits(problem, x):
-        return solvers.working_set()
     return solvers.fista(), problem
