@@ -40,12 +40,15 @@ class Logistic(Penalized):
     def smooth(self, setup: Standard, y: Array, w: Array) -> Loss:
         return (losses.logistic if self.count == 2 else losses.softmax)(setup.design, y, weights=w)
 
-    def intercept(self, setup: Standard, y: Array, w: Array, x: Array) -> Array:
-        intercept = setup.intercept(x)
+    def restore(self, setup: Standard, y: Array, w: Array, x: Array) -> tuple[Array, Array]:
+        coef, intercept = setup.coef(x), setup.intercept(x)
         if self.count == 2:
-            return intercept
-        # Only their differences count, so pin them down: those of classes with rows sum to 0.
-        return intercept - jnp.mean(intercept, where=class_shares(y, w, self.count) > 0)
+            return coef, intercept
+        # The loss ignores a shift of all classes alike, so the solve and its derivative are least
+        # sure of it. A squared penalty is least where the shift is 0.
+        if isinstance(self.penalty, L2):
+            coef -= jnp.mean(coef, axis=1, keepdims=True)
+        return coef, intercept - jnp.mean(intercept, where=class_shares(y, w, self.count) > 0)
 
     def loss(self, scores: Array, y: Array) -> Array:
         if self.count == 2:

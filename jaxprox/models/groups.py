@@ -65,8 +65,10 @@ class StretchedGroups(Operator):
 
 
 class Groups(Penalty):
-    labels: Array  # from 0; the last possible one is the intercept's
-    weights: Array  # one for each possible label
+    labels: Array  # from 0
+    weights: Any  # one for each group
+
+    selects_columns = False
 
     def operator(self, columns: Standard, alpha: Array, ndim: int) -> Operator:
         count = len(self.weights)

@@ -105,6 +105,8 @@ def _given(classes: Any) -> Any:
 
 
 def _encode(y: Any, labels: Any) -> Any:
+    known: Any
+    codes: Any
     if isinstance(y, np.ndarray) and isinstance(labels, np.ndarray):
         known = np.isin(y, labels)
         codes = np.searchsorted(labels, y).astype(np.float32) if known.all() else None

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from jax import Array
+from jax import Array, lax
 
 from jaxprox.core import inputs
 from jaxprox.core.function import as_function
@@ -29,6 +29,7 @@ class Options(Struct):
         options = {"solver": solver, **self.traced, **dict(self.fixed)}
         if callable(record := options.get("history")):
             options["history"] = lambda x: record(coef(x))
+        x0 = lax.optimization_barrier(x0)  # XLA regroups the norm of a constant into `0·inf`
         return minimize(loss, x0, prox=prox, state=self.state, **options)
 
 
@@ -44,7 +45,8 @@ def as_options(given: dict[str, Any]) -> Options:
     if state is not None and (isinstance(state, Result) or not hasattr(state, "x")):
         raise TypeError(f"`state` must be a `fit.result.state`, got a {type(state).__name__}.")
     sets_a_shape = given.get("history") or given.get("diff") == "unroll"
-    traced, fixed = {}, {}
+    traced: dict[str, Any] = {}
+    fixed = {}
     for name, value in given.items():
         if name == "solver":
             traced[name] = as_solver(value)

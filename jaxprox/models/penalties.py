@@ -1,6 +1,6 @@
 """The models' penalties on `coef`, as operators on standardised coordinates."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,6 +14,8 @@ from jaxprox.models.standard import Standard
 
 
 class Penalty(Struct):
+    selects_columns: ClassVar[bool] = True  # one by one, which suits the working set
+
     def operator(self, columns: Standard, alpha: Array, ndim: int) -> Operator:
         """`alpha` times the penalty, for an `x` of `ndim` axes. The intercept is free."""
         raise NotImplementedError
@@ -32,6 +34,8 @@ class L1(Penalty):
 
 
 class L2(Penalty):
+    selects_columns = False
+
     def operator(self, columns: Standard, alpha: Array, ndim: int) -> Operator:
         return prox.squared_l2(_weights(columns, alpha / columns.scale**2, ndim))
 

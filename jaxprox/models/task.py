@@ -67,7 +67,7 @@ class Task(Struct):
 
         A solve on such an `X` ends at once as `NON_FINITE`, so a sound one is never searched.
         """
-        status = result.status
+        status: Any = result.status
         if inputs.is_traced(status):
             data.check_finite(self.X)
             result = result.replace(status=jnp.max(status))
