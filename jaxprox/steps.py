@@ -84,7 +84,7 @@ def geometric(scale: Any, ratio: Any) -> Rule:
 
     Args:
         scale: the first step.
-        ratio: in `(0, 1]`. The steps add up to `scale / (1 − ratio)`, which must reach the solution.
+        ratio: in `(0, 1]`. The steps add up to `scale / (1 − ratio)`, which must be far enough.
 
     Example:
         >>> print(steps.geometric(1.0, 0.5)(2))

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.core import tree
 from jaxprox.core.tree import Tree
 
 _LONG = 2**16
@@ -28,7 +27,11 @@ def norms(*trees: Tree) -> list[Array]:
     leaves = jax.tree.leaves(trees)
     info = min((jnp.finfo(v.dtype) for v in leaves), key=lambda i: i.bits, default=jnp.finfo(float))
     big = 2.0 ** (info.maxexp * 3 // 5)
-    scaled = [tree.scale(factor, t) for t in trees for factor in (big, 1.0, 1 / big)]
+    # The cap keeps XLA from folding the two factors of a square into one that overflows.
+    times = lambda factor, t: jax.tree.map(
+        lambda v: jnp.minimum(factor * jnp.abs(v), jnp.finfo(v.dtype).max), t
+    )
+    scaled = [times(factor, t) for t in trees for factor in (big, 1.0, 1 / big)]
     sums = dots(*zip(scaled, scaled, strict=True))
 
     def pick(raised: Array, plain: Array, lowered: Array) -> Array:

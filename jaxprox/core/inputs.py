@@ -61,7 +61,7 @@ def as_tree(value: Any, name: str) -> Tree:
     def convert(path: Any, leaf: Any) -> Array:
         return as_array(leaf, name + jax.tree_util.keystr(path))
 
-    return jax.tree.map_with_path(convert, value, is_leaf=_is_number_list)
+    return jax.tree.map_with_path(convert, value, is_leaf=is_number_list)
 
 
 def as_parameter(value: Any, name: str, *, scalar: bool = False) -> Tree:
@@ -158,9 +158,9 @@ def subtrees(prefix: Any, x: Tree, name: str) -> list[Tree]:
         ) from None
 
 
-def _is_number_list(value: Any) -> bool:
+def is_number_list(value: Any) -> bool:
     return (
         type(value) is list
         and len(value) > 0
-        and all(isinstance(v, numbers.Number | np.bool_) or _is_number_list(v) for v in value)
+        and all(isinstance(v, numbers.Number | np.bool_) or is_number_list(v) for v in value)
     )

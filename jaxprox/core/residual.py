@@ -21,6 +21,7 @@ from jaxprox.core.tree import Tree
 
 _PROBE = 2.0**-10  # long enough that a kink in `f` does not pass for a huge curvature
 _ENTRY_WEIGHT = 0.01
+_FAR = 0.35  # `eps^−_FAR` times ‖x‖ is out of reach
 
 
 class Certificate(NamedTuple):
@@ -55,8 +56,9 @@ def certify(
     length = jnp.maximum(norm, floor)
     typical = length / math.sqrt(max(tree.size(x), 1))
     reach = jax.tree.map(lambda v: jnp.abs(v) + tree.cast_leaf(0.1 * typical, v), x)
-    point, terms = _cancelling_terms(problem, x, reach)
-    size = gauge.norms(terms)[0]
+    point, inside = _cancelling_terms(problem, x, reach)
+    terms = jax.tree.map(lambda t, d: jnp.maximum(t, jnp.abs(d)), inside, point.grad)
+    size, bulk = gauge.norms(terms, inside)
     if y:
         size = jnp.maximum(size, tree.norm(y).astype(size.dtype))
 
@@ -84,10 +86,10 @@ def certify(
     relative = jax.tree.map(lambda e: jnp.where(e == 0, 0, jnp.abs(e) / unit), errors)
     residual = jnp.sqrt(tree.squared_norm(relative))
     if not y and problem.prox._separable and problem.prox._convex and is_whole(problem.prox, x):
-        by_entry = _residual_by_entry(problem, point, terms, size, reach)
+        by_entry = _residual_by_entry(problem, point, terms, bulk, reach)
         residual = jnp.maximum(residual, _ENTRY_WEIGHT * by_entry)
     residual = jnp.where(jnp.isfinite(point.value), residual, jnp.nan)
-    infeasible = bool(y) and problem.prox._constrains and _rules_out(parts, x)
+    infeasible = bool(y) and problem.prox._constrains and _rules_out(parts, x, y)
     return Certificate(residual.astype(norm.dtype), step, point.value, infeasible)
 
 
@@ -105,22 +107,29 @@ def first_step(problem: Problem, point: Point) -> Array:
     return jnp.where(usable(measured), measured, jnp.where(usable(guess), guess, 1))
 
 
-def is_infeasible(gap: Array, progress: Array, x: Tree) -> Array:
-    """Whether projections that move by `gap`, yet only `progress` in sum, rule out a common point.
+def is_infeasible(margin: Array, imbalance: Array, eps: float) -> Array:
+    """Whether normals to the sets rule out a common point. Lengths are relative to that of `x`.
 
-    Any such point is at least `gap² / (2·progress)` away. That must be very far beside `x`.
+    If the normals add up to `imbalance`, and their half-spaces exclude `x` by `margin` in sum, any
+    common point is at least `margin / imbalance` away (Farkas). That must be very far.
     """
-    eps = tree.eps(x)
-    length = jnp.maximum(tree.norm(x), gap)
-    return (gap / length) ** 2 > eps**-0.35 * (progress / length + eps)
+    return margin > eps**-_FAR * (imbalance + eps)
 
 
-def _rules_out(parts: Splitting, x: Tree) -> Array:
-    """Whether `x` is as near to all the constraints as can be, and still outside."""
-    zero, image = jnp.zeros((), tree.real_dtype(x)), parts.image(x)
-    gaps = parts.dual_prox(image, zero)  # a prox of step 0 projects on the domain
-    z = parts.direct._prox(tree.sub(x, parts.adjoint(gaps, x)), zero)
-    return is_infeasible(tree.norm(gaps), tree.norm(tree.sub(z, x)), x)
+def _rules_out(parts: Splitting, x: Tree, y: list[Tree]) -> Array:
+    """Whether multipliers, which grow without bound if the sets do not meet, prove as much."""
+    zero, image, eps = jnp.zeros((), tree.real_dtype(x)), parts.image(x), tree.eps(x)
+    # A prox of step 0 projects on the domain.
+    length, far = tree.norm((x, parts.dual_prox(image, zero))), 10 * eps**-_FAR
+    v = tree.add_scaled(image, tree.ratio(far * length, tree.norm(y)), y)
+    nearest = parts.prox(v, zero)
+    u = tree.sub(x, parts.adjoint(tree.sub(v, nearest), x))
+    z = tree.cast(parts.direct._prox(u, zero), x)
+    normals, gaps = (
+        tree.scale(1 / length, tree.sub(a, (z, nearest))) for a in ((u, v), (x, image))
+    )
+    margin = tree.vdot(normals, gaps) - 8 * eps * far**2
+    return is_infeasible(margin, tree.norm(gaps[0]), eps)
 
 
 def _cancelling_terms(problem: Problem, x: Tree, reach: Tree) -> tuple[Point, Tree]:
@@ -138,7 +147,7 @@ def _cancelling_terms(problem: Problem, x: Tree, reach: Tree) -> tuple[Point, Tr
     def largest(grads: Array) -> Array:
         changes = jnp.abs(grads[1:] - grads[0]) / _PROBE
         changes = jnp.where(jnp.isfinite(changes), changes, 0)
-        return jnp.maximum(jnp.abs(grads[0]), jnp.maximum(changes[0], changes[1]))
+        return jnp.maximum(changes[0], changes[1])
 
     terms = jax.tree.map(largest, points.grad)
     if isinstance(problem.fun, LinearLoss):  # the samples' shares cancel too
@@ -149,11 +158,11 @@ def _cancelling_terms(problem: Problem, x: Tree, reach: Tree) -> tuple[Point, Tr
 
 
 def _residual_by_entry(
-    problem: Problem, point: Point, terms: Tree, size: Array, reach: Tree
+    problem: Problem, point: Point, terms: Tree, bulk: Array, reach: Tree
 ) -> Array:
     """The same measure with a scale for each entry, so that a steep one cannot hide a flat one."""
     x, count = point.x, math.sqrt(max(tree.size(point.x), 1))
-    least = tree.eps(x) ** 0.5 * size / count
+    least = tree.eps(x) ** 0.5 * bulk / count  # an entry flatter than this is rounding
     steps = jax.tree.map(lambda r, t: r / jnp.maximum(t, tree.cast_leaf(least, t)), reach, terms)
     steps = jax.tree.map(lambda t: jnp.where(jnp.isfinite(t), t, 0), steps)
     z = problem._prox(jax.tree.map(lambda v, t, d: v - t * d, x, steps, point.grad), steps)

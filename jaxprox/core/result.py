@@ -20,7 +20,8 @@ class Status(enum.IntEnum):
     Attributes:
         CONVERGED: the residual is at most `tol`.
         MAX_STEPS: the steps ran out first.
-        STALLED: rounding stops progress above `tol`.
+        STALLED: rounding stops progress above `tol`; in `train`, the validation loss stopped
+            improving.
         DIVERGED: the iterates or the objective grew without bound.
         NON_FINITE: the data, a parameter, the loss or its gradient is NaN or infinite.
         INFEASIBLE: the constraints have no point in common.

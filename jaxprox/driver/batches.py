@@ -34,12 +34,12 @@ def as_data(data: Any, name: str) -> Data:
         return array
 
     if (
-        inputs._is_number_list(data)
+        inputs.is_number_list(data)
         or not isinstance(data, tuple | list)
         or hasattr(data, "_fields")
     ):
         data = (data,)
-    data = jax.tree.map_with_path(convert, tuple(data), is_leaf=inputs._is_number_list)
+    data = jax.tree.map_with_path(convert, tuple(data), is_leaf=inputs.is_number_list)
     counts = [leaf.shape[0] for leaf in jax.tree.leaves(data)]
     if len(set(counts)) != 1 or counts[0] == 0:
         raise ValueError(

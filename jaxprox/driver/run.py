@@ -79,10 +79,8 @@ def run(
         raw, _ = estimate(s.state, r.floor)
         scheduled = s.count >= r.due
         # Rounding has left x hovering at a solution that is 0, so the start is the only scale.
-        at_origin = (
-            scheduled & (norm <= eps**0.5 * start) & (norm >= 0.9 * r.norm) & (norm <= 8 * r.norm)
-        )
-        hovering = at_origin & (s.residual >= 0.9 * r.best)
+        tiny = (norm <= eps**0.7 * start) & (norm >= 0.9 * r.norm)
+        hovering = scheduled & tiny & (r.certificate.residual > 1e-3)
         certificate = solver._certify(problem, s.state, jnp.where(hovering, start, r.floor))
         residual = certificate.residual
         stuck = scheduled & (residual > 0.9 * r.best) & (raw <= 30 * eps) & (tol > 0)

@@ -65,7 +65,8 @@ def quadratic(Q: Any, b: Any = None) -> Loss:
         b: the linear term; 0 by default.
 
     Example:
-        >>> print(minimize(losses.quadratic([[2.0, 0.0], [0.0, 4.0]], [-2.0, 4.0]), [0, 0]).x.round(6))
+        >>> loss = losses.quadratic([[2.0, 0.0], [0.0, 4.0]], [-2.0, 4.0])
+        >>> print(minimize(loss, [0, 0]).x.round(6))
         [ 1. -1.]
     """
     Q = as_linear(Q, "Q")

@@ -114,7 +114,7 @@ def fista(step_size: Any = None, restart: bool = True, strong_convexity: Any = 0
 
     Example:
         >>> loss = losses.least_squares([[1.0, 1.0], [0.0, 1.0]], [3.0, -0.5])
-        >>> print(minimize(loss, jnp.zeros(2), prox=prox.l1(1.0), solver=solvers.fista()).x.round(6))
+        >>> print(minimize(loss, [0, 0], prox=prox.l1(1.0), solver=solvers.fista()).x.round(6))
         [2. 0.]
     """
     mu = inputs.non_negative(strong_convexity, "strong_convexity", scalar=True)

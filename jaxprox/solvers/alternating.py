@@ -43,9 +43,9 @@ class AlternatingProjections(Solver):
         gap, progress = tree.norm(moves), tree.norm(tree.sub(after, before))
         residual = tree.ratio(gap, jnp.maximum(tree.norm(after), state.floor))
         finite = tree.all_finite(z)
-        status = status_if(
-            (~finite, Status.NON_FINITE), (is_infeasible(gap, progress, after), Status.INFEASIBLE)
-        )
+        length = jnp.maximum(tree.norm(after), gap)
+        apart = is_infeasible((gap / length) ** 2, progress / length, tree.eps(z))
+        status = status_if((~finite, Status.NON_FINITE), (apart, Status.INFEASIBLE))
         return state._replace(x=tree.where(finite, z, state.x), residual=residual, status=status)
 
     def _init(self, problem: Problem, x0: Tree) -> SweepState:

@@ -46,7 +46,7 @@ def proximal_gradient(step_size: Any = None) -> Solver:
 
     Example:
         >>> f = lambda x: jnp.sum((x - jnp.array([3.0, -0.5])) ** 2) / 2
-        >>> result = minimize(f, jnp.zeros(2), prox=prox.l1(1.0), solver=solvers.proximal_gradient())
+        >>> result = minimize(f, [0, 0], prox=prox.l1(1.0), solver=solvers.proximal_gradient())
         >>> print(result.x.round(6))
         [2. 0.]
     """

@@ -33,7 +33,7 @@ class Proposal(NamedTuple):
 def propose(
     problem: Problem, point: Point, damping: Array, accuracy: Array, unit: Array
 ) -> Proposal:
-    """Solve the model to a relative `accuracy`. `unit` is a step, for where `f` has no curvature."""
+    """Solve the model to a relative `accuracy`. `unit` is a step for where `f` is flat."""
     x, unravel = tree.ravel_real(point.x)
     grad = tree.ravel_real(point.grad)[0]
     hvp = jax.linearize(flatten(lambda v: problem._evaluate(v).grad, point.x), x)[1]
@@ -78,7 +78,7 @@ def _metric(hvp: Field, x: Array, hessian: Array | None, unit: Array) -> Array:
 def _descend(
     model: Field, prox: Field, x: Array, grad: Array, step: Array, accuracy: Array, convex: bool
 ) -> tuple[Array, Array]:
-    """FISTA in the metric. Returns the point, and the subgradient of `g` that the prox found there."""
+    """FISTA in the metric. Returns the point, and the prox's subgradient of `g` there."""
     size = lambda v: tree.norm(v / jnp.sqrt(step))
 
     def advance(carry: Any) -> Any:
