@@ -81,7 +81,8 @@ class Matrix(LinearMap):
         shares = weights / jnp.sum(weights)
         # The second pass adds up deviations, so its rounding is small beside the spread.
         rough = lax.stop_gradient(self._moments(1, shares, None))
-        return rough + self._moments(1, shares, rough)
+        # XLA would add the sparse terms to `rough` one by one, and so round them away.
+        return rough + lax.optimization_barrier(self._moments(1, shares, rough))
 
     def column_norms(self, weights: Array | None = None, center: Any = None) -> Array:
         """`√(Σᵢ wᵢ·(Aᵢⱼ − centerⱼ)²)` for each column of a real matrix."""
@@ -122,7 +123,7 @@ class Dense(Matrix):
         return self.array.size
 
     def columns(self, indices: Array) -> Array:
-        return self.array.at[:, indices].get(mode="fill", fill_value=0)
+        return self.array.at[:, indices].get(mode="fill", fill_value=0, wrap_negative_indices=False)
 
     def _moments(self, power: int, weights: Array | None, center: Array | None) -> Array:
         terms = (self.array if center is None else self.array - center[None]) ** power

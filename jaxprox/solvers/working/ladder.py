@@ -4,6 +4,7 @@ import functools
 import math
 from typing import Any, Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -67,13 +68,13 @@ def rungs(A: Matrix) -> list[Rung]:
     return ladder if (top if count else most) == p else [*ladder, Rung(p, "products")]
 
 
-def solve(task: Task) -> Outcome:
-    """Choose columns and solve the model on them."""
-    return in_turns(_solve)(task)
+def solve(task: Task, exact: bool) -> Outcome:
+    """Choose columns and solve the model on them. `exact` says that its metric is `diag(H)`."""
+    return in_turns(functools.partial(_solve, exact=exact))(task)
 
 
-def _solve(task: Task) -> Outcome:
-    ladder, (x, _, penalty, _, metric) = rungs(task.A), task.model
+def _solve(task: Task, exact: bool) -> Outcome:
+    ladder, (x, grad, penalty, _, metric) = rungs(task.A), task.model
     sizes = np.array([rung.size for rung in ladder], np.int32)
     newton = [rung.method for rung in ladder].index("newton")
     held, members = penalty.pool(jnp.abs(x)) > 0, penalty.pool(jnp.ones_like(x))
@@ -96,50 +97,72 @@ def _solve(task: Task) -> Outcome:
     capacity = max((int(size) for size in sizes if size < len(x)), default=0)
     indices = largest(priorities(task.model, task.excess, held), size, capacity)
     goal = error * jnp.where(support + waiting <= size, task.accuracy, 0.05) ** 2
-    branches = [functools.partial(_solve_on, rung) for rung in ladder]
-    z, image, it, peak = lax.switch(index, branches, task, indices, goal)
-    return Outcome(z, image, it.lipschitz, 1 / (it.lipschitz * peak), it.error <= goal)
+    # What the rungs have in common stays outside them, where it is compiled once.
+    take = lambda v: v.at[indices].get(mode="clip")
+    chosen = Model(take(x), take(grad), penalty.take(indices), indices < len(x), take(metric))
+    branches = [functools.partial(_solve_on, rung, exact) for rung in ladder]
+    z, image, figures, peak = lax.switch(
+        index,
+        branches,
+        task,
+        chosen,
+        indices,
+        jnp.sqrt(task.curvature),
+        start(task.lipschitz, goal),
+    )
+    lipschitz, solved = figures[0], figures[1] <= goal
+    return Outcome(
+        z, image, lipschitz, 1 / (lipschitz * (jnp.max(metric) if exact else peak)), solved
+    )
 
 
-def _solve_on(rung: Rung, task: Task, indices: Array, goal: Array) -> tuple[Any, ...]:
-    A, model, (n, p), dtype = task.A, task.model, task.A.shape, task.model.x.dtype
-    indices = jnp.arange(p) if rung.size == p else indices[: rung.size]
-    if rung.size < p:
-        take = lambda v: v.at[indices].get(mode="clip")
-        penalty = model.penalty.take(indices)
-        model = Model(take(model.x), take(model.grad), penalty, indices < p, take(model.metric))
+def _solve_on(
+    rung: Rung, exact: bool, task: Task, model: Model, indices: Array, root: Array, figures: Array
+) -> tuple[Any, ...]:
+    A, (n, p), dtype = task.A, task.A.shape, model.x.dtype
+    if rung.size == p:
+        model, indices = task.model, jnp.arange(p)
+    else:
+        model, indices = jax.tree.map(
+            lambda v: v[: rung.size] if v.size > 1 else v, (model, indices)
+        )
 
     def measured(diagonal: Array) -> Model:
         """The model with the true diagonal, which is given as a multiple of the metric."""
         mean = model.penalty.pool(diagonal) / model.penalty.pool(jnp.ones_like(diagonal))
-        return model._replace(metric=model.metric * jnp.maximum(mean, tree.eps(mean) ** 0.5))
+        floor = tree.eps(mean) ** 0.5
+        return model if exact else model._replace(metric=model.metric * jnp.maximum(mean, floor))
 
-    first, unit = start(model, task.lipschitz), jnp.sqrt(model.metric)
+    point, unit = jnp.stack([model.x, model.grad]), jnp.sqrt(model.metric)
     if rung.method == "products":
         A = A if rung.size == p else Dense(A.columns(indices))
         model = measured((A.column_norms(task.curvature).astype(dtype) / unit) ** 2)
         product = lambda v: A.adjoint(task.curvature * A(v), v)
-        it = accelerate(model, product, tree.eps(unit), first, goal, (0, _MOST_PRODUCTS))
+        point, figures = accelerate(
+            model, product, tree.eps(unit), point, figures, 0, _MOST_PRODUCTS
+        )
     else:
         # On CPU, a product of rows with rows is twice as fast as one of columns with columns.
         columns = A.columns(indices).T
+        rows = columns * root[None] * lax.rsqrt(model.metric)[:, None]
         # The gradient is exact, so a Gram matrix in float32 only shapes the step.
-        rows = columns * jnp.sqrt(task.curvature)[None] * (1 / unit)[:, None]
-        rows = rows.astype(jnp.float32 if rung.method == "gram" else dtype)
-        gram = _gram(rows)
+        gram = _gram(rows.astype(jnp.float32 if rung.method == "gram" else dtype))
         model = measured(jnp.diagonal(gram).astype(dtype))
         if rung.method == "newton":
-            it = solve_by_newton(model, unit[:, None] * gram * unit[None], first, goal * 1e-4)
+            point, figures = solve_by_newton(
+                model, unit[:, None] * gram * unit[None], point, figures
+            )
         else:
-            reach = jnp.sqrt(jnp.where(goal > 0, goal, 1))  # keeps a move within float32
+            reach = jnp.sqrt(jnp.where(figures[-1] > 0, figures[-1], 1))  # keeps a move in range
             product = lambda v: reach * unit * dot(gram, (unit / reach * v).astype(gram.dtype))
             steps = _free_steps(A, rung.size), _MOST_STEPS
-            it = accelerate(model, product, tree.eps(gram), first, goal, steps)
-    z = it.point[0]
-    x = z if rung.size == p else task.model.x.at[indices].set(z, mode="drop")
+            point, figures = accelerate(model, product, tree.eps(gram), point, figures, *steps)
+    z = x = point[0]
+    if rung.size < p:
+        x = task.model.x.at[indices].set(z, mode="drop", wrap_negative_indices=False)
     few = rung.method != "products" and 6 * n * rung.size <= A.stored
     image = dot(z, columns) if few else task.A(x)
-    return x, image, it._replace(point=None), jnp.max(model.metric)
+    return x, image, figures, None if exact else jnp.max(model.metric)
 
 
 def _gram(rows: Array) -> Array:

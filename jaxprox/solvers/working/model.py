@@ -28,38 +28,40 @@ class Model(NamedTuple):
     metric: Array  # about the diagonal of `H`: positive, and the same throughout a block
 
 
-class Iterate(NamedTuple):
-    point: Array  # two rows: `z`, and the gradient of the quadratic there
-    lipschitz: Array  # of that gradient, in the metric
-    error: Array  # the squared gradient mapping, in the metric
+def start(lipschitz: Array, goal: Array) -> Array:
+    """The figures of a solve, as one array, since XLA makes a kernel for each scalar in a loop.
 
-
-def start(model: Model, lipschitz: Array) -> Iterate:
-    return Iterate(jnp.stack([model.x, model.grad]), lipschitz, jnp.full_like(lipschitz, jnp.inf))
+    They are the Lipschitz constant and the squared gradient mapping (the error), both in the
+    metric; the steps since a restart and in all; and the error at which to stop.
+    """
+    zero = jnp.zeros_like(goal)
+    return jnp.stack([lipschitz, zero + jnp.inf, zero, zero, goal])
 
 
 def accelerate(
     model: Model,
     product: Callable[[Array], Array],
     precision: float,
-    first: Iterate,
-    goal: Array,
-    steps: tuple[Any, Any],
-) -> Iterate:
+    point: Array,
+    figures: Array,
+    least: int,
+    most: Any,
+) -> tuple[Array, Array]:
     """FISTA with restarts. The gradient is affine, so one product a step serves all its tests.
 
     Args:
         model: what to minimise.
         product: multiplies by `H`.
         precision: the relative error of that product.
-        first: where to start.
-        goal: the error at which to stop.
-        steps: how many to take even past the goal, and how many at most.
+        point: two rows: `z`, and the gradient of the quadratic there.
+        figures: from `start`.
+        least: so many steps are taken even past the goal.
+        most: the limit on steps.
     """
     metric, eps = model.metric, tree.eps(model.x)
 
     def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        (point, (y, slope)), (lipschitz, _, age, count) = carry
+        (point, (y, slope)), (lipschitz, _, age, count, goal) = carry
         size = 1 / (lipschitz * metric)
         z = jnp.where(model.movable, model.penalty.prox(y - size * slope, size), model.x)
         grad, move = model.grad + product(z - model.x), z - y
@@ -74,31 +76,29 @@ def accelerate(
         new = jnp.stack([z, grad])
         points = jnp.stack([new, new + age / (age + 3) * (new - point)])
         error = jnp.where(lost, 0, lipschitz**2 * length)
-        taken = jnp.stack([jnp.maximum(0.95 * lipschitz, 0.5), error, age, count + 1])
-        refused = carry[1] * np.array([2, 1, 1, 1], z.dtype)
+        taken = jnp.stack([jnp.maximum(0.95 * lipschitz, 0.5), error, age, count + 1, goal])
+        refused = carry[1] * np.array([2, 1, 1, 1, 1], z.dtype)
         return jnp.where(fits, points, carry[0]), jnp.where(fits, taken, refused)
 
     def unfinished(carry: tuple[Array, Array]) -> Array:
-        _, error, _, count = carry[1]
-        return (error > jnp.where(count < steps[0], 0, goal)) & (count < steps[1])
+        _, error, _, count, goal = carry[1]
+        return (error > jnp.where(count < least, 0, goal)) & (count < most)
 
-    # Few and stacked arrays make few kernels, which is what both compiling and a step cost.
-    zero = jnp.zeros_like(first.error)
-    carry = jnp.stack([first.point] * 2), jnp.stack([first.lipschitz, first.error, zero, zero])
-    points, figures = lax.while_loop(unfinished, step, carry)
-    return Iterate(points[0], figures[0], figures[1])
+    points, figures = lax.while_loop(unfinished, step, (jnp.stack([point, point]), figures))
+    return points[0], figures
 
 
-def solve_by_newton(model: Model, gram: Array, first: Iterate, goal: Array) -> Iterate:
-    """FISTA to find the support, in turns with Newton steps, which no conditioning slows."""
+def solve_by_newton(model: Model, gram: Array, point: Array, figures: Array) -> tuple[Array, Array]:
+    """Like `accelerate`, in turns with Newton steps, which no conditioning slows."""
+    goal = 1e-4 * figures[-1]  # once the support is right, accuracy is free
 
-    def round_(it: Iterate) -> Iterate:
+    def round_(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         # FISTA would bring back the entries that were dropped, so first reach the end of a face.
-        point, blocked = _newton(model, gram, it.point)
-        it, burst = Iterate(point, it.lipschitz, first.error), jnp.where(blocked, 0, _BURST)
-        return accelerate(model, lambda v: dot(gram, v), tree.eps(gram), it, goal, (0, burst))
+        point, blocked = _newton(model, gram, carry[0])
+        figures, burst = start(carry[1][0], goal), jnp.where(blocked, 0, _BURST)
+        return accelerate(model, lambda v: dot(gram, v), tree.eps(gram), point, figures, 0, burst)
 
-    return iterate(round_, first, lambda it: it.error > goal, _ROUNDS)[0]
+    return iterate(round_, (point, figures), lambda carry: carry[1][1] > goal, _ROUNDS)[0]
 
 
 def totals(*vectors: Array) -> tuple[Array, ...]:

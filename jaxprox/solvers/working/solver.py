@@ -15,7 +15,7 @@ from jaxprox.core.residual import Certificate, certify
 from jaxprox.core.result import Status
 from jaxprox.core.solver import Solver, runs_away, status_if
 from jaxprox.core.tree import Tree
-from jaxprox.losses.regression import Huber
+from jaxprox.losses.regression import Huber, LeastSquares
 from jaxprox.solvers.working import ladder
 from jaxprox.solvers.working.model import Model, totals
 from jaxprox.solvers.working.penalty import as_penalty
@@ -98,7 +98,7 @@ class WorkingSet(Solver):
         task = ladder.Task(
             loss.A, curvature, model, state.excess, state.lipschitz, accuracy, state.hard
         )
-        found = ladder.solve(task)
+        found = ladder.solve(task, exact=isinstance(loss, LeastSquares))
         x, image, value, share = _search(problem, state, found.x, found.image, curvature)
         damping = jnp.clip(state.damping * jnp.where(share == 1, 0.1, 10), tree.eps(x), 1e12)
         moved = state._replace(

@@ -1,0 +1,223 @@
+import os
+import re
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from sklearn.linear_model import Lasso
+
+from jaxprox import Problem, Status, losses, minimize, projections, prox, solvers
+from jaxprox.core.design import Design
+from jaxprox.core.linear import as_linear
+from jaxprox.diagnostics.gap import duality_gap
+from jaxprox.solvers.working import ladder, suits
+
+N, P = 40, 150
+KINDS = ["plain", "scaled", "repeated", "collinear", "offset", "huge", "tiny"]
+
+
+def data(kind="plain", n=N, p=P):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(n, p))
+    X = {
+        "plain": X,
+        "scaled": X * 10 ** rng.uniform(-2.5, 2.5, p),
+        "repeated": np.c_[X[:, :2] * 0, X[:, 1 : p // 2], X[:, 1 : p // 2]],
+        "collinear": rng.normal(size=(n, 3)) @ X[:3] + 1e-3 * X,
+        "offset": X + 100,
+        "huge": X * 1e12,
+        "tiny": X * 1e-12,
+    }[kind]
+    signal = X[:, -5:] @ rng.normal(size=5)
+    return X, (signal - signal.mean()) / signal.std() + 0.3 * rng.normal(size=n)
+
+
+def solve(f, g, x0=None, **options):
+    x0 = np.zeros(f.A.shape[1], f.A.dtype) if x0 is None else x0
+    return minimize(f, x0, prox=g, solver=solvers.working_set(), **options)
+
+
+def lasso(X, y, fraction, **options):
+    weights = np.full(X.shape[1], fraction * np.abs(X.T @ y).max(), X.dtype)
+    f, g = losses.least_squares(X, y), prox.l1(weights)
+    return solve(f, g, **options), f, g
+
+
+def assert_stationary(x, grad, g, tol):
+    lower, upper = map(np.asarray, g.subdifferential(x))
+    assert np.max(np.maximum(lower + grad, -grad - upper)) <= tol * np.abs(grad).max()
+
+
+def test_agrees_with_scikit_learn():
+    X, y = data()
+    result, _, g = lasso(X, y, 0.05)
+    other = Lasso(float(g.weight[0]) / N, fit_intercept=False, tol=1e-14, max_iter=10**5).fit(X, y)
+    np.testing.assert_allclose(result.x, other.coef_, atol=1e-8)
+    np.testing.assert_array_equal(result.x != 0, other.coef_ != 0)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_awkward_columns(kind):
+    result, f, g = lasso(*data(kind), 1e-3)
+    assert result.converged and result.num_steps <= 12
+    assert duality_gap(f, result.x, prox=g) <= 1e-5 * result.value
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_float32(kind):
+    X, y = (v.astype(np.float32) for v in data(kind))
+    result = lasso(X, y, 0.1)[0]
+    assert result.converged and result.x.dtype == np.float32
+    exact, f, g = lasso(X.astype(float), y.astype(float), 0.1)
+    least = exact.value - duality_gap(f, exact.x, prox=g)
+    assert Problem(f, g).value(result.x.astype(float)) <= least * (1 + 1e-4)
+
+
+def test_starts_and_ends():
+    X, y = data()
+    first, f, g = lasso(X, y, 0.05)
+    assert solve(f, g, first.x).num_steps <= 1
+    np.testing.assert_allclose(solve(f, g, np.full(P, 1e3)).x, first.x, atol=1e-7)
+    assert lasso(X, y, 0.045, x0=first.x)[0].num_steps < lasso(X, y, 0.045)[0].num_steps
+    none = lasso(X, y, 1.5)[0]
+    assert none.converged and none.num_steps <= 1 and not none.x.any()
+    assert lasso(0 * X, 0 * y, 1)[0].converged
+    fixed = solve(f, g, tol=0, max_steps=40)
+    assert fixed.num_steps == 40 and fixed.residual < 1e-12
+    with pytest.warns(UserWarning):
+        assert solve(f, g, tol=1e-30).status == Status.STALLED
+    with pytest.warns(UserWarning):
+        assert solve(losses.least_squares(X, y * np.nan), g).status == Status.NON_FINITE
+
+
+def test_free_and_barred_entries():
+    X, y = data()
+    weights = np.r_[0, np.full(P - 2, 3.0), np.inf]
+    x = np.asarray(solve(losses.least_squares(X, y), prox.l1(weights), np.ones(P)).x)
+    assert x[0] != 0 and x[-1] == 0
+    assert_stationary(x, X.T @ (X @ x - y), prox.l1(weights), 1e-7)
+
+
+@pytest.mark.parametrize("kind", ["logistic", "poisson", "huber"])
+def test_other_losses_and_penalties(kind, rng):
+    (X, y), w = data(p=60), np.r_[0, rng.random(N - 1)]
+    counts = rng.poisson(np.exp(y + 2))
+    f, g, slope = {
+        "logistic": (
+            losses.logistic(X, y > 0, weights=w),
+            prox.scad(0.5),
+            lambda z: 1 / (1 + np.exp(-z)) - (y > 0),
+        ),
+        "poisson": (
+            losses.poisson(X, counts, weights=w),
+            prox.l1(3.0) + projections.box(0, 0.3),
+            lambda z: np.exp(z) - counts,
+        ),
+        "huber": (
+            losses.huber(X, y, 0.1, weights=w),
+            prox.mcp(0.1, 30),
+            lambda z: np.clip(z - y, -0.1, 0.1),
+        ),
+    }[kind]
+    if kind == "logistic":  # without it the classes are separable, and there is no minimiser
+        g = g + prox.squared_l2(0.5)
+    x = np.asarray(solve(f, g).x)
+    assert 0 < np.count_nonzero(x) < 60
+    assert_stationary(x, X.T @ (w * slope(X @ x)), g, 1e-6)
+
+
+def test_groups(rng):
+    X, y = data()
+    f, groups = losses.least_squares(X, y), rng.permutation(np.r_[np.zeros(140), np.arange(80) // 4])
+    for weight in 0.1, 10:
+        g = prox.group_lasso(np.r_[2 * weight, np.full(18, weight), 0], groups)
+        result = solve(f, g)
+        assert duality_gap(f, result.x, prox=g) <= 1e-6 * result.value
+
+
+def test_sparse_design_with_a_support_past_every_gram_matrix(rng):
+    X, y = scipy.sparse.random(60, 500, 0.2, "csr", rng=rng), rng.normal(size=60) + 5
+    A = Design(as_linear(X, "X"), jnp.asarray(X.mean(0).A1), intercept=True)
+    f, free = losses.least_squares(A, y), np.r_[np.ones(500), 0]
+    for l1, least, most in (1e-3, 450, 501), (1.0, 2, 100):
+        g = prox.elastic_net(l1 * free, free)
+        result = solve(f, g)
+        assert least <= np.count_nonzero(result.x) <= most
+        assert result.x[-1] == pytest.approx(y.mean())
+        assert duality_gap(f, result.x, prox=g) <= 1e-10 * result.value
+
+
+def test_batches_and_derivatives():
+    X, y = data(p=60)
+
+    def total(weight):
+        result = solve(losses.least_squares(X, y), prox.l1(weight))
+        return jnp.sum(result.x), result
+
+    weights = jnp.array([0.3, 10.0, np.nan])
+    slopes, results = jax.jit(jax.vmap(jax.grad(total, has_aux=True)))(weights)
+    assert results.status.tolist() == [Status.CONVERGED] * 2 + [Status.NON_FINITE]
+    for weight, slope, x in zip(weights[:2], slopes, np.asarray(results.x), strict=False):
+        assert_stationary(x, X.T @ (X @ x - y), prox.l1(weight), 1e-6)
+        S = X[:, x != 0]
+        assert slope == pytest.approx(-np.linalg.solve(S.T @ S, np.sign(x[x != 0])).sum())
+
+
+SHARDED = """
+import jax, numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxprox import losses, minimize, prox, solvers
+rng = np.random.default_rng(0)
+X, y = rng.normal(size=(404, 140)).astype("f4"), rng.normal(size=404).astype("f4")
+rows = NamedSharding(Mesh(jax.devices(), "rows"), PartitionSpec("rows"))
+def fit(X, y):
+    f = losses.least_squares(X, y)
+    return minimize(f, np.zeros(140, "f4"), prox=prox.l1(20.0), solver=solvers.working_set()).x
+parts = jax.device_put((X, y), rows)
+program = jax.jit(fit).lower(*parts).compile()
+x = np.asarray(program(*parts))
+grad = X.T @ (X @ x - y)
+errors = np.where(x, abs(grad + 20 * np.sign(x)), abs(grad) - 20)
+assert x.any() and errors.max() < 0.01
+print(program.as_text())
+"""
+
+
+def test_sharded_rows_are_never_gathered():
+    environment = {**os.environ, "JAX_NUM_CPU_DEVICES": "4"}
+    run = subprocess.run(
+        [sys.executable, "-c", SHARDED], env=environment, capture_output=True, text=True, timeout=100
+    )
+    assert run.returncode == 0, run.stderr
+    assert "[101,140]" in run.stdout and not re.search(r"f32\[(\d+,)*404[,\]]", run.stdout)
+
+
+@pytest.mark.parametrize("shape", [(10**6, 30), (20_000, 2000), (3000, 3000), (500, 10**5)])
+def test_no_working_set_outgrows_the_data(shape):
+    (n, p), A = shape, jax.eval_shape(lambda: as_linear(jnp.zeros(shape), "A"))
+    for size, method in ladder.rungs(A):
+        held = n * size * (size < p) if method == "products" else n * size + 3 * size**2
+        assert held <= 1.5 * n * p
+
+
+def test_scope():
+    X, y = data()
+    f, x = losses.least_squares(X, y), jnp.zeros(P)
+    for g in prox.l1(), prox.elastic_net(1, 1), prox.mcp(), projections.non_negative():
+        assert suits(Problem(f, g), x)
+    for g in None, prox.squared_l2(), prox.l0(), prox.linf(), projections.simplex():
+        assert not suits(Problem(f, g), x)
+    for fun, g, x0, lack in [
+        (jnp.sum, prox.l1(), x, "least_squares"),
+        (losses.least_squares(lambda v: X @ v, y), prox.l1(), x, "columns"),
+        (f, prox.l1(), x + 0j, "real vector"),
+        (f, prox.linf(), x, "linf: it needs a separable"),
+    ]:
+        with pytest.raises(ValueError, match=f"working_set cannot take .*{lack}"):
+            minimize(fun, x0, prox=g, solver=solvers.working_set())
+    with pytest.raises(ValueError, match="unroll"):
+        solve(losses.least_squares(X[:, :4], y), prox.l1(), diff="unroll", max_steps=4)
