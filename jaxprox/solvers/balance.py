@@ -47,7 +47,7 @@ def start_balance(step: Array, primal: Tree, dual: Tree) -> Balance:
     return Balance(step, step, jnp.int32(0), jnp.int32(_SHORTEST_EPOCH), primal, dual)
 
 
-def rebalance(b: Balance, primal: Tree, dual: Tree, force: Array, most: Any = 10.0) -> Balance:
+def rebalance(b: Balance, primal: Tree, dual: Tree, force: Array, most: Array) -> Balance:
     """Count a step. `force` is `τ∇f` beside `x`, and `most` caps the factor by which `τ` grows."""
     step, count = b.step, b.count + 1
     b, primal, dual, force, most = lax.stop_gradient((b, primal, dual, force, most))

@@ -67,13 +67,18 @@ class Admm(Splitter):
         """Measure both residuals, and tune the step."""
         a, b, image, parts = lax.stop_gradient((old, new, image, parts))
         norm, tau = tree.norm(b.x), a.step_size
-        force = tau * jnp.maximum(b.curvature * norm, tree.norm((b.s, b.y)))
+        push = tau * tree.norm((b.s, b.y))
+        force = jnp.maximum(tau * b.curvature * norm, push)
         drift = tree.add_scaled(parts.adjoint(tree.sub(b.z, a.z), b.x), omega, tree.sub(b.x, a.x))
         primal = tree.ratio(tree.norm(tree.sub((b.u, image), (b.x, b.z))), norm)
         dual = tree.ratio(tree.norm(drift), jnp.maximum(force, 1e-3 * norm))
         if self.adaptive:
+            # A much longer step would lose x to the rounding of the prox's argument.
+            most = jnp.clip(tree.eps(b.x) ** -0.15 * tree.ratio(norm, push), 1, 10)
             copies = (tree.scale(omega**0.5, b.x), b.z)
-            new = new._replace(balance=rebalance(old.balance, copies, (b.s, b.y), force / norm))
+            new = new._replace(
+                balance=rebalance(old.balance, copies, (b.s, b.y), force / norm, most)
+            )
         finite = tree.all_finite((b.x, b.z))
         status = status_if(
             (~finite, Status.NON_FINITE), (runs_away(norm**2, norm), Status.DIVERGED)

@@ -60,7 +60,11 @@ def smooth_update(
     def gradient(u: Tree) -> Tree:
         penalty = parts.adjoint(tree.sub(parts.image(u), b), u)
         penalty = tree.add_scaled(penalty, omega, tree.sub(u, a))
-        return tree.add_scaled(penalty, step, problem._evaluate(u).grad)
+        point = problem._evaluate(u)
+        # The formula for ∇f may go on past the edge of the domain, as 1/x does for log x.
+        return tree.add_scaled(
+            penalty, jnp.where(jnp.isfinite(point.value), step, jnp.nan), point.grad
+        )
 
     v, unravel = tree.ravel_real(start)
     grad = flatten(gradient, start)

@@ -108,7 +108,7 @@ def test_float32_and_complex():
 def test_a_non_convex_local_minimum():
     def solve(t):
         f = lambda x: jnp.sum(2 * (x - t * B) ** 2 + jnp.cos(x))
-        return minimize(f, B, prox=prox.mcp(2.0, 3.0), tol=1e-13).x
+        return minimize(f, B, prox=prox.mcp(1.5, 3.0), tol=1e-13).x
 
     assert_allclose(jax.jacrev(solve)(1.0), central(solve, 1.0), rtol=1e-6)
 

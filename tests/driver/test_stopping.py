@@ -128,8 +128,10 @@ def test_convergence_is_never_claimed_at_a_wrong_point(dtype, solver):
 
     result = jax.jit(jax.vmap(solve))(*map(np.stack, zip(*problems, strict=True)))
     errors = np.linalg.norm(result.x - np.array(answers), axis=1)
-    sizes = np.linalg.norm(answers, axis=1)
-    # A residual bounds the error up to the condition number of the Hessian.
+    # In least squares a residual bounds the error up to κ(A)²·(‖x‖ + ‖Ax − b‖/‖A‖).
+    norm = np.linalg.norm
+    rows = zip(problems, answers, strict=True)
+    sizes = np.array([norm(x) + norm(A @ x - b) / norm(A, 2) for (A, b, _), x in rows])
     allowed = ACCURACY[dtype] / 10 * np.maximum(conditions**2, 10) * sizes
     assert (errors <= allowed)[result.converged].all()
     assert result.converged[conditions < 10].all()
