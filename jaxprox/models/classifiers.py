@@ -67,7 +67,7 @@ class Svm(Model):
         return jnp.where(jnp.any(jnp.isnan(y)), jnp.nan, 2 * own.astype(y.dtype) - 1)
 
     def prepare(self, X: Matrix, w: Array) -> tuple[Standard, Multipliers]:
-        columns = standardize(X, w, self.fit_intercept, copy=True)
+        columns = standardize(X, w, self.fit_intercept, exact=True)
         return columns, multipliers(columns, isinstance(X, Dense))
 
     def start(self, setup: Any, y: Array, w: Array) -> Array:

@@ -50,7 +50,7 @@ def as_targets(y: Any, rows: int) -> Array:
     if y.ndim not in (1, 2) or y.shape[1:] == (0,):
         raise ValueError(f"`y` must be a vector, or a column for each target, got shape {y.shape}.")
     check_length(y, "y", rows)
-    return _finite(flattened(y), "y")
+    return _finite(inputs.as_array(flattened(y), "y"), "y")
 
 
 def as_weights(sample_weight: Any, rows: int) -> Array | None:
@@ -61,7 +61,7 @@ def as_weights(sample_weight: Any, rows: int) -> Array | None:
     if weights.ndim != 1:
         raise ValueError(f"`sample_weight` must be a vector, got shape {weights.shape}.")
     check_length(weights, "sample_weight", rows)
-    weights = _finite(weights, "sample_weight")
+    weights = _finite(inputs.as_array(weights, "sample_weight"), "sample_weight")
     weights = inputs.require(weights, "sample_weight", "non-negative", lambda v: v >= 0)
     with jax.ensure_compile_time_eval():
         if not inputs.is_traced(weights) and not inputs.on_host(weights).any():
@@ -78,8 +78,10 @@ def check_length(values: Any, name: str, rows: int) -> None:
 
 def flattened(values: Any) -> Any:
     """A column vector as a plain one."""
+    if values.shape[1:] != (1,):
+        return values
     with jax.ensure_compile_time_eval():
-        return values[:, 0] if values.shape[1:] == (1,) else values
+        return (values if inputs.is_traced(values) else inputs.on_host(values))[:, 0]
 
 
 def widened(X: Matrix) -> Matrix:

@@ -8,6 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox.core import tree
 from jaxprox.core.design import Design
 from jaxprox.core.linear import Dense, Matrix, by_row, dot
 from jaxprox.core.struct import Struct
@@ -50,13 +51,10 @@ class Standard(Struct):
         return 100 * jnp.sum(variances), 1e-4 * least
 
 
-def standardize(X: Matrix, w: Array, intercept: bool, copy: bool = False) -> Standard:
-    """With `copy`, and always in float32, a dense `X` is centred before any product."""
+def standardize(X: Matrix, w: Array, intercept: bool, exact: bool = False) -> Standard:
+    """`exact` centres to the last digit. Then, and in float32, a dense `X` is centred in a copy."""
     frozen, w = lax.stop_gradient((X, w))
-    center = frozen.column_means(w) if intercept else None
-    if center is not None and not isinstance(X, Dense):
-        # XLA adds a sparse correction to the mean term by term, which leaves a constant inexact.
-        center += lax.optimization_barrier(Design(frozen, center).column_means(w))
+    center = (_means if exact else _rough_means)(frozen, w) if intercept else None
     spread = (
         frozen.column_norms(w, center)
         if w.ndim
@@ -66,11 +64,29 @@ def standardize(X: Matrix, w: Array, intercept: bool, copy: bool = False) -> Sta
     size = 1 if center is None else jnp.where(center == 0, 1, jnp.abs(center))
     scale = jnp.where(spread == 0, size, spread)
     scale = jnp.where(jnp.isfinite(scale), scale, jnp.nan)
-    if center is not None and isinstance(X, Dense) and (copy or X.dtype == jnp.float32):
+    if center is not None and isinstance(X, Dense) and (exact or X.dtype == jnp.float32):
         centred = X.array - center[None]
-        if copy:  # what the rounding of a large centre leaves would count towards the rank
+        if exact:  # what the rounding of a large centre leaves would count towards the rank
             centred -= lax.stop_gradient(dot(jnp.broadcast_to(w, len(centred)), centred))[None]
         design = Design(Dense(centred), None, scale, intercept)
     else:
         design = Design(X, center, scale, intercept)
     return Standard(design, center, scale, spread)
+
+
+def _means(X: Matrix, w: Array) -> Array:
+    means = X.column_means(w)
+    if isinstance(X, Dense):
+        return means
+    # XLA adds a sparse correction to the mean term by term, which leaves a constant inexact.
+    return means + lax.optimization_barrier(Design(X, means).column_means(w))
+
+
+def _rough_means(X: Matrix, w: Array) -> Array:
+    """By plain products, the fastest passes. A constant column still gets its very value."""
+    rows, like = X.shape[0], jnp.zeros(X.shape[1], X.dtype)
+    means = X.adjoint(jnp.broadcast_to(w, rows), like)
+    counted = jnp.max(jnp.where(w > 0, jnp.arange(rows), 0))
+    row = X.adjoint((jnp.arange(rows) == counted).astype(X.dtype), like)
+    rounding = min((rows + 4) * tree.eps(means), 0.01) * jnp.abs(row)
+    return jnp.where(jnp.abs(means - row) <= rounding, row, means)

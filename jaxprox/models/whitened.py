@@ -47,7 +47,7 @@ class Ridge(Model):
     penalized: bool = static(default=True)
 
     def prepare(self, X: Matrix, w: Array) -> Whitened:
-        columns = standardize(X, w, self.fit_intercept, copy=True)
+        columns = standardize(X, w, self.fit_intercept, exact=True)
         space = row_space(columns, w)
         space = space.rotated() if self.penalized else space
         centred = columns.design.replace(scale=None, intercept=False)

@@ -10,7 +10,7 @@ from sklearn.datasets import load_wine
 from sklearn.linear_model import LogisticRegression
 from sklearn.svm import SVC
 
-from jaxprox import Status, models
+from jaxprox import Status, models, solvers
 from tests.models.cases import LABELS, WEIGHTS, X, assert_same_coef, convex, differentiated
 
 SIGNS = 2.0 * LABELS - 1
@@ -81,7 +81,9 @@ def test_traced_labels_must_be_of_two_classes():
 
 
 def test_a_class_with_no_rows_gets_no_probability():
-    fit = models.logistic(WINE[:, :3], KINDS, 0.01, 0, classes=[-1, 0, 1, 2])
+    fit = models.logistic(
+        WINE[:, :3], KINDS, 0.01, 0, classes=[-1, 0, 1, 2], solver=solvers.fista()
+    )
     peer = LogisticRegression(C=100 / len(WINE), solver="newton-cholesky", tol=1e-13)
     expected = peer.fit(WINE[:, :3], KINDS).predict_proba(WINE[:, :3])
     np.testing.assert_allclose(

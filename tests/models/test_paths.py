@@ -15,7 +15,7 @@ X, Y = load_diabetes(return_X_y=True, scaled=False)
 
 
 def test_the_lasso_path_starts_at_alpha_max_and_compiles_once(compilations):
-    jax.numpy.asarray(X), jax.numpy.asarray(Y)  # a transfer may compile too
+    as_search(models.lasso, X, Y, None, 20, None, {})  # moving data to the device may compile too
     compilations.clear()
     fits = models.path(models.lasso, X, Y, num_alphas=20)
     assert len(compilations) == 1
@@ -75,7 +75,8 @@ def test_cross_validation_scores_are_held_out_losses():
 def test_cross_validation_on_rows_sorted_by_label():
     data, kinds = load_iris(return_X_y=True)
     names = np.array(["setosa", "versicolor", "virginica"])[kinds]
-    search = models.cross_validate(models.logistic, data, names, [1.0, 0.01], l1_ratio=0)
+    model = functools.partial(models.logistic, l1_ratio=0, solver=jaxprox.solvers.fista())
+    search = models.cross_validate(model, data, names, [1.0, 0.01])
     folds = np.asarray(search.folds)
     assert (np.bincount(3 * folds + kinds) == 10).all()
     peer = linear_model.LogisticRegression(C=100 / 120, solver="newton-cholesky", tol=1e-12)

@@ -33,7 +33,7 @@ def test_lasso_matches_scikit_learn():
 
 
 def test_new_values_and_containers_do_not_recompile(compilations):
-    first = models.lasso(X, Y, 0.002, sample_weight=WEIGHTS)
+    first = models.lasso(X, Y[:, None], 0.002, sample_weight=WEIGHTS)
     compilations.clear()
     for data, target in [(X.tolist(), Y.tolist()), (pd.DataFrame(X), pd.DataFrame(Y))]:
         fit = models.lasso(data, target, np.float64(0.002), sample_weight=WEIGHTS.astype(int))
@@ -92,7 +92,9 @@ def test_options_reach_the_solver_for_each_of_several_targets():
 
 
 def test_elastic_net_and_its_gradients():
-    model = functools.partial(models.elastic_net, l1_ratio=0.3, **TIGHT)
+    model = functools.partial(
+        models.elastic_net, l1_ratio=0.3, solver=jaxprox.solvers.fista(), **TIGHT
+    )
     fit = differentiated(model, X, Y, 0.005, WEIGHTS)
     peer = linear_model.ElasticNet(0.005, l1_ratio=0.3, tol=1e-14, max_iter=10**6)
     assert_same_coef(fit.coef, peer.fit(X, Y, WEIGHTS).coef_, 1e-7)
