@@ -114,8 +114,8 @@ def subgradient(
             `2G²/(μ(k + 1))`, for the best iterate of `steps.diminishing(2/μ, power=1)`.
 
     Example:
-        >>> print(bounds.subgradient(100, max_slope=1.0, radius=1.0, step_size=0.1).round(6))
-        0.1
+        >>> print(bounds.subgradient(16, max_slope=1.0, radius=1.0, step_size=0.25))
+        0.25
         >>> print(bounds.subgradient(99, max_slope=1.0, strong_convexity=2.0))
         0.01
     """

@@ -98,7 +98,7 @@ def path(fits: Any, *, names: Any = None, ax: "Axes | None" = None) -> "Axes":
         raise ValueError(f"`names` must name {coefs.shape[1]} features, got {len(names)} names.")
     ax, sizes = _axes(ax), np.abs(np.nan_to_num(coefs)).max(axis=(0, 2))
     ranked = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
-    ax.axhline(0, color="0.3", linewidth=0.8)
+    ax.axhline(0, color="0.3", zorder=2.1)  # over the coefficients that are 0
     for rank, feature in enumerate(ranked[:_NAMED]):
         lines = ax.plot(alphas, coefs[:, feature], color=f"C{rank}")
         if names is not None:
@@ -168,7 +168,7 @@ def iterates(
     points = np.concatenate([trail for _, trail in trails])
     if limits is None:
         low, high = points.min(axis=0), points.max(axis=0)
-        half = 0.8 * ((high - low).max() or np.abs(high).max() or 1)
+        half = (high - low).max() or np.abs(high).max() or 1
         limits = (low + high)[:, None] / 2 + [-half, half]
     limits = _as_limits(limits, (2, 2))
     u, v = np.meshgrid(*(np.linspace(*side, _GRID) for side in limits))
@@ -215,10 +215,11 @@ def prox(g: Any, step: Any = 1.0, *, limits: Any = (-3.0, 3.0), ax: "Axes | None
     graphs = [np.asarray(_graph(h, x[:, None], step))[:, 0] for _, h in operators]
     ax = _axes(ax)
     ax.plot(x[[0, -1]], x[[0, -1]], ":", color="0.5", linewidth=1)
-    for (label, h), z in zip(operators, graphs, strict=True):
+    widths = np.linspace(1.5, min(1 + len(graphs), 4), len(graphs))[::-1]  # none hides another
+    for (label, h), z, width in zip(operators, graphs, widths, strict=True):
         jumps = np.flatnonzero(np.abs(np.diff(z)) > 15 * (x[1] - x[0])) + 1
         name = h._name if label is None else label
-        ax.plot(np.insert(x, jumps, np.nan), np.insert(z, jumps, np.nan), label=name)
+        ax.plot(np.insert(x, jumps, np.nan), np.insert(z, jumps, np.nan), lw=width, label=name)
     return _finish(ax, "x", f"prox at step {float(step):g}")
 
 
@@ -276,7 +277,7 @@ def _errors(result: Any, f_star: Any) -> np.ndarray:
 def _by_alpha(fits: Any, kind: type, name: str, maker: str) -> np.ndarray:
     if not isinstance(fits, kind) or np.ndim(fits.alphas) != 1:  # type: ignore[attr-defined]
         raise TypeError(
-            f"`{name}` must be what one call of models.{maker} returns, got {inputs.describe(fits)}."
+            f"`{name}` must come from one call of models.{maker}, got {inputs.describe(fits)}."
         )
     return np.argsort(np.asarray(fits.alphas))  # type: ignore[attr-defined]
 

@@ -33,11 +33,12 @@ class Lanczos(Struct):
         inside the spectrum up to rounding (Paige, 1980).
         """
 
-        def step(carry: Any, _: None) -> Any:
+        def step(carry: Any, _: Any) -> Any:
             older, v, coupling = carry
-            w = matvec(v) - coupling * older
-            diagonal = tree.vdot(v, w)
-            w = w - diagonal * v
+            w, diagonal = matvec(v) - coupling * older, jnp.zeros_like(coupling)
+            for _ in range(2):  # one pass lets the Ritz values drift ten times as far
+                share = tree.vdot(v, w)
+                w, diagonal = w - share * v, diagonal + share
             coupling = tree.norm(w)
             # Once the space is exhausted, starting again from `v` adds nothing false.
             return (v, jnp.where(coupling > 0, w / coupling, v), coupling), (diagonal, coupling)
@@ -97,7 +98,7 @@ def _curvature(problem: Problem, x: Tree, lanczos: Lanczos) -> Curvature:
     with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):
         value, (least, greatest) = problem._f(x), detached(extremes)
     lipschitz = jnp.maximum(jnp.abs(least), jnp.abs(greatest))
-    noise = 4 * math.sqrt(lanczos.length) * tree.eps(x) * lipschitz
+    noise = 2 * math.sqrt(lanczos.length) * tree.eps(x) * lipschitz
     found = Curvature(lipschitz, jnp.where(jnp.abs(least) <= noise, 0, least))
     found = jax.tree.map(lambda v: jnp.where(jnp.isnan(value), jnp.nan, v), found)
     return implicit.without_derivative(found, value)
