@@ -29,7 +29,7 @@ def convex(loss, penalty, X=X, weights=WEIGHTS, columns=None):
     coef = np.diag(1 / spread) @ v
     scores = ((X - center) / spread) @ v + np.ones((len(X), 1)) @ b
     problem = cp.Problem(cp.Minimize(weights @ loss(scores) / weights.sum() + penalty(coef)))
-    problem.solve("CLARABEL", tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
+    problem.solve("CLARABEL", tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-10)
     return coef.value, b.value[0] - center @ coef.value, problem.value
 
 

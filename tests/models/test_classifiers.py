@@ -72,6 +72,8 @@ def test_wide_svm_matches_svc(form):
         peer = SVC(kernel="linear", C=1 / (20 * alpha), tol=1e-10).fit(data, LABELS[rows])
         assert_same_coef(fit.coef, peer.coef_[0], 1e-4, 1)
         np.testing.assert_allclose(fit.intercept, peer.intercept_[0], rtol=1e-4)
+    with pytest.raises(ValueError, match="`X` must be finite"):
+        models.svm(form(np.where(data == data[0, 1], np.nan, data)), LABELS[rows], 1.0)
 
 
 def test_traced_labels_must_be_of_two_classes():

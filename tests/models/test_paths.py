@@ -14,11 +14,11 @@ from jaxprox.models.paths import as_search
 X, Y = load_diabetes(return_X_y=True, scaled=False)
 
 
-def test_the_lasso_path_starts_at_alpha_max_and_compiles_once(compilations):
-    as_search(models.lasso, X, Y, None, 20, None, {})  # moving data to the device may compile too
-    compilations.clear()
-    fits = models.path(models.lasso, X, Y, num_alphas=20)
-    assert len(compilations) == 1
+def test_the_lasso_path_starts_at_alpha_max_and_compiles_once(compilations, caplog):
+    with jax.log_compiles():
+        fits = models.path(models.lasso, X, Y, num_alphas=20)
+    # Moving an array to the device may compile a `stage`.
+    assert len([m for m in caplog.messages if m.startswith("Compiling") and "stage" not in m]) == 1
     centred = X - X.mean(0), Y - Y.mean()
     alphas, coefs, _ = linear_model.lasso_path(*centred, alphas=20, tol=1e-14, max_iter=10**6)
     np.testing.assert_allclose(fits.alphas, alphas)

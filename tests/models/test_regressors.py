@@ -40,8 +40,8 @@ def test_new_values_and_containers_do_not_recompile(compilations):
         np.testing.assert_array_equal(fit.coef, first.coef)
     frame = pd.DataFrame(X).assign(flag=X[:, 1] > 90, count=X[:, 2].astype(int)).iloc[:, 2:]
     mixed = models.lasso(frame, Y.astype(int), 1, sample_weight=WEIGHTS > 0)
-    assert mixed.result.converged
     assert not compilations
+    assert mixed.result.converged
 
 
 @pytest.mark.parametrize("unit", [1e-12, 1e12])

@@ -45,6 +45,8 @@ def test_dependent_least_squares_is_the_shortest(form, tol):
     assert fit.coef.dtype == form(DEPENDENT).dtype
     expected = np.linalg.lstsq(DEPENDENT - DEPENDENT.mean(0), Y - Y.mean(), rcond=1e-11)[0]
     assert_same_coef(fit.coef, expected, tol, SPREADS)
+    with pytest.raises(ValueError, match="`X` must be finite"):
+        models.least_squares(form(np.where(X[0, 1] == DEPENDENT, np.inf, DEPENDENT)), Y)
 
 
 def test_a_large_sparse_matrix_needs_only_products():
