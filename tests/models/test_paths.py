@@ -20,7 +20,7 @@ def test_the_lasso_path_starts_at_alpha_max_and_compiles_once(compilations, capl
     # Moving an array to the device may compile a `stage`.
     assert len([m for m in caplog.messages if m.startswith("Compiling") and "stage" not in m]) == 1
     centred = X - X.mean(0), Y - Y.mean()
-    alphas, coefs, _ = linear_model.lasso_path(*centred, alphas=20, tol=1e-14, max_iter=10**6)
+    alphas, coefs, _ = linear_model.lasso_path(*centred, alphas=20, tol=1e-12, max_iter=10**6)
     np.testing.assert_allclose(fits.alphas, alphas)
     np.testing.assert_allclose(fits.coefs, coefs.T, atol=1e-5)
     np.testing.assert_allclose(fits.intercepts, Y.mean() - X.mean(0) @ coefs, rtol=1e-5)
