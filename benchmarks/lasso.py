@@ -22,6 +22,7 @@ import jaxprox
 from jaxprox import losses, models, prox
 from jaxprox.core.linear import as_linear
 
+SLOW = 3.0  # seconds, past which one run is enough
 LOSSES = {"lasso": losses.least_squares, "logistic": losses.logistic}
 
 
@@ -56,19 +57,25 @@ def peers(kind, X, y, weight):
 
 
 def milliseconds(solve, objective, best, powers=range(1, 15)):
-    """The time of `solve` at the loosest tolerance that comes close enough to `best`."""
-    seconds = {}
+    """The time of a warm `solve` at the loosest tolerance that comes close enough to `best`.
 
-    def accurate(tol):
-        seconds[tol], w = timing.once(solve, tol)
-        return np.all(objective(w) <= best * (1 + suite.ACCURACY))
+    Also returns it as a table cell. A contender that is both slow and still off gets a lower bound.
+    """
+    for power in powers:
+        seconds, w = timing.once(solve, 10.0**-power)
+        if np.all(objective(w) <= best * (1 + suite.ACCURACY)):
+            seconds = seconds if seconds > SLOW else timing.median(solve, 10.0**-power, budget=1.0)
+            return 1e3 * seconds, 1e3 * seconds
+        if seconds > SLOW:
+            return 1e3 * seconds, f"over {1e3 * seconds:,.0f}"
+    return np.inf, "never"
 
-    try:
-        tol = suite.loosest(accurate, powers)
-    except StopIteration:
-        return np.inf
-    slow = seconds[tol] > 1.5 and len(seconds) > 1  # it was warm, and one run is enough
-    return 1e3 * (seconds[tol] if slow else timing.median(solve, tol, budget=1.0))
+
+def compare(name, contenders, *rule):
+    """Print a row for ours and then the peers, and return the speed-up on the fastest of them."""
+    (own, *others), cells = zip(*(milliseconds(fn, *rule) for fn in contenders), strict=True)
+    timing.row(name, *cells, min(others) / own)
+    return min(others) / own
 
 
 def solve(options):
@@ -80,10 +87,9 @@ def solve(options):
             ours(*case),
             peers(*case),
         )
-        best = min(objective(own(1e-11)), objective(others["skglm"](1e-8)))
-        times = [milliseconds(fn, objective, best) for fn in (own, *others.values())]
-        ratios[scipy.sparse.issparse(case[1])].append(min(times[1:]) / times[0])
-        timing.row(f"{case[0]}, {name}", *times, min(times[1:]) / times[0])
+        best = min(objective(own(1e-11)), objective(others["skglm"](1e-7)))
+        ratio = compare(f"{case[0]}, {name}", (own, *others.values()), objective, best)
+        ratios[scipy.sparse.issparse(case[1])].append(ratio)
     for sparse, found in ratios.items():
         if found:
             label = f"{'sparse' if sparse else 'dense'}: geometric mean"
@@ -115,8 +121,7 @@ def path(options):
         if kind == "lasso" and name.endswith(" 0.1"):
             objective, contenders = paths(X, y)
             best = objective(contenders[0](1e-10))
-            times = [milliseconds(fn, objective, best, range(2, 12)) for fn in contenders]
-            timing.row(name.split()[0], *times, min(times[1:]) / times[0])
+            compare(name.split()[0], contenders, objective, best, range(3, 12))
 
 
 def in_new_process(fn, *args):

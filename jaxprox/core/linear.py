@@ -12,6 +12,8 @@ from jaxprox.core.function import as_function
 from jaxprox.core.struct import Struct, static
 from jaxprox.core.tree import Tree
 
+_BANDS = 16
+
 
 def dot(a: Array, b: Array) -> Array:
     """`a @ b` at full precision, which is not the default for float32 on a GPU."""
@@ -93,7 +95,7 @@ class Matrix(LinearMap):
         raise NotImplementedError
 
     def _filled(self, value: Any, axis: int) -> Any:
-        """`value` for each row or each column; `None` stays, as leaving it out halves a pass."""
+        """`value` for each row or each column; `None` stays, to be left out of the sum."""
         if value is None:
             return None
         return jnp.broadcast_to(value, self.shape[axis]).astype(self.dtype)
@@ -126,8 +128,19 @@ class Dense(Matrix):
         return self.array.at[:, indices].get(mode="fill", fill_value=0, wrap_negative_indices=False)
 
     def _moments(self, power: int, weights: Array | None, center: Array | None) -> Array:
-        terms = (self.array if center is None else self.array - center[None]) ** power
-        return jnp.sum(terms if weights is None else weights[:, None] * terms, axis=0)
+        def terms(rows: slice) -> Array:
+            block = self.array[rows]
+            block = (block if center is None else block - center[None]) ** power
+            return block if weights is None else weights[rows, None] * block
+
+        height = self.shape[0] // _BANDS
+        if height == 0 or jax.default_backend() != "cpu" or jax.device_count() > 1:
+            return jnp.sum(terms(slice(None)), axis=0)
+        # On CPU a sum down long rows is up to 30 times slower than a product, which would need a
+        # copy of the data. So add up bands of rows first. That would not suit sharded rows.
+        bands = sum(terms(slice(i * height, (i + 1) * height)) for i in range(_BANDS))
+        parts: Any = bands, terms(slice(_BANDS * height, None))
+        return jnp.add(*(dot(jnp.ones(len(part), part.dtype), part) for part in parts))
 
     def __call__(self, x: Array) -> Array:
         return dot(self.array, x)
@@ -225,7 +238,7 @@ def as_linear(A: Any, name: str) -> LinearMap:
 
 
 def _as_sparse(A: Any, name: str) -> Sparse:
-    if len(A.shape) != 2 or getattr(A, "n_batch", 0) or getattr(A, "n_dense", 0):
+    if len(A.shape) != 2 or any(getattr(A, axes, 0) for axes in ("n_batch", "n_dense")):
         raise ValueError(f"`{name}` must be a plain sparse matrix, got shape {A.shape}.")
     shape = (int(A.shape[0]), int(A.shape[1]))
     if hasattr(A, "tocoo"):

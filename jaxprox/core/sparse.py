@@ -57,11 +57,11 @@ def from_coordinates(data: Array, coordinates: Array, shape: tuple[int, int]) ->
     counts = jax.ops.segment_sum(new.astype(jnp.int32), columns, p + 1)
     padding = -counts % width
     places = jnp.cumsum(new) - 1 + (jnp.cumsum(padding) - padding)[columns]
-    places = jnp.divmod(jnp.where(columns < p, places, capacity * width), width)
+    where = jnp.divmod(jnp.where(columns < p, places, capacity * width), width)
     return Chunks(
-        jnp.zeros((capacity, width), data.dtype).at[places].add(data[order], mode="drop"),
-        jnp.full((capacity, width), n, jnp.int32).at[places].set(rows, mode="drop"),
-        jnp.full(capacity, p - 1, jnp.int32).at[places[0]].set(columns, mode="drop"),
+        jnp.zeros((capacity, width), data.dtype).at[where].add(data[order], mode="drop"),
+        jnp.full((capacity, width), n, jnp.int32).at[where].set(rows, mode="drop"),
+        jnp.full(capacity, p - 1, jnp.int32).at[where[0]].set(columns, mode="drop"),
     )
 
 

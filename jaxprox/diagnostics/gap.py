@@ -73,7 +73,7 @@ def _parts(g: Operator) -> tuple[Any, Any]:
 def _blocks(norm: Any, x: Array) -> tuple[Array, Array]:
     """For each entry, the weight and the norm of its group."""
     if isinstance(norm, L1):
-        pair = inputs.broadcast(norm.weight, x, "weight"), jnp.abs(x)
+        pair: Any = inputs.broadcast(norm.weight, x, "weight"), jnp.abs(x)
     else:
         sizes = norm._norms(x)
         pair = (

@@ -132,7 +132,10 @@ def test_other_losses_and_penalties(kind, rng):
 
 def test_groups(rng):
     X, y = data()
-    f, groups = losses.least_squares(X, y), rng.permutation(np.r_[np.zeros(140), np.arange(80) // 4])
+    f, groups = (
+        losses.least_squares(X, y),
+        rng.permutation(np.r_[np.zeros(140), np.arange(80) // 4]),
+    )
     for weight in 0.1, 10:
         g = prox.group_lasso(np.r_[2 * weight, np.full(18, weight), 0], groups)
         result = solve(f, g)
@@ -190,7 +193,11 @@ print(program.as_text())
 def test_sharded_rows_are_never_gathered():
     environment = {**os.environ, "JAX_NUM_CPU_DEVICES": "4"}
     run = subprocess.run(
-        [sys.executable, "-c", SHARDED], env=environment, capture_output=True, text=True, timeout=100
+        [sys.executable, "-c", SHARDED],
+        env=environment,
+        capture_output=True,
+        text=True,
+        timeout=100,
     )
     assert run.returncode == 0, run.stderr
     assert "[101,140]" in run.stdout and not re.search(r"f32\[(\d+,)*404[,\]]", run.stdout)
@@ -202,6 +209,11 @@ def test_no_working_set_outgrows_the_data(shape):
     for size, method in ladder.rungs(A):
         held = n * size * (size < p) if method == "products" else n * size + 3 * size**2
         assert held <= 1.5 * n * p
+
+
+def test_sparse_data_is_never_dense_as_a_whole(rng):
+    A = as_linear(scipy.sparse.random(1000, 100, 0.05, rng=rng), "A")
+    assert all(size <= 50 for size, method in ladder.rungs(A) if method != "products")
 
 
 def test_scope():

@@ -21,6 +21,7 @@ _LARGEST_GRAM = 2048
 _MOST_STEPS = 2000  # on a Gram matrix, after which Newton steps take over
 _MOST_PRODUCTS = 200  # without one, before the model and the columns are renewed
 _SMALL = 2**22  # so many numbers may be held however small the data is
+_TINY = 2**14
 
 
 class Rung(NamedTuple):
@@ -57,6 +58,8 @@ def rungs(A: Matrix) -> list[Rung]:
     fitting = (math.sqrt(n * n + 15 * max(A.stored, _SMALL)) - n) / 6
     # A lasso has at most `n` non-zeros.
     most = int(min(p, max(1.4 * n, 384), _LARGEST_GRAM, max(fitting, 16)))
+    if n * p > max(2 * A.stored + n, _TINY):  # sparse data is never dense as a whole
+        most = min(most, max(p // 2, 1))
     # Above `top` a dozen sparse products cost less, and below `bottom` a pass costs more.
     top = int(min(most, math.sqrt(4e3 * A.stored / n)))
     bottom = max(64, math.sqrt(2 * A.stored / n))
@@ -83,12 +86,11 @@ def _solve(task: Task, exact: bool) -> Outcome:
         held.astype(jnp.int32), (~held & (score > 0)).astype(jnp.int32), score**2 / members
     )
     block = jnp.max(members).astype(jnp.int32)
-    need, least = (
-        support + jnp.minimum(waiting, jnp.maximum(support // d, block)) for d in (2, 16)
-    )
+    grown = lambda more: support + jnp.minimum(waiting, jnp.maximum(more, block))
+    need = grown(jnp.clip(waiting // 8, support // 2, support))
     # Leave the Gram matrices only when the largest is full.
     top = jnp.where(task.hard, sizes[newton], sizes[max(newton - 1, 0)])
-    need = jnp.minimum(need, jnp.where(least <= top, top, len(x)))
+    need = jnp.minimum(need, jnp.where(grown(support // 16) <= top, top, len(x)))
     fits = sum(((size < need).astype(jnp.int32) for size in sizes[:-1]), jnp.int32(0))
     easy = jnp.where(need > top, jnp.maximum(fits, newton + 1), fits)
     index = across_batch(jnp.max, jnp.where(task.hard, jnp.maximum(fits, newton), easy))
@@ -123,9 +125,7 @@ def _solve_on(
     if rung.size == p:
         model, indices = task.model, jnp.arange(p)
     else:
-        model, indices = jax.tree.map(
-            lambda v: v[: rung.size] if v.size > 1 else v, (model, indices)
-        )
+        model, indices = jax.tree.map(lambda v: v[: rung.size] if v.ndim else v, (model, indices))
 
     def measured(diagonal: Array) -> Model:
         """The model with the true diagonal, which is given as a multiple of the metric."""

@@ -55,7 +55,7 @@ def accelerate(
         precision: the relative error of that product.
         point: two rows: `z`, and the gradient of the quadratic there.
         figures: from `start`.
-        least: so many steps are taken even past the goal.
+        least: for so many steps, which cost little, it aims well past the goal.
         most: the limit on steps.
     """
     metric, eps = model.metric, tree.eps(model.x)
@@ -82,7 +82,7 @@ def accelerate(
 
     def unfinished(carry: tuple[Array, Array]) -> Array:
         _, error, _, count, goal = carry[1]
-        return (error > jnp.where(count < least, 0, goal)) & (count < most)
+        return (error > jnp.where(count < least, 1e-4 * goal, goal)) & (count < most)
 
     points, figures = lax.while_loop(unfinished, step, (jnp.stack([point, point]), figures))
     return points[0], figures

@@ -12,7 +12,7 @@ from jaxprox.core.tree import Tree
 from jaxprox.losses.classification import Logistic
 from jaxprox.losses.regression import Huber, LeastSquares, Poisson
 from jaxprox.projections.boxes import Box
-from jaxprox.prox.elementwise import L1
+from jaxprox.prox.elementwise import L1, SquaredL2
 from jaxprox.prox.groups import GroupLasso
 from jaxprox.prox.nonconvex import MCP, SCAD
 
@@ -34,17 +34,15 @@ def obstacle(problem: Problem, x: Tree) -> tuple[str, str] | None:
 
 def suits(problem: Problem, x: Tree) -> bool:
     """Whether `solver=None` should choose the working set, judged from types and shapes."""
-    if obstacle(problem, x) is not None:
-        return False
     # Which local minimum the other non-convex penalties reach depends on the step size.
     parts = _parts(problem.prox)
     tame = all(g._convex or isinstance(g, MCP | SCAD) for g in parts)
     sparse = any(isinstance(g, L1 | GroupLasso | MCP | SCAD | Box) for g in parts)
-    return tame and sparse and len(x) >= 16
+    return tame and sparse and obstacle(problem, x) is None and len(x) >= 16
 
 
 def _has_slopes(g: Operator, x: Tree) -> bool:
-    if all(isinstance(part, L1 | Box | MCP | SCAD) for part in _parts(g)):
+    if all(isinstance(part, L1 | SquaredL2 | Box | MCP | SCAD) for part in _parts(g)):
         return True  # without tracing, which would take longer than a small solve
     try:
         jax.eval_shape(lambda g, x: g._subdifferential(x), g, x)

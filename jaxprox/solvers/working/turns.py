@@ -24,7 +24,7 @@ def in_turns(fn: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
         def one(own: list[Any]) -> Any:
             merged = [v if v is not None else shared for v, shared in zip(own, leaves, strict=True)]
-            return (single if lanes == 1 else fn)(structure.unflatten(merged))
+            return (single if lanes == 1 else fn)(jax.tree.unflatten(structure, merged))
 
         own = [v if flag else None for v, flag in zip(leaves, flags, strict=True)]
         if lanes == 1:
