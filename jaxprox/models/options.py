@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from jax import Array, lax
+from jax import Array
 
 from jaxprox.core import inputs
 from jaxprox.core.function import as_function
@@ -29,7 +29,6 @@ class Options(Struct):
         options = {"solver": solver, **self.traced, **dict(self.fixed)}
         if callable(record := options.get("history")):
             options["history"] = lambda x: record(coef(x))
-        x0 = lax.optimization_barrier(x0)  # XLA regroups the norm of a constant into `0·inf`
         return minimize(loss, x0, prox=prox, state=self.state, **options)
 
 
