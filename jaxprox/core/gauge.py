@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxprox.core.tree import Tree
 
-_LONG = 2**16
+_LONG = 2**13
 
 
 def dots(*pairs: tuple[Tree, Tree]) -> list[Array]:

@@ -1,11 +1,13 @@
 """What the splitting methods share: their view of the problem, and a step that tunes itself."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox.core import tree
+from jaxprox.core.closure import detached
 from jaxprox.core.problem import Problem
 from jaxprox.core.residual import default_tol
 from jaxprox.core.solver import Solver
@@ -37,6 +39,7 @@ class Balance(NamedTuple):
 
     step: Array
     first: Array
+    force: Array  # the step times the forces on x, beside ‖x‖
     count: Array
     due: Array
     primal: Tree  # at the start of the epoch
@@ -44,29 +47,34 @@ class Balance(NamedTuple):
 
 
 def start_balance(step: Array, primal: Tree, dual: Tree) -> Balance:
-    return Balance(step, step, jnp.int32(0), jnp.int32(_SHORTEST_EPOCH), primal, dual)
+    return Balance(
+        step, step, jnp.ones_like(step), jnp.int32(0), jnp.int32(_SHORTEST_EPOCH), primal, dual
+    )
 
 
-def rebalance(b: Balance, primal: Tree, dual: Tree, force: Array, most: Array) -> Balance:
-    """Count a step. `force` is `τ∇f` beside `x`, and `most` caps the factor by which `τ` grows."""
+def rebalance(
+    b: Balance, primal: Tree, dual: Tree, force: Callable[[Array], Array], most: Array
+) -> Balance:
+    """Count a step. `most` caps the factor by which the step grows."""
     step, count = b.step, b.count + 1
-    b, primal, dual, force, most = lax.stop_gradient((b, primal, dual, force, most))
     eps = tree.eps(primal)
 
-    def adapt() -> tuple[Array, Balance]:
+    def adapt(b: Balance) -> Balance:
+        felt = force(b.step)
         ahead = tree.norm(tree.sub(primal, b.primal))
         behind = b.step * tree.norm(tree.sub(dual, b.dual))
         # A shorter step would lose the gradient to the rounding of x before `tol` is reached.
-        least = jnp.clip(2 * eps / default_tol(primal) / force, 0.1, 1)
+        least = jnp.clip(2 * eps / default_tol(primal) / felt, 0.1, 1)
         factor = jnp.minimum(jnp.maximum(jnp.sqrt(ahead / behind), least), most)
-        factor = jnp.clip(factor, eps**1.5 * b.first / b.step, b.first / b.step / eps**1.5)
-        factor = jnp.where(ahead + behind > 100 * eps * tree.norm(primal), factor, 1)
+        size = jnp.clip(factor * b.step, eps**1.5 * b.first, b.first / eps**1.5)
+        size = jnp.where(ahead + behind > 100 * eps * tree.norm(b.primal), size, b.step)
         due = count + jnp.maximum(_SHORTEST_EPOCH, count // 8)
-        fresh = b._replace(due=due, primal=primal, dual=dual)
-        return factor.astype(step.dtype), fresh
+        size, felt = (v.astype(step.dtype) for v in (size, jnp.fmax(felt * size / b.step, 1e-3)))
+        return b._replace(
+            step=size, force=jnp.minimum(felt, 1e3), due=due, primal=primal, dual=dual
+        )
 
-    def keep() -> tuple[Array, Balance]:
-        return jnp.ones_like(b.step), b
-
-    factor, b = lax.cond(count >= b.due, adapt, keep)
-    return b._replace(step=step * factor, count=count)
+    # Unlike `cond`, a loop that does not run copies nothing, and `vmap` skips it too. XLA
+    # would hoist any work out of it that did not depend on `b`.
+    tuned = detached(lambda: lax.while_loop(lambda b: count >= b.due, adapt, b))
+    return tuned._replace(step=step * (tuned.step / lax.stop_gradient(step)), count=count)

@@ -77,7 +77,7 @@ class Admm(Splitter):
             most = jnp.clip(tree.eps(b.x) ** -0.15 * tree.ratio(norm, push), 1, 10)
             copies = (tree.scale(omega**0.5, b.x), b.z)
             new = new._replace(
-                balance=rebalance(old.balance, copies, (b.s, b.y), force / norm, most)
+                balance=rebalance(old.balance, copies, (b.s, b.y), lambda _: force / norm, most)
             )
         finite = tree.all_finite((b.x, b.z))
         status = status_if(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.core import tree
+from jaxprox.core import gauge, tree
 from jaxprox.core.closure import detached
 from jaxprox.core.loss import Point
 from jaxprox.core.problem import Problem
@@ -16,9 +16,12 @@ from jaxprox.core.splitting import split
 from jaxprox.core.tree import Tree
 from jaxprox.solvers.balance import Balance, Splitter, rebalance, start_balance
 
+_RELAXATION = 1.8
+
 
 class PrimalDualState(NamedTuple):
     point: Point
+    base: tuple[Tree, Tree]  # x and ∇f, relaxed
     y: list[Tree]
     scales: list[Array]
     balance: Balance
@@ -33,67 +36,67 @@ class PrimalDualState(NamedTuple):
 class PrimalDual(Splitter):
     def step(self, problem: Problem, state: PrimalDualState) -> PrimalDualState:
         parts, y = self._dual(problem, state)
-        here, tau = state.point, state.step_size
+        tau = state.step_size
 
         w = tree.scale(tau, y)
-        forward = tree.add_scaled(here.x, -tau, here.grad)
+        forward = tree.add_scaled(state.base[0], -tau, state.base[1])
         x = tree.cast(
             parts.direct._prox(tree.sub(forward, parts.adjoint(w, forward)), tau), forward
         )
         end = self._restate(problem)._evaluate(x)
         reflected = tree.add_scaled(tree.add(x, tree.sub(x, forward)), -tau, end.grad)
-        following = parts.dual_prox(tree.add(w, parts.image(reflected)), tau)
+        ascent = tree.sub(parts.dual_prox(tree.add(w, parts.image(reflected)), tau), w)
 
-        return self._judge(state, end, tree.scale(1 / tau, following))
+        return self._judge(state, end, ascent)
 
-    def _judge(self, state: PrimalDualState, end: Point, y: list[Tree]) -> PrimalDualState:
-        """Keep the new point unless `f` curves too much for the step, and tune the step."""
-        here, tau, new, dual, old = lax.stop_gradient(
-            (state.point, state.step_size, end, y, state.y)
-        )
-        size = lambda v, unit=1.0: jnp.sqrt(tree.squared_norm(tree.scale(unit, v))).astype(
-            tau.dtype
-        )
-        norm, move = size(new.x), size(tree.sub(new.x, here.x))
-        turn = size(tree.sub(new.grad, here.grad), tau)
+    def _judge(self, state: PrimalDualState, end: Point, ascent: list[Tree]) -> PrimalDualState:
+        """Relax towards the new point unless `f` curves too much for the step; tune the step."""
+        here, tau, new = lax.stop_gradient((state.point, state.step_size, end))
+        changes = new.x, tree.sub(new.x, here.x), tree.scale(tau, tree.sub(new.grad, here.grad))
+        squares = *gauge.dots(*zip(changes, changes, strict=True)), *gauge.dots((ascent, ascent))
+        norm, move, turn, rise = (jnp.sqrt(s).astype(tau.dtype) for s in squares)
         load = jnp.where(move > 1e3 * tree.eps(new.x) * norm, turn / move, 0)
         finite = jnp.isfinite(new.value + turn + move)
         accept = finite & (load < 1.5)
         peak = jnp.maximum(load, 0.9 * state.load)
-        force = jnp.maximum(peak * norm, jnp.maximum(size(new.grad, tau), size(dual, tau)))
 
-        end, y = tree.where(accept, (end, y), (state.point, state.y))
-        balance = rebalance(state.balance, end.x, y, force / norm, jnp.clip(1 / peak, 1, 10))
+        # Without curvature the iterates circle the solution, and relaxing only widens the circle.
+        rho = jnp.where(peak > 1e-8, jnp.clip(_RELAXATION - peak, 1, _RELAXATION), 1)
+        base = tree.add_scaled(state.base, rho, tree.sub((end.x, end.grad), state.base))
+        moved = end, base, tree.add_scaled(state.y, rho / state.step_size, ascent)
+        end, base, y = tree.where(
+            accept, moved, (state.point, (state.x, state.point.grad), state.y)
+        )
+
+        force = lambda t: jnp.maximum(peak, tree.norm(tree.scale(t, (end.grad, y))) / norm)
+        balance = rebalance(state.balance, end.x, y, force, jnp.clip(1 / peak, 1, 10))
         cut = jnp.where(accept, 1, jnp.where(finite, jnp.maximum(1 / load, 0.01), 0.1))
         balance = balance._replace(step=cut * balance.step)
-        primal = tree.ratio(move, jnp.maximum(force, 1e-3 * norm))
-        residual = jnp.maximum(primal, tree.ratio(size(tree.sub(dual, old), tau), norm))
+        residual = tree.ratio(jnp.maximum(move / lax.stop_gradient(balance.force), rise), norm)
         status = status_if(
-            (jnp.isnan(move) | ~tree.all_finite(y), Status.NON_FINITE),
+            (jnp.isnan(move) | (finite & jnp.isnan(rise)), Status.NON_FINITE),
             (accept & runs_away(norm**2, new.value), Status.DIVERGED),
         )
-        load = jnp.where(accept, peak, 1) * jnp.where(
-            accept, lax.stop_gradient(balance.step) / tau, 1
-        )
+        load = jnp.where(accept, peak * lax.stop_gradient(balance.step) / tau, 1)
         residual = jnp.where(finite, residual, state.residual)
-        return PrimalDualState(end, y, state.scales, balance, load, residual, status)
+        return PrimalDualState(end, base, y, state.scales, balance, load, residual, status)
 
     def _init(self, problem: Problem, x0: Tree) -> PrimalDualState:
         problem = self._restate(problem)
-        # The norms behind the scales are estimates from below.
         parts = split(problem.prox, x0)
-        scales = [0.97 * c for c in parts.scales]
+        scales = [0.97 * c for c in parts.scales]  # the norms behind them are estimates from below
         point, y = problem._evaluate(x0), tree.zeros_like(parts.image(x0))
         step = detached(lambda: first_step(problem, point))
         balance, one = start_balance(step, x0, y), jnp.ones_like(step)
-        load = one * (problem.fun is not None)
-        return PrimalDualState(point, y, scales, balance, load, one, start_status(point, scales))
+        load, status = one * (problem.fun is not None), start_status(point, scales)
+        return PrimalDualState(point, (x0, point.grad), y, scales, balance, load, one, status)
 
     def _resume(
         self, problem: Problem, fresh: PrimalDualState, old: PrimalDualState
     ) -> PrimalDualState:
         y = [tree.scale(a / b, v) for a, b, v in zip(old.scales, fresh.scales, old.y, strict=True)]
-        resumed = fresh._replace(y=y, balance=old.balance, load=old.load)
+        base = old.base[0], tree.add(old.base[1], tree.sub(fresh.point.grad, old.point.grad))
+        resumed = fresh._replace(base=base, y=y, balance=old.balance, load=old.load)
         return tree.where(tree.all_finite(resumed), resumed, fresh)
 
 
@@ -106,7 +109,8 @@ def primal_dual() -> Solver:
         x⁺ = g₀(x − τ∇f(x) − τBᵀy, τ)
         y⁺ = prox_{h*/τ}(y + B(2x⁺ − x + τ∇f(x) − τ∇f(x⁺))/τ)
 
-    The step `τ` follows the curvature of `f` and the balance between `x` and `y`.
+    Both are then over-relaxed. The step `τ` follows the curvature of `f` and the balance between
+    `x` and `y`.
 
     Example:
         >>> loss = losses.least_squares(jnp.eye(4), [0.0, 0.0, 3.0, 3.0])

@@ -1,0 +1,78 @@
+"""The shape of the package, and the code in its manual."""
+
+import ast
+import importlib
+import inspect
+import pathlib
+import re
+
+import jax
+import pytest
+
+import jaxprox
+
+ROOT = pathlib.Path(__file__).parent.parent
+FLOORS = [
+    {"core"},
+    {"prox", "projections", "losses", "steps", "mlp", "bounds"},
+    {"solvers", "optim"},
+    {"driver", "diagnostics"},
+    {"models", "plot"},
+]
+FLOOR = {name: level for level, names in enumerate(FLOORS) for name in names}
+SOURCES = sorted((ROOT / "jaxprox").rglob("*.py"))
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_run_downward():
+    for path in set(SOURCES) - {ROOT / "jaxprox" / "__init__.py"}:
+        own = FLOOR[path.relative_to(ROOT).parts[1].removesuffix(".py")]
+        for name in imports(path):
+            assert not name.startswith("jax._src"), f"{path} imports {name}"
+            if name.startswith("jaxprox."):
+                assert FLOOR[name.split(".")[1]] <= own, f"{path} imports {name}"
+
+
+def test_packages_define_nothing():
+    for path in (p for p in SOURCES if p.name == "__init__.py"):
+        nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        assert not any(isinstance(n, ast.FunctionDef | ast.ClassDef) for n in nodes), path
+
+
+def test_every_public_name_has_an_example():
+    public = [getattr(jaxprox, name) for name in jaxprox.__all__]
+    public += [getattr(m, name) for m in public if inspect.ismodule(m) for name in m.__all__]
+    bare = [v for v in public if not inspect.ismodule(v) and ">>>" not in (v.__doc__ or "")]
+    assert not bare
+
+
+def test_no_module_hides_a_public_function():
+    for path in SOURCES:
+        if path.name != "__init__.py" and path.parent.name != "jaxprox":
+            package = importlib.import_module(".".join(path.parent.relative_to(ROOT).parts))
+            assert path.stem not in getattr(package, "__all__", ()), path
+
+
+def blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p)], ids=lambda page: page.name)
+def test_the_manuals_code_runs(page, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "__main__"}
+    jax.config.update("jax_enable_x64", False)  # as a reader starts
+    try:
+        for block in blocks(page):
+            exec(compile(block, page.name, "exec"), names)
+    finally:
+        jax.config.update("jax_enable_x64", True)
