@@ -202,11 +202,13 @@ def _smooth_case(k: Any, radius: Any, step_size: Any, mu: Any) -> tuple[Array, A
     return _as_steps(k), _as_size(radius, "radius"), step, jnp.minimum(rate, 1)
 
 
+@jax.jit
 def _decay(rate: Array, k: Array) -> Array:
     """`(1 − rate)ᵏ`, for a rate below the rounding of 1 too."""
     return jnp.exp(xlog1py(k, -rate))
 
 
+@jax.jit
 def _after_a_step(k: Array, bound: Array) -> Array:
     """`R` alone does not limit the error at `x0`."""
     return bound + jnp.where(k == 0, jnp.inf, 0 * k)
@@ -231,6 +233,7 @@ def _sum_of_moves(rule: rules.Schedule, unit: Any, k: Array, power: int) -> Arra
     return jnp.cumsum((unit * sizes) ** power)[k.astype(int) - 1]
 
 
+@jax.jit
 def _harmonic(k: Array, p: Array) -> Array:
     """`Σ j⁻ᵖ` for `j = 1, …, k`."""
     n = float(_EXACT_TERMS)

@@ -171,15 +171,14 @@ def iterates(
         half = (high - low).max() or np.abs(high).max() or 1
         limits = (low + high)[:, None] / 2 + [-half, half]
     limits = _as_limits(limits, (2, 2))
-    u, v = np.meshgrid(*(np.linspace(*side, _GRID) for side in limits))
+    u, v = np.meshgrid(*(np.linspace(low, high, _GRID) for low, high in limits))
     grid = inputs.as_array(np.stack([u, v], axis=-1).reshape(-1, 2).astype(points.dtype), "limits")
     value, gap = (np.asarray(a).reshape(u.shape) for a in _survey(problem, grid))
 
     ax = _axes(ax)
     if np.isfinite(value).any():
         levels = np.quantile(value[np.isfinite(value)], np.linspace(0.04, 0.98, 14) ** 2)
-        style = {"colors": "0.65", "linewidths": 0.7, "linestyles": "solid"}
-        ax.contour(u, v, value, np.unique(levels), **style)
+        ax.contour(u, v, value, np.unique(levels), colors="0.65", linewidths=0.7, linestyles="-")
     if (gap > 0).any():
         # Shading all within a cell of the set shows one with no area too, such as a line.
         cell = np.ptp(limits, axis=1).max() / (_GRID - 1)
@@ -211,7 +210,8 @@ def prox(g: Any, step: Any = 1.0, *, limits: Any = (-3.0, 3.0), ax: "Axes | None
     """
     operators = [(label, as_operator(h, "g")) for label, h in _labelled(g, "g")]
     step = inputs.non_negative(step, "step", scalar=True)
-    x = np.linspace(*_as_limits(limits, (2,)), 1201)
+    left, right = _as_limits(limits, (2,))
+    x = np.linspace(left, right, 1201)
     graphs = [np.asarray(_graph(h, x[:, None], step))[:, 0] for _, h in operators]
     ax = _axes(ax)
     ax.plot(x[[0, -1]], x[[0, -1]], ":", color="0.5", linewidth=1)

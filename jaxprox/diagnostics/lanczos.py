@@ -95,7 +95,7 @@ def _curvature(problem: Problem, x: Tree, lanczos: Lanczos) -> Curvature:
         return lanczos.extremes(jax.linearize(grad, flat)[1], flat)
 
     problem._check(x)
-    with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):
+    with jax.default_matmul_precision("highest"):
         value, (least, greatest) = problem._f(x), detached(extremes)
     lipschitz = jnp.maximum(jnp.abs(least), jnp.abs(greatest))
     noise = 2 * math.sqrt(lanczos.length) * tree.eps(x) * lipschitz

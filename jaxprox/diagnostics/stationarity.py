@@ -55,7 +55,7 @@ def _optimality(given: Problem, x: Tree, step: Array | None) -> Array:
     given._check(x)
     if not tree.size(x):
         return jnp.zeros((), tree.real_dtype(x))
-    with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):
+    with jax.default_matmul_precision("highest"):
         problem = given._without_kinks()
         g, point = problem.prox, problem._evaluate(x)
         intervals = _intervals(g, x) if step is None else None
