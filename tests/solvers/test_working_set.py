@@ -10,7 +10,16 @@ import pytest
 import scipy.sparse
 from sklearn.linear_model import Lasso
 
-from jaxprox import Problem, Status, losses, minimize, projections, prox, solvers
+from jaxprox import (
+    ConvergenceWarning,
+    Problem,
+    Status,
+    losses,
+    minimize,
+    projections,
+    prox,
+    solvers,
+)
 from jaxprox.core.design import Design
 from jaxprox.core.linear import as_linear
 from jaxprox.diagnostics.gap import duality_gap
@@ -72,6 +81,8 @@ def test_float32(kind):
     X, y = (v.astype(np.float32) for v in data(kind))
     result = lasso(X, y, 0.1)[0]
     assert result.converged and result.x.dtype == np.float32
+    if kind == "offset":  # `tol` is relative to terms that are here 1e4 times what is left of them
+        result = lasso(X, y, 0.1, tol=0, max_steps=10)[0]
     exact, f, g = lasso(X.astype(float), y.astype(float), 0.1)
     least = exact.value - duality_gap(f, exact.x, prox=g)
     assert Problem(f, g).value(result.x.astype(float)) <= least * (1 + 1e-4)
@@ -88,9 +99,9 @@ def test_starts_and_ends():
     assert lasso(0 * X, 0 * y, 1)[0].converged
     fixed = solve(f, g, tol=0, max_steps=40)
     assert fixed.num_steps == 40 and fixed.residual < 1e-12
-    with pytest.warns(UserWarning):
+    with pytest.warns(ConvergenceWarning):
         assert solve(f, g, tol=1e-30).status == Status.STALLED
-    with pytest.warns(UserWarning):
+    with pytest.warns(ConvergenceWarning):
         assert solve(losses.least_squares(X, y * np.nan), g).status == Status.NON_FINITE
 
 
@@ -134,7 +145,7 @@ def test_groups(rng):
     X, y = data()
     f, groups = (
         losses.least_squares(X, y),
-        rng.permutation(np.r_[np.zeros(140), np.arange(80) // 4]),
+        rng.permutation(np.r_[np.zeros(70), np.arange(80) // 4]),
     )
     for weight in 0.1, 10:
         g = prox.group_lasso(np.r_[2 * weight, np.full(18, weight), 0], groups)

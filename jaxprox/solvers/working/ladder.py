@@ -143,10 +143,12 @@ def _solve_on(
         )
     else:
         # On CPU, a product of rows with rows is twice as fast as one of columns with columns.
-        columns = A.columns(indices).T
+        whole = A.array if rung.size == p and isinstance(A, Dense) else None
+        columns = (A.columns(indices) if whole is None else whole).T
         rows = columns * root[None] * lax.rsqrt(model.metric)[:, None]
         # The gradient is exact, so a Gram matrix in float32 only shapes the step.
-        gram = _gram(rows.astype(jnp.float32 if rung.method == "gram" else dtype))
+        rows = rows.astype(jnp.float32 if rung.method == "gram" else dtype)
+        gram = dot(rows, rows.T) if whole is None or p < 512 else _gram_by_halves(rows)
         model = measured(jnp.diagonal(gram).astype(dtype))
         if rung.method == "newton":
             point, figures = solve_by_newton(
@@ -165,10 +167,9 @@ def _solve_on(
     return x, image, figures, None if exact else jnp.max(model.metric)
 
 
-def _gram(rows: Array) -> Array:
-    if len(rows) < 512:
-        return dot(rows, rows.T)
-    a, b = jnp.split(rows, [len(rows) // 32 * 16])  # symmetry saves a quarter
+def _gram_by_halves(rows: Array) -> Array:
+    """Symmetry saves a quarter, unless the rows are gathered: XLA then copies them again."""
+    a, b = jnp.split(rows, [len(rows) // 32 * 16])
     corner = dot(a, b.T)
     return jnp.block([[dot(a, a.T), corner], [corner.T, dot(b, b.T)]])
 
