@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import inspect
 import sysconfig
 import types
 import zlib
@@ -17,6 +18,12 @@ from jaxprox.core.tree import Tree
 
 _CACHE_SIZE = 32
 _DEPTH = 5
+_UNTRACEABLE = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
 _LIBRARY_PATHS = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 
 
@@ -57,6 +64,30 @@ def as_function(fn: Any, name: str) -> Callable[..., Any]:
     if not callable(fn):
         raise TypeError(f"`{name}` must be a function, got {inputs.describe(fn)}.")
     return fn if isinstance(fn, Struct) else Function(_Identity(fn))
+
+
+def output_shapes(fn: Callable[..., Any], name: str, *args: Any) -> Any:
+    """What a user's function returns, as shapes, or why JAX cannot trace it."""
+    try:
+        return jax.eval_shape(lambda *values: fn(*values), *args)
+    except _UNTRACEABLE as error:
+        raise TypeError(
+            f"JAX cannot trace `{name}`. Use jax.numpy for NumPy and math, jnp.where for `if`, and "
+            "JAX arrays for SciPy's; close over a size or an index that must be concrete. "
+            f"JAX said: {str(error).splitlines()[0]}"
+        ) from error
+
+
+def require_arguments(fn: Any, name: str, *parameters: str) -> None:
+    """Raise if `fn` cannot be called with these positional arguments."""
+    try:
+        inspect.signature(fn).bind(*parameters)
+    except ValueError:  # a built-in with no signature
+        pass
+    except TypeError as error:
+        raise TypeError(
+            f"`{name}` must be a function of ({', '.join(parameters)}): {error}."
+        ) from None
 
 
 def hide_objects(value: Tree) -> Tree:

@@ -11,18 +11,17 @@ from jax import Array
 
 from jaxprox.core import inputs, tree
 from jaxprox.core.custom import Custom
-from jaxprox.core.function import as_function, hide_objects, show_objects
+from jaxprox.core.function import (
+    as_function,
+    hide_objects,
+    output_shapes,
+    require_arguments,
+    show_objects,
+)
 from jaxprox.core.loss import LinearLoss, Loss, Point, evaluate
 from jaxprox.core.operator import Operator, as_operator, is_factory
 from jaxprox.core.tree import Tree
 from jaxprox.core.zero import Zero
-
-_UNTRACEABLE = (
-    jax.errors.TracerArrayConversionError,
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerIntegerConversionError,
-    jax.errors.NonConcreteBooleanIndexError,
-)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -64,7 +63,13 @@ class Problem:
         if isinstance(prox, Loss):
             raise TypeError("`prox` must be an operator, got a loss: pass that as `fun`.")
         if callable(prox) and not isinstance(prox, Operator) and not is_factory(prox):
+            require_arguments(prox, "prox", "x", "step")
             prox = Custom(as_function(prox, "prox"))
+        if isinstance(prox, list | tuple | dict):
+            raise TypeError(
+                f"`prox` must be one operator, got a {type(prox).__name__}: write g + h for a sum, "
+                "or prox.tree(...) for one operator on each part of x."
+            )
         self.fun = None if fun is None else as_function(fun, "fun")
         self.prox = Zero() if prox is None else as_operator(prox, "prox")
         self._args = hide_objects(args)
@@ -160,19 +165,16 @@ class Problem:
 
     def _output_shapes(self, x: Tree) -> Any:
         try:
-            return jax.eval_shape(lambda v: self.fun(v, *self.args), x)
-        except _UNTRACEABLE as error:
-            raise TypeError(
-                "JAX cannot trace `fun`. Use jax.numpy for NumPy and math, jnp.where for `if`, and "
-                "JAX arrays for SciPy's; close over a size or an index that must be concrete. "
-                f"JAX said: {str(error).splitlines()[0]}"
-            ) from error
+            return output_shapes(lambda v: self.fun(v, *self.args), "fun", x)
         except (TypeError, ValueError, IndexError, KeyError) as error:
-            if type(error) not in (TypeError, ValueError, IndexError, KeyError):
+            plain = type(error) in (TypeError, ValueError, IndexError, KeyError)
+            if not plain or error.__cause__ is not None:
                 raise
             shapes = jax.tree.map(jnp.shape, (x, *self._args))
+            listed = len(self._args) == 1 and isinstance(self._args[0], list)
+            hint = " Several `args` go in a tuple, not a list." if listed else ""
             raise type(error)(
-                f"`fun(x, *args)` failed on `x0` and `args` of shapes {shapes}: {error}"
+                f"`fun(x, *args)` failed on `x0` and `args` of shapes {shapes}: {error}{hint}"
             ) from error
 
     def _check_output(self, output: Any) -> None:

@@ -94,6 +94,18 @@ def norm(x: Tree) -> Array:
     return unit * safe_sqrt(squared_norm(jax.tree.map(lambda v: v / cast_leaf(unit, v), x)))
 
 
+def quick_norm(x: Tree) -> Array:
+    """`norm` in one pass, for more code to compile."""
+    return root_or(squared_norm(x), lambda: norm(x))
+
+
+def root_or(squares: Array, careful: Callable[[], Array]) -> Array:
+    """`√squares`, or `careful()` if any leaves the range in which it and its powers are safe."""
+    limit = float(jnp.finfo(squares.dtype).max) ** (1 / 3)
+    safe = jnp.all((1 / limit < squares) & (squares < limit))
+    return jax.lax.cond(safe, lambda: jnp.sqrt(squares), careful)
+
+
 def safe_sqrt(a: Array) -> Array:
     """`√a`, with derivative 0 at 0."""
     return jnp.where(a == 0, 0, jnp.sqrt(jnp.where(a == 0, 1, a)))

@@ -74,10 +74,10 @@ def widen(x: Tree) -> Tree:
     return jax.tree.map(lambda v: v.astype(jnp.promote_types(v.dtype, best)), x)
 
 
-def or_else(good: Array, quick: Tree, careful: Callable[[], Tree]) -> Tree:
-    """`quick` if it is `good`, else `careful()`, which a batch runs only if a member needs it."""
+def or_else(good: Array, quick: Callable[[], Tree], careful: Callable[[], Tree]) -> Tree:
+    """`quick()` if it is `good`, else `careful()`, which a batch runs only if a member needs it."""
     all_good = across_batch(jnp.all, good)
-    return lax.cond(all_good, lambda: quick, lambda: tree.where(good, quick, careful()))
+    return lax.cond(all_good, quick, lambda: tree.where(good, quick(), careful()))
 
 
 def set_up(prepare: Callable[..., Any], *parameters: Any) -> Any:

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxprox.core import inputs, tree
 from jaxprox.core.operator import Operator, Set
@@ -34,10 +34,7 @@ class Centered(Set):
         return tree.add(offset, inputs.broadcast(self.center, offset, "center"))
 
     def _norm(self, x: Tree) -> Array:
-        # One pass, unless the squares leave the range in which they and their powers are safe.
-        squared, limit = tree.squared_norm(x), float(jnp.finfo(tree.real_dtype(x)).max) ** (1 / 3)
-        safe = (1 / limit < squared) & (squared < limit)
-        return lax.cond(safe, lambda: jnp.sqrt(squared), lambda: tree.norm(x))
+        return tree.quick_norm(x)
 
     def _excess(self, distance: Array) -> Array:
         return distance - self.radius

@@ -74,7 +74,9 @@ class Polyhedron(VectorSet):
         if not is_promising(*A.shape):
             return self._search(A, x)
         guess = guess_projection(A, self.b, self.norm, x)
-        return or_else(guess.optimal, (guess.z, guess.multipliers > 0), lambda: self._search(A, x))
+        return or_else(
+            guess.optimal, lambda: (guess.z, guess.multipliers > 0), lambda: self._search(A, x)
+        )
 
     def _search(self, A: Array, x: Array) -> tuple[Array, Array]:
         # An answer far smaller than `x` may be all error, and is then projected again.

@@ -63,7 +63,7 @@ class GroupNorms(Operator):
 
 class L2(GroupNorms):
     def _norms(self, x: Tree) -> Array:
-        return tree.norm(x)
+        return tree.quick_norm(x)
 
     def _spread(self, values: Array, x: Tree) -> Tree:
         return jax.tree.map(lambda _: values, x)
@@ -204,8 +204,11 @@ def _by_leaf(value: Tree, x: Tree, name: str) -> Tree:
 
 
 def _norms_along(x: Array, axis: tuple[int, ...] | None) -> Array:
-    unit = _unit(jnp.max(jnp.abs(lax.stop_gradient(x)), axis, keepdims=True, initial=0))
-    return unit * tree.safe_sqrt(jnp.sum(_square(x / unit), axis, keepdims=True))
+    def scaled() -> Array:
+        unit = _unit(jnp.max(jnp.abs(lax.stop_gradient(x)), axis, keepdims=True, initial=0))
+        return unit * tree.safe_sqrt(jnp.sum(_square(x / unit), axis, keepdims=True))
+
+    return tree.root_or(jnp.sum(_square(x), axis, keepdims=True), scaled)
 
 
 def _unit(peak: Array) -> Array:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxprox.core.custom import Custom
-from jaxprox.core.function import as_function
+from jaxprox.core.function import as_function, require_arguments
 from jaxprox.core.operator import Operator
 from jaxprox.core.tree import Tree
 
@@ -31,5 +31,6 @@ def custom(
         >>> print(ridge([3.0, -1.0]))
         [ 1.5 -0.5]
     """
+    require_arguments(apply, "apply", "x", "step")
     evaluate = None if value is None else as_function(value, "value")
     return Custom(as_function(apply, "apply"), evaluate, bool(convex), bool(separable))

@@ -15,7 +15,14 @@ from jaxprox.core.solver import Solver
 from jaxprox.core.splitting import nesterov
 from jaxprox.core.struct import static
 from jaxprox.core.tree import Tree
-from jaxprox.solvers.descent import Descent, Progress, as_descent_rule, forward_backward, review
+from jaxprox.solvers.descent import (
+    Descent,
+    Progress,
+    as_descent_rule,
+    forward_backward,
+    measure,
+    review,
+)
 
 
 class FistaState(NamedTuple):
@@ -50,9 +57,8 @@ class Fista(Descent):
         size = self.rule._propose(problem, y, progress.memory)
         x = tree.where(retreat, state.x, forward_backward(problem, y, size))
         velocity = tree.sub(x, state.x)
-        restart = plain
-        if self.restart:
-            restart |= tree.vdot(tree.sub(x, y.x), velocity) < 0
+        move = measure(size, y, x, velocity if self.restart else None)
+        restart = plain if move.onward is None else plain | (move.onward <= 0)
         # A restart keeps half of `t`, as the next stretch is likely to be as long as the last.
         t, beta = self._momentum(jnp.where(restart, jnp.maximum(state.t / 2, 1), state.t), size)
         beta = jnp.where(restart, 0, beta)
@@ -61,9 +67,7 @@ class Fista(Descent):
         trace = tree.scale(
             1 / (1 + beta), tree.add_scaled(problem._trace(following), beta, state.trace)
         )
-        accept, judged = review(
-            problem, self.rule, progress, size, y, x, trace, following, beta > 0, self.restart
-        )
+        accept, judged = review(problem, self.rule, progress, move, following, (trace, beta > 0))
         moved = tree.where(accept | retreat, (x, trace, following, t, beta > 0), state[:5])
         return FistaState(*moved, tree.where(retreat, progress, judged))
 

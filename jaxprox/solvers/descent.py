@@ -82,8 +82,7 @@ def descend(
     def attempt(progress: Progress) -> tuple[Point, Progress, Array]:
         size = rule._propose(problem, point, progress.memory)
         end = problem._evaluate(forward_backward(problem, point, size))
-        trace = problem._trace(end)
-        accept, progress = review(problem, rule, progress, size, point, end.x, trace, end)
+        accept, progress = review(problem, rule, progress, measure(size, point, end.x), end)
         return tree.where(accept, end, point), progress, accept
 
     def search() -> tuple[Point, Progress, Array]:
@@ -103,53 +102,66 @@ def descend(
     return problem._evaluate(x), found._replace(memory=found.memory._replace(size=following))
 
 
+class Move(NamedTuple):
+    """A step of `size` from `start` to `x`, and the squared lengths that describe it."""
+
+    size: Array
+    start: Point
+    x: Tree
+    moved: Array  # of x − start
+    norm: Array  # of x
+    pushed: Array  # of size·∇f
+    onward: Array | None  # ⟨x − start, velocity⟩
+
+
+def measure(size: Array, start: Point, x: Tree, velocity: Tree = None) -> Move:
+    move, push = tree.sub(x, start.x), tree.scale(size, start.grad)
+    pairs = [(move, move), (x, x), (push, push)] + ([] if velocity is None else [(move, velocity)])
+    moved, norm, pushed, *rest = gauge.dots(*pairs)
+    return Move(size, start, x, moved, norm, pushed, rest[0] if rest else None)
+
+
 def review(
     problem: Problem,
     rule: Rule,
     progress: Progress,
-    size: Array,
-    start: Point,
-    x: Tree,
-    trace: Tree,
+    taken: Move,
     end: Point,
-    ahead: Any = None,
-    restarts: bool = False,
+    beyond: tuple[Tree, Array] | None = None,
 ) -> tuple[Array, Progress]:
-    """Judge the step of `size` from `start` to `x`, at which the problem has `trace`.
+    """Judge a move, after `f` was evaluated at `end`.
 
-    `end` is where `f` was evaluated: at `x`, or beyond it where `ahead` is true.
+    With momentum, `beyond` holds the problem's trace at `x`, and whether `end` lies past `x`.
     """
-    start, x, trace, end = lax.stop_gradient((start, x, trace, end))
-    step = lax.stop_gradient(size)
-    move = tree.sub(x, start.x)
-    push, whole = tree.scale(step, start.grad), tree.sub(end.x, start.x)
-    # Without momentum the gradient at x is known, and with it γ(∇f + s).
-    miss = tree.add_scaled(move, -step, tree.sub(end.grad, start.grad)) if ahead is None else move
-    turn = tree.sub(trace, start.grad) if start.image is None else move
-    moved, norm, pushed, error, bend, linear, squared = gauge.dots(
-        (move, move),
-        (x, x),
-        (push, push),
-        (miss, miss),
-        (turn, move),
-        (start.grad, whole),
-        (whole, whole),
-    )
-    if start.image is not None:
-        bend = lax.stop_gradient(problem._bend(start, move, trace))
+    trace, ahead = beyond or (problem._trace(end), None)
+    (step, start, x, moved, norm, pushed, _), trace, end = lax.stop_gradient((taken, trace, end))
+    move, whole = tree.sub(x, start.x), tree.sub(end.x, start.x)
+    # The gradients may miss a hill between them, which the values show.
+    by_value = rule._searches and not problem._quadratic
+    pairs = {"linear": (start.grad, whole), "squared": (whole, whole)} if by_value else {}
+    if start.image is None:
+        pairs["bend"] = tree.sub(trace, start.grad), move
+    if ahead is None:  # the gradient at x is known, and with it γ(∇f + s)
+        pairs["error"] = (tree.add_scaled(move, -step, tree.sub(end.grad, start.grad)),) * 2
+    sums = dict(zip(pairs, gauge.dots(*pairs.values()), strict=True))
+    bend = sums["bend"] if "bend" in sums else lax.stop_gradient(problem._bend(start, move, trace))
     finite = jnp.isfinite(bend + end.value + moved)
-    load = jnp.where(finite, jnp.where(moved > 0, step * bend / moved, 0), jnp.inf)
+    # A move within the rounding of x says nothing about the curvature.
+    clear = moved > (2 * tree.eps(x)) ** 2 * norm
+    load = jnp.where(finite, jnp.where(clear, step * bend / moved, 0), jnp.inf)
 
     value_load = jnp.nan * load
-    if rule._searches and not problem._quadratic:  # the gradients may miss a hill between them
-        amount, counts = excess(start, end, linear, squared, progress.reach)
+    if by_value:
+        amount, counts = excess(start, end, sums["linear"], sums["squared"], progress.reach)
         leeway = 1 if ahead is None else jnp.where(ahead, 2, 1)
-        value_load = jnp.where(counts, 2 * step * amount / squared / leeway, jnp.nan)
-    room = (moved > 0) | ((pushed > 0) & (pushed < 1e-4 * norm))
+        value_load = jnp.where(counts, 2 * step * amount / sums["squared"] / leeway, jnp.nan)
+    room = clear | ((pushed > 0) & (pushed < 1e-4 * norm))
     trial = Trial(load, value_load, moved / step, room)
     cautious = ahead is not None or not problem.prox._convex
-    lenient = restarts and problem.prox._convex
-    accept, memory = rule._review(progress.memory._replace(size=size), trial, cautious, lenient)
+    lenient = taken.onward is not None and problem.prox._convex
+    accept, memory = rule._review(
+        progress.memory._replace(size=taken.size), trial, cautious, lenient
+    )
 
     broken_prox = jnp.isnan(moved) & (pushed < jnp.inf) | jnp.isnan(step)
     diverged = accept & runs_away(norm, end.value)
@@ -164,6 +176,8 @@ def review(
     scale = jnp.maximum(jnp.maximum(norm, pushed), (tree.eps(x) * progress.origin) ** 2)
     if start.image is not None:  # the samples' shares of the gradient cancel too
         scale = jnp.maximum(scale, step * jnp.abs(start.value))
-    residual = jnp.where(finite, jnp.sqrt(tree.ratio(error, scale)), progress.residual)
+    residual = jnp.where(
+        finite, jnp.sqrt(tree.ratio(sums.get("error", moved), scale)), progress.residual
+    )
     reach = jnp.where(accept, jnp.maximum(progress.reach, jnp.sqrt(norm)), progress.reach)
-    return accept, Progress(memory, size, residual, status, reach, progress.origin)
+    return accept, Progress(memory, taken.size, residual, status, reach, progress.origin)

@@ -13,7 +13,7 @@ from jaxprox.core.solver import Solver
 from jaxprox.core.tree import Tree
 from jaxprox.core.zero import Zero
 from jaxprox.solvers.accelerated import Fista
-from jaxprox.solvers.descent import Descent, DescentState, as_descent_rule, descend, review
+from jaxprox.solvers.descent import Descent, DescentState, as_descent_rule, descend, measure, review
 from jaxprox.solvers.ista import ProximalGradient
 
 
@@ -38,8 +38,9 @@ class HeavyBall(Unconstrained):
         if isinstance(self.rule, Schedule):
             size = self.rule._propose(problem, here, state.progress.memory)
             end = problem._evaluate(tree.add(tree.add_scaled(here.x, -size, here.grad), push))
-            trace = problem._trace(end)
-            ok, progress = review(problem, self.rule, state.progress, size, here, end.x, trace, end)
+            ok, progress = review(
+                problem, self.rule, state.progress, measure(size, here, end.x), end
+            )
             end = tree.where(ok, end, here)
         else:
             # A rule vouches for the gradient step alone, so the push must be downhill to be kept.
