@@ -1,5 +1,6 @@
 """`minimize`: check the input, then run one compiled solve."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,7 @@ from jax import Array
 
 from jaxprox.core import implicit, inputs, tree
 from jaxprox.core.closure import detached
-from jaxprox.core.function import compiled
+from jaxprox.core.mesh import compiled_on_mesh, explicit_mesh
 from jaxprox.core.problem import Problem, as_point
 from jaxprox.core.residual import default_tol
 from jaxprox.core.result import Result, Status
@@ -115,15 +116,19 @@ def minimize(
     return result
 
 
-@compiled
+@compiled_on_mesh
 def _solve(solver: Solver | None, given: Problem, x0: Tree, old: Any, settings: Settings) -> Result:
     # Reduced precision, the default for float32 on a GPU, is coarser than any useful `tol`.
     with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):
         given._check(x0)
-        unrolled = settings.unrolled_steps is not None
-        solver, problem = choose(given, x0, unrolled) if solver is None else (solver, given)
-        result = _run(solver, problem, x0, old, settings)
-        return result.replace(aux=given._call(result.x)[1])
+        # If `fun` closes over data on Explicit axes, its gradient needs their mesh, and the working
+        # set cannot take the data.
+        mesh = explicit_mesh(lambda: given._f(x0))
+        plain = settings.unrolled_steps is not None or mesh is not None
+        solver, problem = choose(given, x0, plain) if solver is None else (solver, given)
+        with contextlib.nullcontext() if mesh is None else jax.sharding.use_abstract_mesh(mesh):
+            result = _run(solver, problem, x0, old, settings)
+            return result.replace(aux=given._call(result.x)[1])
 
 
 def _run(solver: Solver, problem: Problem, x0: Tree, old: Any, settings: Settings) -> Result:
