@@ -105,7 +105,7 @@ def require(value: Tree, name: str, condition: str, holds: Callable[[Any], Any])
     def check(leaf: Array) -> Array:
         if is_traced(leaf):
             # Adding keeps the derivative of a bad entry from being masked to a clean 0.
-            return leaf + jnp.where(holds(leaf), 0, jnp.nan).astype(leaf.dtype)
+            return leaf + jnp.where(holds(leaf), jnp.zeros_like(leaf), jnp.nan).astype(leaf.dtype)
         with jax.ensure_compile_time_eval():
             entries = on_host(leaf)
             good = holds(entries)
