@@ -111,9 +111,9 @@ def _encode(y: Any, labels: Any) -> Any:
         known = np.isin(y, labels)
         codes = np.searchsorted(labels, y).astype(np.float32) if known.all() else None
     else:
-        matches = y[:, None] == labels[None]
-        known = jnp.any(matches, axis=1)
-        codes = jnp.where(known, jnp.argmax(matches, axis=1), jnp.nan).astype(jnp.float32)
+        known = jnp.any(y[:, None] == labels[None], axis=1)
+        below = jnp.sum(y[:, None] > labels[None], axis=1)  # `argmax` would need `jax.set_mesh`
+        codes = jnp.where(known, below, jnp.nan).astype(jnp.float32)
     if not inputs.is_traced(known) and not known.all():
         raise ValueError(f"`y` has a label that is not among the `classes` {labels.tolist()}.")
     return codes

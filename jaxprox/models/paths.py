@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox.core import inputs, tree
-from jaxprox.core.function import compiled
+from jaxprox.core.mesh import compiled_on_mesh
 from jaxprox.core.result import Result, Status
 from jaxprox.core.struct import Struct, static
 from jaxprox.models import classifiers, kernelized, regressors
@@ -148,7 +148,7 @@ def _figures(result: Result) -> Result:
     return Result(None, jnp.sum(result.value), None, *worst, None, None)  # type: ignore[call-arg]
 
 
-@compiled
+@compiled_on_mesh
 def _path(task: Task, grid: Grid) -> tuple[Path, Result]:
     problem = task.prepared()
     alphas = grid.on(problem)

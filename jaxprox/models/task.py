@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxprox.core import inputs
-from jaxprox.core.function import compiled
 from jaxprox.core.linear import Matrix
+from jaxprox.core.mesh import compiled_on_mesh
 from jaxprox.core.residual import default_tol
 from jaxprox.core.result import Result, Status
 from jaxprox.core.struct import Struct, static
@@ -171,4 +171,4 @@ def _run(task: Task, classes: Classes | None, alpha: Any) -> Any:
     return fit.replace(_classes=classes)
 
 
-_fit = compiled(Task.fit)
+_fit = compiled_on_mesh(Task.fit)

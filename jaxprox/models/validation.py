@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxprox.core import inputs, tree
-from jaxprox.core.function import compiled
+from jaxprox.core.mesh import compiled_on_mesh
 from jaxprox.core.result import Result, Status
 from jaxprox.core.struct import Struct, static
 from jaxprox.models.data import check_length
@@ -85,7 +85,7 @@ def cross_validate(
     return search.replace(fit=search.fit.replace(_classes=classes))
 
 
-@compiled
+@compiled_on_mesh
 def _cross_validate(task: Task, grid: Grid, folds: Folds) -> tuple[CrossValidation, Result]:
     alphas, fold_of = grid.on(task.prepared()), folds.on(task)
 
