@@ -44,4 +44,4 @@ def as_signs(y: Any) -> Array:
         return inputs.as_array(np.where(host > 0, 1, -1).astype(host.dtype), "y")
     negative = jnp.minimum(jnp.min(y, initial=0), 0)  # -1 or 0, whichever the labels use
     valid = (y == 1) | ((y == negative) & ((y == 0) | (y == -1)))
-    return jnp.where(valid, jnp.where(y > 0, y, -1), jnp.nan).astype(y.dtype)
+    return jnp.where(valid, jnp.where(y > 0, jnp.ones_like(y), -1), jnp.nan).astype(y.dtype)
