@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.core import tree
-from jaxprox.core.function import output_shapes
 from jaxprox.core.operator import Operator
 from jaxprox.core.struct import static
 from jaxprox.core.tree import Tree
@@ -27,7 +26,7 @@ class Custom(Operator):
 
     def _check(self, x: Tree) -> None:
         step = jnp.ones((), tree.real_dtype(x))
-        got = jax.tree.map(jnp.shape, output_shapes(self.apply, "prox", x, step))
+        got = jax.tree.map(jnp.shape, jax.eval_shape(lambda v, t: self.apply(v, t), x, step))
         wanted = jax.tree.map(jnp.shape, x)
         if got != wanted:
             raise ValueError(

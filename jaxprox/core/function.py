@@ -3,6 +3,7 @@
 import collections
 import functools
 import inspect
+import os
 import sysconfig
 import types
 import zlib
@@ -24,7 +25,10 @@ _UNTRACEABLE = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.NonConcreteBooleanIndexError,
 )
-_LIBRARY_PATHS = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
+_LIBRARY_PATHS = (
+    *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
+    os.path.dirname(os.path.dirname(__file__)) + os.sep,
+)
 
 
 class _Identity:
@@ -47,9 +51,17 @@ class Function(Struct):
     """A user's function as a pytree without leaves."""
 
     identity: _Identity = static()
+    name: str = static(default="")  # of the argument that it came in
 
     def __call__(self, *args: Any) -> Any:
-        return self.identity.target(*args)
+        try:
+            return self.identity.target(*args)
+        except _UNTRACEABLE as error:
+            raise TypeError(
+                f"JAX cannot trace `{self.name}`. Use jax.numpy for NumPy and math, jnp.where for "
+                "`if`, and JAX arrays for SciPy's; close over a size or an index that must be "
+                f"concrete. JAX said: {str(error).splitlines()[0]}"
+            ) from error
 
     def __repr__(self) -> str:
         return getattr(self.identity.target, "__name__", "function")
@@ -63,19 +75,7 @@ def as_function(fn: Any, name: str) -> Callable[..., Any]:
     """`fn` as a callable pytree. One that is a pytree of arrays already stays as it is."""
     if not callable(fn):
         raise TypeError(f"`{name}` must be a function, got {inputs.describe(fn)}.")
-    return fn if isinstance(fn, Struct) else Function(_Identity(fn))
-
-
-def output_shapes(fn: Callable[..., Any], name: str, *args: Any) -> Any:
-    """What a user's function returns, as shapes, or why JAX cannot trace it."""
-    try:
-        return jax.eval_shape(lambda *values: fn(*values), *args)
-    except _UNTRACEABLE as error:
-        raise TypeError(
-            f"JAX cannot trace `{name}`. Use jax.numpy for NumPy and math, jnp.where for `if`, and "
-            "JAX arrays for SciPy's; close over a size or an index that must be concrete. "
-            f"JAX said: {str(error).splitlines()[0]}"
-        ) from error
+    return fn if isinstance(fn, Struct) else Function(_Identity(fn), name)
 
 
 def require_arguments(fn: Any, name: str, *parameters: str) -> None:
@@ -174,6 +174,8 @@ class _Reads:
             return repr(value)
         if isinstance(value, np.ndarray) and not value.dtype.hasobject:
             return value.shape, value.dtype, zlib.crc32(value.ravel("K").view(np.uint8).data)
+        if isinstance(value, np.ndarray):
+            return hash(tuple(map(repr, value.flat)))
         self.traced |= isinstance(value, jax.core.Tracer)
         if depth == 0 or isinstance(value, jax.Array | type | types.ModuleType):
             return _Identity(value)
@@ -188,6 +190,11 @@ class _Reads:
             return self._token((value.func, value.args, value.keywords), depth)
         if isinstance(value, types.MethodType):
             return self._token((value.__func__, value.__self__), depth)
+        if hasattr(value, "to_numpy"):  # a data frame
+            return _Identity(value), self._token(value.to_numpy(), depth)
+        for method in (m for base in type(value).__mro__ for m in vars(base).values()):
+            if isinstance(method, types.FunctionType):
+                self._visit(method)
         for name, attribute in list(getattr(value, "__dict__", {}).items()):
             if not name.startswith("__"):
                 self.values[id(value), name] = self._token(attribute, depth - 1)

@@ -43,6 +43,8 @@ def as_array(value: Any, name: str) -> Array:
         if host.dtype.kind in "OUSMm":
             raise TypeError(f"`{name}` must hold numbers, got {describe(value)}.")
         value = host
+    elif jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
+        raise TypeError(f"`{name}` must hold numbers, got a random key.")
     # Staying concrete inside `jit` lets later checks raise rather than give NaN.
     with jax.ensure_compile_time_eval():
         array = value if isinstance(value, np.ndarray) else jnp.asarray(value)

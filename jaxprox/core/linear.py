@@ -143,7 +143,10 @@ class Dense(Matrix):
         return jnp.add(*(dot(jnp.ones(len(part), part.dtype), part) for part in parts))
 
     def __call__(self, x: Array) -> Array:
-        return dot(self.array, x)
+        if x.ndim > 1:
+            return dot(self.array, x)
+        # With `x` first, a `vmap` gives its batch as rows, and nothing is transposed after.
+        return jnp.tensordot(x, self.array, (0, 1), precision=lax.Precision.HIGHEST)
 
     def adjoint(self, y: Array, like: Array) -> Array:
         # On CPU, `A.T @ y` inside a loop is many times slower than `y @ A`.

@@ -263,6 +263,8 @@ def as_operator(g: Any, name: str) -> Operator:
     message = f"`{name}` must be an operator such as prox.l1(0.1), got {inputs.describe(g)}."
     if is_factory(g):
         message += f" Call it first: {g.__name__}(...)."
+    elif isinstance(g, Struct):
+        message += " A loss goes first, as in minimize(loss, x0, prox=g)."
     elif callable(g):
         message += " Wrap your own function in prox.custom."
     raise TypeError(message)

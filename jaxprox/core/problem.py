@@ -14,7 +14,6 @@ from jaxprox.core.custom import Custom
 from jaxprox.core.function import (
     as_function,
     hide_objects,
-    output_shapes,
     require_arguments,
     show_objects,
 )
@@ -134,7 +133,7 @@ class Problem:
         return jnp.asarray(self.prox._value(x), tree.real_dtype(x))
 
     def _prox(self, x: Tree, step: Any) -> Tree:
-        return tree.cast(self.prox._prox(x, step), x)
+        return tree.cast(self.prox._prox(x, step), x) if tree.size(x) else x
 
     def _into_domain(self, x: Tree) -> Tree:
         """The nearest point that meets the constraints: a prox of step 0."""
@@ -165,7 +164,7 @@ class Problem:
 
     def _output_shapes(self, x: Tree) -> Any:
         try:
-            return output_shapes(lambda v: self.fun(v, *self.args), "fun", x)
+            return jax.eval_shape(lambda v: self.fun(v, *self.args), x)
         except (TypeError, ValueError, IndexError, KeyError) as error:
             plain = type(error) in (TypeError, ValueError, IndexError, KeyError)
             if not plain or error.__cause__ is not None:

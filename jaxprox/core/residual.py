@@ -19,7 +19,8 @@ from jaxprox.core.problem import Problem
 from jaxprox.core.splitting import Splitting
 from jaxprox.core.tree import Tree
 
-_PROBE = 2.0**-10  # long enough that a kink in `f` does not pass for a huge curvature
+_PROBE = 2.0**-8  # beside ‖x‖
+_DISAGREEMENT = 16  # between two probes, beyond which the larger is not believed
 _ENTRY_WEIGHT = 0.01
 _FAR = 0.35  # `eps^−_FAR` times ‖x‖ is out of reach
 
@@ -29,6 +30,7 @@ class Certificate(NamedTuple):
     step: Array  # the step at which it was measured
     value: Array  # f(x)
     infeasible: Any = False  # there is evidence that the constraints have no point in common
+    terms: Any = None  # for each entry, the size of the gradient's terms and of x
 
 
 def default_tol(x: Tree) -> float:
@@ -53,10 +55,13 @@ def certify(
     """
     parts, y = dual or (Splitting(problem.prox, [], []), [])
     eps, norm = tree.eps(x), gauge.norms(x)[0]
+    whole = is_whole(problem.prox, x)
     length = jnp.maximum(norm, floor)
+    if not whole and problem.fun is not None:
+        length = jnp.maximum(length, _size_of_zero(problem, x, norm, step))
     typical = length / math.sqrt(max(tree.size(x), 1))
     reach = jax.tree.map(lambda v: jnp.abs(v) + tree.cast_leaf(0.1 * typical, v), x)
-    point, inside = _cancelling_terms(problem, x, reach)
+    point, inside = _cancelling_terms(problem, x, reach, jnp.where(norm > 0, length / norm, 0))
     terms = jax.tree.map(lambda t, d: jnp.maximum(t, jnp.abs(d)), inside, point.grad)
     size, bulk = gauge.norms(terms, inside)
     if y:
@@ -65,6 +70,8 @@ def certify(
     given = jnp.where((step > 0) & (step < jnp.inf), step, 1).astype(norm.dtype)
     # With no gradient to set the scale, a long step shows what a short one hides.
     longest = given * eps ** (-0.2 if y else -0.5)
+    if problem.fun is None:
+        longest = jnp.fmax(longest, _step_of_g(problem, x))
     step = jnp.where(size > 0, length / size, longest)
     if problem.fun is None:
         step = jnp.minimum(step, longest)
@@ -85,16 +92,19 @@ def certify(
     unit = jnp.where(unit > 0, unit, length)
     relative = jax.tree.map(lambda e: jnp.where(e == 0, 0, jnp.abs(e) / unit), errors)
     residual = jnp.sqrt(tree.squared_norm(relative))
-    if not y and problem.prox._separable and problem.prox._convex and is_whole(problem.prox, x):
-        by_entry = _residual_by_entry(problem, point, terms, bulk, reach)
+    if not y and whole and problem.prox._convex:
+        untouched = jax.tree.map(jnp.equal, v, z)
+        by_entry = _residual_by_entry(problem, point, terms, bulk, reach, untouched)
         residual = jnp.maximum(residual, _ENTRY_WEIGHT * by_entry)
     residual = jnp.where(jnp.isfinite(point.value), residual, jnp.nan)
     infeasible = bool(y) and problem.prox._constrains and _rules_out(parts, x, y)
-    return Certificate(residual.astype(norm.dtype), step, point.value, infeasible)
+    return Certificate(residual.astype(norm.dtype), step, point.value, infeasible, (terms, reach))
 
 
 def first_step(problem: Problem, point: Point) -> Array:
     """`1 / curvature` along the gradient, by a finite difference: a step in the problem's units."""
+    if problem.fun is None:
+        return jnp.nan_to_num(_step_of_g(problem, point.x), nan=1)
     x, (norm, slope) = point.x, gauge.norms(point.x, point.grad)
     drop = jnp.abs(point.value) / slope  # how far a linear model needs to reach 0
     length = jnp.where(norm > 0, norm, jnp.where((drop > 0) & (drop < jnp.inf), drop, 1))
@@ -105,6 +115,21 @@ def first_step(problem: Problem, point: Point) -> Array:
     usable = lambda step: (step > 0) & (step < jnp.inf)
     measured, guess = _PROBE * length / change, length / slope
     return jnp.where(usable(measured), measured, jnp.where(usable(guess), guess, 1))
+
+
+def _step_of_g(problem: Problem, x: Tree) -> Array:
+    """`‖x‖ / ‖∂g(x)‖`, or NaN if that is no step."""
+    g = problem.prox
+    slope = g._subgradient(x) if g._has_value and g._convex else tree.zeros_like(x)
+    step = jnp.divide(*gauge.norms(x, tree.cast(slope, x)))
+    return jnp.where((step > 0) & (step < jnp.inf), step, jnp.nan)
+
+
+def _size_of_zero(problem: Problem, x: Tree, norm: Array, step: Array) -> Array:
+    """A length for an `x` that is only the rounding of a step, as no inexact prox gives exact 0."""
+    origin = problem._evaluate(tree.zeros_like(x))
+    move = jnp.minimum(step, first_step(problem, origin)) * tree.norm(origin.grad)
+    return jnp.where(norm <= tree.eps(x) ** 0.75 * move, move, 0).astype(norm.dtype)
 
 
 def is_infeasible(margin: Array, imbalance: Array, eps: float) -> Array:
@@ -132,24 +157,33 @@ def _rules_out(parts: Splitting, x: Tree, y: list[Tree]) -> Array:
     return is_infeasible(margin, tree.norm(gaps[0]), eps)
 
 
-def _cancelling_terms(problem: Problem, x: Tree, reach: Tree) -> tuple[Point, Tree]:
-    """`f` at `x`, and for each entry of its gradient the size of the terms that add up to it."""
+def _cancelling_terms(problem: Problem, x: Tree, reach: Tree, stretch: Array) -> tuple[Point, Tree]:
+    """`f` at `x`, and for each entry of its gradient the size of the terms that add up to it.
+
+    A long probe moves away from 0 and a short one towards it, so one stays in the domain of `f`.
+    An exponential would inflate the first and a kink the second, so each caps the other.
+    """
+    short = tree.eps(x) ** 0.55
 
     def displacements(v: Array, far: Array, u: Array, w: Array) -> Array:
-        # One probe moves away from 0 and one towards it, so one stays in the domain of `f`.
-        outward = jnp.where(v == 0, 1, jnp.sign(v)) * far * (0.25 + u)
-        return jnp.stack([jnp.zeros_like(v), outward, -v * (0.25 + w)])
+        outward = _PROBE * jnp.where(v == 0, 1, jnp.sign(v)) * far * (0.25 + u)
+        inward = -short * (tree.cast_leaf(stretch, v) * v) * (0.25 + w)
+        return jnp.stack([v, v + outward, v + inward])
 
-    moves = jax.tree.map(displacements, x, reach, tree.scatter_like(x), tree.scatter_like(x, 1))
-    points = lax.map(lambda move: problem._evaluate(tree.add_scaled(x, _PROBE, move)), moves)
+    probes = jax.tree.map(displacements, x, reach, tree.scatter_like(x), tree.scatter_like(x, 1))
+    points = lax.map(problem._evaluate, probes)
     point = jax.tree.map(lambda v: v[0], points)._replace(x=x)
-
-    def largest(grads: Array) -> Array:
-        changes = jnp.abs(grads[1:] - grads[0]) / _PROBE
-        changes = jnp.where(jnp.isfinite(changes), changes, 0)
-        return jnp.maximum(changes[0], changes[1])
-
-    terms = jax.tree.map(largest, points.grad)
+    changes = [
+        jax.tree.map(lambda d, i=i, by=by: jnp.abs(d[i] - d[0]) / by, points.grad)
+        for i, by in ((1, _PROBE), (2, short))
+    ]
+    a, b = gauge.norms(*changes)
+    b = jnp.where(stretch > 0, b, jnp.nan)  # from 0 there is no way inward
+    caps = jnp.fmin(1, _DISAGREEMENT * b / a), jnp.fmin(1, _DISAGREEMENT * a / b)
+    finite = lambda v: jnp.where(jnp.isfinite(v), v, 0)
+    terms = jax.tree.map(
+        lambda u, v: jnp.maximum(finite(u), finite(v)), *map(tree.scale, caps, changes)
+    )
     if isinstance(problem.fun, LinearLoss):  # the samples' shares cancel too
         slope = problem.fun._slope(point.image)
         shares = problem.fun.A.adjoint(slope * (tree.scatter_like(slope) - 0.5), x)
@@ -158,13 +192,17 @@ def _cancelling_terms(problem: Problem, x: Tree, reach: Tree) -> tuple[Point, Tr
 
 
 def _residual_by_entry(
-    problem: Problem, point: Point, terms: Tree, bulk: Array, reach: Tree
+    problem: Problem, point: Point, terms: Tree, bulk: Array, reach: Tree, untouched: Tree
 ) -> Array:
     """The same measure with a scale for each entry, so that a steep one cannot hide a flat one."""
     x, count = point.x, math.sqrt(max(tree.size(point.x), 1))
     least = tree.eps(x) ** 0.5 * bulk / count  # an entry flatter than this is rounding
     steps = jax.tree.map(lambda r, t: r / jnp.maximum(t, tree.cast_leaf(least, t)), reach, terms)
     steps = jax.tree.map(lambda t: jnp.where(jnp.isfinite(t), t, 0), steps)
-    z = problem._prox(jax.tree.map(lambda v, t, d: v - t * d, x, steps, point.grad), steps)
+    ahead = jax.tree.map(lambda v, t, d: v - t * d, x, steps, point.grad)
+    if problem.prox._separable:
+        z = problem._prox(ahead, steps)
+    else:  # only an entry that the prox leaves alone can be judged alone
+        z = jax.tree.map(jnp.where, untouched, ahead, x)
     errors = jax.tree.map(lambda v, u, r: jnp.where(r > 0, jnp.abs(v - u) / r, 0), x, z, reach)
     return jnp.sqrt(tree.squared_norm(errors)) / count

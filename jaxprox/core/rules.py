@@ -194,6 +194,10 @@ def as_rule(step_size: Any) -> Rule:
         return step_size
     if is_factory(step_size):
         raise TypeError(f"`step_size` is {inputs.describe(step_size)}: call it first.")
+    if isinstance(step_size, Struct):
+        raise TypeError(
+            "`step_size` must be a number, a schedule or a rule, not an operator or a loss."
+        )
     if callable(step_size):
         return Scheduled(as_function(step_size, "step_size"))
     return Fixed(inputs.positive(step_size, "step_size", scalar=True))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.core import tree
+from jaxprox.core import inputs, tree
 from jaxprox.core.operator import snake_case
 from jaxprox.core.problem import Problem, as_point
 from jaxprox.core.residual import Certificate, certify
@@ -31,6 +31,8 @@ class Solver(Struct):
 
     def init(self, problem: Problem, x0: Tree) -> Any:
         """The state at `x0`. Raises if this solver cannot take the problem."""
+        if not isinstance(problem, Problem):
+            raise TypeError(f"`problem` must be a jaxprox.Problem, got {inputs.describe(problem)}.")
         x0 = as_point(x0, "x0")
         self._check(problem, x0)
         problem._check(x0)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.core import implicit, tree
@@ -36,6 +37,9 @@ def differentiate(
     ok = (
         (status == int(Status.CONVERGED)) | close | ((tol == 0) & (status == int(Status.MAX_STEPS)))
     )
+
+    if problem.fun is None and problem.prox._is_set:  # any point of the set would do
+        ok = jnp.array(False)
 
     stated = solver._restate(problem)
     parts, y = solver._dual(problem, state) or (Splitting(stated.prox, [], []), [])

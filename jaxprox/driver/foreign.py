@@ -45,7 +45,7 @@ class Foreign(Solver):
         found = certify(problem, state.x, self._step_size(problem, state), floor)
         if not hasattr(state, "residual"):
             return found
-        return found._replace(residual=state.residual.astype(found.residual.dtype))
+        return found._replace(residual=state.residual.astype(found.residual.dtype), terms=None)
 
     def _figures(self, problem: Problem, state: Any, floor: Array) -> tuple[Array, Array, Array]:
         found = self._certify(problem, state, floor)

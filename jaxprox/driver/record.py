@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.core import inputs, limits, tree
-from jaxprox.core.function import as_function, output_shapes
+from jaxprox.core.function import as_function
 from jaxprox.core.operator import rounding
 from jaxprox.core.problem import Problem
 from jaxprox.core.result import History
@@ -39,7 +39,6 @@ class Recorder(Struct):
         return self.length > 0
 
     def start(self, x: Tree, figures: Callable[[], Any]) -> History | None:
-        output_shapes(self._extra, "history", x)
         shapes = jax.eval_shape(lambda: History(*figures(), self._extra(x)))
         each = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
         limits.reserve(each * self.length, f"`history` of {self.length} steps", "Lower `max_steps`")

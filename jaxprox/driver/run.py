@@ -15,10 +15,11 @@ from jaxprox.core import gauge, tree
 from jaxprox.core.batch import thinning_while
 from jaxprox.core.loop import iterate, unroll
 from jaxprox.core.problem import Problem
-from jaxprox.core.residual import Certificate
+from jaxprox.core.residual import Certificate, default_tol
 from jaxprox.core.result import RUNNING, History, Status
 from jaxprox.core.solver import Solver, status_if
 from jaxprox.core.tree import Tree
+from jaxprox.core.valley import remaining_descent
 from jaxprox.driver import record
 from jaxprox.driver.progress import Monitor
 
@@ -82,7 +83,13 @@ def run(
         tiny = (norm <= eps**0.7 * start) & (norm >= 0.9 * r.norm)
         hovering = scheduled & tiny & (r.certificate.residual > 1e-3)
         certificate = solver._certify(problem, s.state, jnp.where(hovering, start, r.floor))
-        residual = certificate.residual
+        # A loose `tol` asks for a rough answer, and gets it without the second opinion.
+        wanted = (certificate.residual <= tol) & (tol <= 10 * default_tol(s.state.x))
+        descent = remaining_descent(problem, s.state.x, certificate, wanted)
+        residual, certificate = (
+            jnp.maximum(certificate.residual, descent),
+            certificate._replace(terms=None),
+        )
         stuck = scheduled & (residual > 0.9 * r.best) & (raw <= 30 * eps) & (tol > 0)
         ended = s.count >= max_steps
         verdict = status_if(

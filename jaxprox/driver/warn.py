@@ -20,7 +20,8 @@ _ADVICE = {
     "backtracking, and check that the problem is bounded below",
     Status.NON_FINITE: "the loss, its gradient or the prox gave NaN or infinity. Check the data, "
     "the parameters, and that `fun` is finite at `x0`",
-    Status.INFEASIBLE: "no point meets all the constraints. Check them, or relax one",
+    Status.INFEASIBLE: "no point meets all the constraints. Check them, or relax one; if they "
+    "meet only very far away, scale their rows alike or use float64",
 }
 
 

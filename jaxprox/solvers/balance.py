@@ -64,10 +64,11 @@ def rebalance(
         ahead = tree.norm(tree.sub(primal, b.primal))
         behind = b.step * tree.norm(tree.sub(dual, b.dual))
         # A shorter step would lose the gradient to the rounding of x before `tol` is reached.
-        least = jnp.clip(2 * eps / default_tol(primal) / felt, 0.1, 1)
-        factor = jnp.minimum(jnp.maximum(jnp.sqrt(ahead / behind), least), most)
+        least = jnp.fmax(2 * eps / default_tol(primal) / felt, 0.1)
+        factor = jnp.maximum(jnp.sqrt(ahead / behind), jnp.minimum(least, 1))
+        moving = ahead + behind > 100 * eps * tree.norm(b.primal)
+        factor = jnp.fmin(jnp.where(moving, factor, jnp.maximum(least, 1)), jnp.fmin(most, 10))
         size = jnp.clip(factor * b.step, eps**1.5 * b.first, b.first / eps**1.5)
-        size = jnp.where(ahead + behind > 100 * eps * tree.norm(b.primal), size, b.step)
         due = count + jnp.maximum(_SHORTEST_EPOCH, count // 8)
         size, felt = (v.astype(step.dtype) for v in (size, jnp.fmax(felt * size / b.step, 1e-3)))
         return b._replace(

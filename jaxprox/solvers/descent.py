@@ -155,7 +155,7 @@ def review(
         amount, counts = excess(start, end, sums["linear"], sums["squared"], progress.reach)
         leeway = 1 if ahead is None else jnp.where(ahead, 2, 1)
         value_load = jnp.where(counts, 2 * step * amount / sums["squared"] / leeway, jnp.nan)
-    room = clear | ((pushed > 0) & (pushed < 1e-4 * norm))
+    room = (moved > 0) | ((pushed > 0) & (pushed < 1e-4 * norm))
     trial = Trial(load, value_load, moved / step, room)
     cautious = ahead is not None or not problem.prox._convex
     lenient = taken.onward is not None and problem.prox._convex

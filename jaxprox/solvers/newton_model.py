@@ -59,7 +59,14 @@ def propose(
     figures = detached(
         lambda: (tree.vdot(d, model(d)), tree.vdot(grad + s, d), tree.vdot(d, metric * d))
     )
-    z = implicit.fixed_point(z, lambda v: step * (grad + model(v - x)), prox)
+    # In these coordinates the step is 1 for every entry, and the Jacobian is symmetric.
+    root = jnp.sqrt(step)
+    field, resolvent = (
+        lambda u: root * (grad + model(root * u - x)),
+        lambda u: prox(root * u) / root,
+    )
+    u = implicit.fixed_point(z / root, field, resolvent)
+    z = z + root * (u - jax.lax.stop_gradient(u))
     return Proposal(unravel(z), *figures, jnp.min(step, initial=jnp.inf))
 
 

@@ -178,6 +178,19 @@ def test_a_failed_solve_has_a_nan_derivative_and_harms_no_other():
     assert_allclose(jax.grad(masked)(1.0), -1)
 
 
+def test_a_feasible_point_has_no_derivative():
+    point = lambda r: minimize(None, [3.0, 4.0], prox=projections.l2_ball(r)).x[0]
+    assert np.isnan(jax.grad(point)(1.0))
+
+
+def test_newton_unrolled_on_a_coupled_lasso():
+    loss, solver = losses.least_squares([[1, 2], [0, 3]], [5, 3]), solvers.proximal_newton()
+    solve = lambda w: minimize(
+        loss, [0, 0], prox=prox.l1(w), solver=solver, diff="unroll", max_steps=20
+    )
+    assert_allclose(jax.grad(lambda w: solve(w).x[0])(0.1), -11 / 9, rtol=1e-6)
+
+
 def test_history_has_no_silent_zero_derivative():
     assert np.isnan(jax.grad(lambda w: base(w, history=True, max_steps=9).history.value[1])(1.0))
 

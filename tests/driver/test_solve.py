@@ -141,6 +141,21 @@ def test_a_changed_closure_is_not_served_stale():
     assert_allclose(minimize(f, 0.0).x, 2)
 
 
+class Shifted:
+    def __call__(self, x):
+        return (x - SHIFT) ** 2
+
+
+SHIFT = 1.0
+
+
+def test_a_global_behind_a_method_is_not_served_stale(monkeypatch):
+    f = Shifted()
+    assert_allclose(minimize(f, 0.0).x, 1)
+    monkeypatch.setitem(globals(), "SHIFT", 5.0)
+    assert_allclose(minimize(f, 0.0).x, 5)
+
+
 def test_args_may_hold_objects():
     f = lambda x, name, link: link(x - {"one": 1.0}[name])
     assert_allclose(minimize(f, 0.0, args=("one", jnp.square)).x, 1)

@@ -7,7 +7,8 @@ import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
 
-from jaxprox import Status, losses, minimize, projections, prox, solvers
+from jaxprox import Problem, Status, losses, minimize, projections, prox, solvers
+from jaxprox.core.residual import certify
 from tests.problems import SOLUTION, B, distance, regression, squares
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxprox.ConvergenceWarning")
@@ -96,6 +97,43 @@ def test_a_steep_entry_does_not_hide_a_flat_one():
 )
 def test_failures_have_their_own_status(f, status):
     assert minimize(f, [0.0, 0.0]).status == status
+
+
+def test_a_steep_exponential_does_not_inflate_the_scale():
+    f = lambda x: jnp.exp(x[0] - x[1]) + jnp.exp(x[1] - x[0]) + (x[0] / 1e5 - 2) ** 2
+    x = jnp.array([1e5, 1e5 + 1])
+    assert certify(Problem(f), x, jnp.ones(())).residual > 1e-7
+
+
+@pytest.mark.parametrize("solver", [None, solvers.proximal_newton(), solvers.admm()])
+def test_a_flat_valley_is_not_taken_for_the_minimum(solver):
+    for years, slope in ((np.arange(2000, 2021), 2), (np.arange(90, 111), 0.1)):
+        A, y = np.float32([years**0, years]).T, np.float32(400 + slope * (years - years[0]))
+        result = minimize(losses.least_squares(A, y), np.zeros(2, np.float32), solver=solver)
+        assert not result.converged or result.value <= 1e-5 * (y @ y)
+        assert not result.converged or slope < 1 or abs(result.x[1] - slope) < 0.2
+
+
+def test_a_slack_constraint_does_not_hide_a_flat_entry():
+    f = lambda x: jnp.sum(np.float32([1e6, 1]) * (x - 1) ** 2)
+    result = minimize(f, np.zeros(2, np.float32), prox=projections.l2_ball(10.0))
+    assert not result.converged or np.allclose(result.x, 1, atol=1e-2)
+
+
+def test_with_no_f_the_units_come_from_g():
+    x0 = np.float32([3e4, -2e4])
+    for g in (prox.l1(1e-9), prox.compose(prox.l1(1e-3), np.float32([[1, 1], [0, 1]]))):
+        result = minimize(None, x0, prox=g)
+        assert result.converged and np.abs(result.x).max() < 1
+    g = prox.l1(1.0) + projections.hyperplane([1.0, 2.0], 2e9)
+    assert_allclose(minimize(None, 0 * x0, prox=g).x / 1e9, [0, 1], atol=1e-4)
+
+
+@pytest.mark.parametrize("solver", [solvers.admm(), solvers.fista()])
+def test_an_inexact_zero_from_a_start_at_zero(solver):
+    g = prox.compose(prox.l1(10.0), [[1.0, 1.0], [0.0, 1.0]])
+    result = minimize(losses.least_squares(np.eye(2), [1, 2]), [0, 0], prox=g, solver=solver)
+    assert result.converged and np.abs(result.x).max() < 1e-9
 
 
 def test_a_tolerance_below_rounding_stalls_early():

@@ -1,0 +1,60 @@
+"""A second opinion on a small residual: does the objective still fall along a flat valley?
+
+In a valley the gradient is small beside its terms far from the minimum. In float32 that is as
+common as fitting a line to years. A few conjugate gradient steps find such a direction.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.core import tree
+from jaxprox.core.batch import across_batch
+from jaxprox.core.hessian import flatten
+from jaxprox.core.krylov import cg
+from jaxprox.core.operator import is_whole
+from jaxprox.core.problem import Problem
+from jaxprox.core.residual import Certificate
+from jaxprox.core.tree import Tree
+
+_STEPS = 12
+
+
+def remaining_descent(problem: Problem, x: Tree, certificate: Certificate, wanted: Array) -> Array:
+    """How much a Newton step lowers `f + g`, beside the size of its terms; 0 for no evidence."""
+    g, none = problem.prox, jnp.zeros_like(certificate.residual)
+    simple = g._convex and g._has_value and not tree.is_complex(x) and is_whole(g, x)
+    if problem.fun is None or certificate.terms is None or not simple:
+        return none
+    v, unravel = tree.ravel(x)
+    terms, reach = (tree.ravel(t)[0] for t in certificate.terms)
+    metric = jnp.where((terms > 0) & (reach > 0), terms / reach, 1 / certificate.step)
+
+    def descent() -> Array:
+        # Reverse mode twice, as a `custom_vjp` has no forward mode.
+        grad, hvp = jax.vjp(flatten(lambda u: problem._evaluate(u).grad, x), v)
+        slope, free, bend = _free_entries(problem, x, grad, metric, certificate.step)
+        d = cg(lambda u: free * (hvp(u)[0] + bend * u), -free * slope, 1e-6, _STEPS, metric)
+        end = problem._into_domain(unravel(v + d))
+        before, after = (problem._f(u) + problem._g(u) for u in (x, end))
+        fall = jnp.minimum(before - after - 4 * tree.eps(x) * jnp.abs(before), -tree.vdot(slope, d))
+        return jnp.where(fall > 0, fall / tree.vdot(terms, reach), 0).astype(none.dtype)
+
+    try:
+        return jax.lax.cond(across_batch(jnp.any, wanted), lambda: wanted * descent(), lambda: none)
+    except (TypeError, ValueError, NotImplementedError):  # `f` has no second derivative
+        return none
+
+
+def _free_entries(
+    problem: Problem, x: Tree, grad: Array, metric: Array, step: Array
+) -> tuple[Array, ...]:
+    """The gradient of `f + g`, the entries in which `g` is smooth, and its curvature in those."""
+    v, unravel = tree.ravel(x)
+    if not problem.prox._separable:
+        ahead = v - step * grad
+        return grad, flatten(lambda u: problem._prox(u, step), x)(ahead) == ahead, jnp.zeros_like(v)
+    prox = flatten(lambda u: problem._prox(u, unravel(1 / metric)), x)
+    ahead = v - grad / metric
+    z, share = jax.jvp(prox, (ahead,), (jnp.ones_like(v),))
+    return grad + metric * (ahead - z), share > 0, jnp.where(share > 0, metric * (1 / share - 1), 0)
