@@ -59,6 +59,11 @@ class Margin(Elementwise):
     def _leaf_value(self, x: Array) -> Array:
         return self.weight * jax.nn.relu(1 - self.sign * x)
 
+    def _leaf_subdifferential(self, x: Array) -> tuple[Array, Array]:
+        margin, slope = self.sign * x, -self.sign * self.weight
+        inside, outside = jnp.where(margin <= 1, slope, 0), jnp.where(margin < 1, slope, 0)
+        return jnp.minimum(inside, outside), jnp.maximum(inside, outside)
+
 
 class Softmax(LinearLoss):
     def _pointwise(self, z: Array) -> Array:
