@@ -30,20 +30,23 @@ def remaining_descent(problem: Problem, x: Tree, certificate: Certificate, wante
     terms, reach = (tree.ravel(t)[0] for t in certificate.terms)
     metric = jnp.where((terms > 0) & (reach > 0), terms / reach, 1 / certificate.step)
 
+    # Reverse mode twice, as a `custom_vjp` has no forward mode.
+    second_order = lambda: jax.vjp(flatten(lambda u: problem._evaluate(u).grad, x), v)
+    try:
+        jax.eval_shape(lambda: second_order()[1](v))
+    except (TypeError, ValueError, NotImplementedError):  # `f` has no second derivative
+        return none
+
     def descent() -> Array:
-        # Reverse mode twice, as a `custom_vjp` has no forward mode.
-        grad, hvp = jax.vjp(flatten(lambda u: problem._evaluate(u).grad, x), v)
+        grad, hvp = second_order()
         slope, free, bend = _free_entries(problem, x, grad, metric, certificate.step)
-        d = cg(lambda u: free * (hvp(u)[0] + bend * u), -free * slope, 1e-6, _STEPS, metric)
+        d = cg(lambda u: free * (hvp(u)[0] + bend * u), free * -slope, 1e-6, _STEPS, metric)
         end = problem._into_domain(unravel(v + d))
         before, after = (problem._f(u) + problem._g(u) for u in (x, end))
         fall = jnp.minimum(before - after - 4 * tree.eps(x) * jnp.abs(before), -tree.vdot(slope, d))
         return jnp.where(fall > 0, fall / tree.vdot(terms, reach), 0).astype(none.dtype)
 
-    try:
-        return jax.lax.cond(across_batch(jnp.any, wanted), lambda: wanted * descent(), lambda: none)
-    except (TypeError, ValueError, NotImplementedError):  # `f` has no second derivative
-        return none
+    return jax.lax.cond(across_batch(jnp.any, wanted), lambda: wanted * descent(), lambda: none)
 
 
 def _free_entries(
