@@ -38,7 +38,7 @@ def gradient_descent(k: Any, *, radius: Any, step_size: Any, strong_convexity: A
         step_size: the fixed step `γ ≤ 1/L`, where `L` is the Lipschitz constant of `∇f`.
         strong_convexity: `μ`, at most the least curvature of `f`.
 
-    Example:
+    Examples:
         >>> print(bounds.gradient_descent([1, 10, 100], radius=2.0, step_size=0.5))
         [4.   0.4  0.04]
     """
@@ -52,7 +52,7 @@ def proximal_gradient(k: Any, *, radius: Any, step_size: Any, strong_convexity: 
     Args:
         k: as for `gradient_descent`, like the rest.
 
-    Example:
+    Examples:
         >>> print(bounds.proximal_gradient([0, 1, 10], radius=2.0, step_size=0.5))
         [inf 4.  0.4]
     """
@@ -68,7 +68,7 @@ def squared_distance(k: Any, *, radius: Any, step_size: Any, strong_convexity: A
     Args:
         k: as for `gradient_descent`, like the rest.
 
-    Example:
+    Examples:
         >>> print(bounds.squared_distance([0, 1, 2], radius=2, step_size=0.5, strong_convexity=1))
         [4. 2. 1.]
     """
@@ -84,7 +84,7 @@ def fista(k: Any, *, radius: Any, step_size: Any, strong_convexity: Any = 0.0) -
         strong_convexity: the `μ` that the solver was given. If it is positive, the momentum is
             constant and the bound is `2R²/γ · (1 − √(γμ))ᵏ`.
 
-    Example:
+    Examples:
         >>> print(bounds.fista([1, 9], radius=2.0, step_size=0.5))
         [4.   0.16]
     """
@@ -113,7 +113,7 @@ def subgradient(
         strong_convexity: `μ > 0`, in place of `radius` and `step_size`. The bound is then
             `2G²/(μ(k + 1))`, for the best iterate of `steps.diminishing(2/μ, power=1)`.
 
-    Example:
+    Examples:
         >>> print(bounds.subgradient(16, max_slope=1.0, radius=1.0, step_size=0.25))
         0.25
         >>> print(bounds.subgradient(99, max_slope=1.0, strong_convexity=2.0))
@@ -150,7 +150,7 @@ def steps_needed(bound: Callable[..., Any], accuracy: Any, **constants: Any) -> 
         accuracy: the error to reach.
         **constants: the keyword arguments of `bound`. None of them may be traced.
 
-    Example:
+    Examples:
         >>> for bound in (bounds.proximal_gradient, bounds.fista):
         ...     print(bounds.steps_needed(bound, 3e-6, radius=1.0, step_size=1.0))
         166667

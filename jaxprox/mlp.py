@@ -32,7 +32,7 @@ def init(
             deep `tanh` networks use `jax.nn.initializers.glorot_normal()`.
         dtype: of the parameters; JAX's default float unless given.
 
-    Example:
+    Examples:
         >>> params = mlp.init(jax.random.key(0), [4, 8, 3])
         >>> print([layer["w"].shape for layer in params])
         [(4, 8), (8, 3)]
@@ -66,7 +66,7 @@ def apply(
         x: one sample, or any batch of them, with the inputs along the last axis.
         activation: a function of an array.
 
-    Example:
+    Examples:
         >>> params = mlp.init(jax.random.key(0), [4, 8, 3])
         >>> print(mlp.apply(params, jnp.ones((10, 4)), jnp.tanh).shape)
         (10, 3)

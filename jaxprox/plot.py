@@ -42,7 +42,7 @@ def convergence(
             labels to such. Each is dashed, in the colour of the result with its label.
         ax: where to draw.
 
-    Example:
+    Examples:
         >>> result = minimize(jnp.cosh, 3.0, history=True)
         >>> plot.convergence({"FISTA": result}, f_star=1.0).get_ylabel()
         'objective − optimum'
@@ -86,7 +86,7 @@ def path(fits: Any, *, names: Any = None, ax: "Axes | None" = None) -> "Axes":
         names: one for each feature. The ten with the largest coefficients go in the legend.
         ax: where to draw.
 
-    Example:
+    Examples:
         >>> fits = models.path(models.ridge, [[1.0], [-1.0]], [4.0, 0.0], [1.0, 0.1])
         >>> plot.path(fits, names=["dose"]).get_xscale()
         'log'
@@ -117,7 +117,7 @@ def cross_validation(search: Any, *, ax: "Axes | None" = None) -> "Axes":
         search: what `models.cross_validate` returns.
         ax: where to draw.
 
-    Example:
+    Examples:
         >>> X = jnp.arange(10.0)[:, None]
         >>> search = models.cross_validate(models.ridge, X, 2 * X[:, 0], [10.0, 1.0, 0.1])
         >>> plot.cross_validation(search).get_ylabel()
@@ -155,7 +155,7 @@ def iterates(
         limits: `((left, right), (bottom, top))`. By default the points fit with a margin.
         ax: where to draw.
 
-    Example:
+    Examples:
         >>> f, C = lambda x: jnp.sum((x - 2) ** 2), projections.l2_ball()
         >>> result = minimize(f, [-1.0, 0.0], prox=C, history=lambda x: x)
         >>> plot.iterates(f, result, prox=C).get_xlabel()
@@ -203,7 +203,7 @@ def prox(g: Any, step: Any = 1.0, *, limits: Any = (-3.0, 3.0), ax: "Axes | None
         limits: `(left, right)`, the range of `x`.
         ax: where to draw.
 
-    Example:
+    Examples:
         >>> ax = plot.prox([prox.l1(1.0), prox.l0(1.0)])
         >>> ax.get_legend_handles_labels()[1]
         ['l1', 'l0']

@@ -23,7 +23,7 @@ def backtracking(
         grow: the factor after a success; more while the step is far too short. 1 is no growth.
         sufficient_decrease: `c`, in `(0, 1)`. Momentum and a non-convex `g` use at least ½.
 
-    Example:
+    Examples:
         >>> solver = solvers.gradient_descent(steps.backtracking(1.0, sufficient_decrease=0.1))
         >>> print(minimize(lambda x: jnp.exp(x) - 2 * x, 5.0, solver=solver).x.round(6))
         0.693147
@@ -43,7 +43,7 @@ def exact() -> Rule:
     That is `‖d‖² / dᵀHd` for `losses.least_squares` and `losses.quadratic`, and a 1-D search
     otherwise. For `gradient_descent`, and for `subgradient` with `min_norm=True`.
 
-    Example:
+    Examples:
         >>> solver = solvers.gradient_descent(steps.exact())
         >>> print(minimize(losses.least_squares([[2.0]], [6.0]), [0.0], solver=solver).num_steps)
         1
@@ -56,7 +56,7 @@ def barzilai_borwein() -> Rule:
 
     For `gradient_descent`, `proximal_gradient` and `projected_gradient`.
 
-    Example:
+    Examples:
         >>> solver = solvers.gradient_descent(steps.barzilai_borwein())
         >>> print(minimize(lambda x: jnp.cosh(x - 1), 4.0, solver=solver).x.round(6))
         1.0
@@ -71,7 +71,7 @@ def diminishing(scale: Any, power: Any = 0.5) -> Rule:
         scale: the first step.
         power: 0.5 suits a convex problem, and 1 a strongly convex one.
 
-    Example:
+    Examples:
         >>> print(steps.diminishing(1.0)(3))
         0.5
     """
@@ -86,7 +86,7 @@ def geometric(scale: Any, ratio: Any) -> Rule:
         scale: the first step.
         ratio: in `(0, 1]`. The steps add up to `scale / (1 − ratio)`, which must be far enough.
 
-    Example:
+    Examples:
         >>> print(steps.geometric(1.0, 0.5)(2))
         0.25
     """
@@ -103,7 +103,7 @@ def polyak(f_star: Any) -> Rule:
     Args:
         f_star: the least value of `F`.
 
-    Example:
+    Examples:
         >>> solver = solvers.subgradient(steps.polyak(0.0))
         >>> print(minimize(lambda x: jnp.abs(x - 2), 5.0, solver=solver).x)
         2.0

@@ -31,6 +31,12 @@ def across_batch(reduce: Callable[..., Array], value: Array) -> Array:
     return gather(lax.stop_gradient(jnp.asarray(value)))
 
 
+def is_large_batch(value: Any) -> bool:
+    """Whether the innermost transformation of `value` is a large `vmap`. Only a hint for speed."""
+    tracers = [v for v in jax.tree.leaves(value) if isinstance(getattr(v, "batch_dim", None), int)]
+    return any(v.val.shape[v.batch_dim] >= _LARGE_BATCH for v in tracers if hasattr(v, "val"))
+
+
 def thinning_while(going: Callable[[Any], Any], advance: Callable[[Any], Any], carry: Any) -> Any:
     """`lax.while_loop`, where under a large `vmap` the last few problems go on as a small batch.
 

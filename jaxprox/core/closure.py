@@ -17,7 +17,9 @@ def lift(fn: Callable[..., T], *example: Any) -> tuple[Callable[..., T], list[An
     jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
 
     def pure(constants: list[Any], *args: Any) -> T:
-        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(args)))
+        return jax.tree.unflatten(
+            structure, jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(args))
+        )
 
     return pure, list(closed.consts)
 

@@ -75,7 +75,8 @@ def as_function(fn: Any, name: str) -> Callable[..., Any]:
     """`fn` as a callable pytree. One that is a pytree of arrays already stays as it is."""
     if not callable(fn):
         raise TypeError(f"`{name}` must be a function, got {inputs.describe(fn)}.")
-    return fn if isinstance(fn, Struct) else Function(_Identity(fn), name)
+    pytree: bool = isinstance(fn, Struct)
+    return fn if pytree else Function(_Identity(fn), name)
 
 
 def require_arguments(fn: Any, name: str, *parameters: str) -> None:
@@ -153,7 +154,9 @@ def _jit_around(fn: Callable[..., Any]) -> Callable[..., Any]:
     def call(*args: Any) -> Any:
         leaves, structure = jax.tree.flatten(args)
         if structure not in programs:
-            programs[structure] = jax.jit(lambda *leaves: fn(*structure.unflatten(leaves)))
+            programs[structure] = jax.jit(
+                lambda *leaves: fn(*jax.tree.unflatten(structure, leaves))
+            )
         return programs[structure](*leaves)
 
     return call

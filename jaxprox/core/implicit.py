@@ -195,8 +195,9 @@ def _refine(first: Any, solve: Any, limits: Any, matvec: Linear, b: Array) -> Ar
         change, count = solve(carry.residual, max_steps - carry.used)
         residual = unit - matvec(carry.w + change)
         error = jnp.sqrt(tree.squared_norm(residual))
-        found = tree.where(error < carry.error, (carry.w + change, residual, error), carry[:3])
-        return _Round(*found, error < carry.error / 2, carry.used + count)
+        gaining, found = error < carry.error / 2, (carry.w + change, residual, error)
+        w, residual, error = tree.where(error < carry.error, found, carry[:3])
+        return _Round(w, residual, error, gaining, carry.used + count)
 
     error = jnp.where(norm == 0, 0, jnp.inf).astype(b.dtype)
     start = _Round(jnp.zeros_like(b), unit, error, jnp.array(True), jnp.int32(0))

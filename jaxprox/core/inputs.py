@@ -146,7 +146,7 @@ def broadcast(value: Tree, x: Tree, name: str) -> Tree:
     entries, structure = jax.tree.flatten(value)
     parts = zip(entries, subtrees(structure, x, name), strict=True)
     leaves = [fit(entry, leaf) for entry, part in parts for leaf in jax.tree.leaves(part)]
-    return jax.tree.structure(x).unflatten(leaves)
+    return jax.tree.unflatten(jax.tree.structure(x), leaves)
 
 
 def subtrees(prefix: Any, x: Tree, name: str) -> list[Tree]:

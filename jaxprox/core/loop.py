@@ -62,6 +62,7 @@ def unroll(
 
 def _packing(example: Any) -> tuple[Callable[[Any], Any], Callable[[Any], Any]]:
     """Carry the scalars of each dtype as one vector, which XLA updates in one kernel, not many."""
+    structure: Any
     leaves, structure = jax.tree.flatten(example)
     types = [jax.typeof(leaf) for leaf in leaves]
     groups: dict[Any, list[int]] = {}

@@ -40,7 +40,7 @@ class Operator(Struct):
     can be traced, batched and differentiated. `c * g` and `g + h` are operators too. Make one with
     a function of `prox` or `projections`, or your own with `prox.custom`.
 
-    Example:
+    Examples:
         >>> g = prox.l1(1.0)
         >>> print(g([3.0, -0.5]), g.value([3.0, -0.5]))
         [2. 0.] 3.5

@@ -33,7 +33,7 @@ class Problem:
         args: further arguments of `fun`.
         has_aux: `fun` returns `(value, aux)`.
 
-    Example:
+    Examples:
         >>> problem = Problem(lambda x, b: (x - b) ** 2 / 2, prox.l1(1.0), (3.0,))
         >>> solver = solvers.proximal_gradient(0.5)
         >>> state = solver.step(problem, solver.init(problem, 0.0))

@@ -26,7 +26,7 @@ class Status(enum.IntEnum):
         NON_FINITE: the data, a parameter, the loss or its gradient is NaN or infinite.
         INFEASIBLE: the constraints have no point in common.
 
-    Example:
+    Examples:
         >>> Status(int(minimize(lambda x: (x - 1) ** 2, 0.0).status))
         <Status.CONVERGED: 0>
     """
@@ -42,7 +42,7 @@ class Status(enum.IntEnum):
 class ConvergenceWarning(RuntimeWarning):
     """A solve outside `jit` did not converge. The message gives the cause and a remedy.
 
-    Example:
+    Examples:
         >>> import warnings
         >>> with warnings.catch_warnings():
         ...     warnings.simplefilter("ignore", jaxprox.ConvergenceWarning)
@@ -73,7 +73,7 @@ class Result(Struct):
         history: `value`, `residual`, `step_size` and `extra` for each step, if asked for.
         state: pass it as `state=` to go on. Opaque, and valid for the release that made it.
 
-    Example:
+    Examples:
         >>> result = minimize(lambda x: (x - 3) ** 2 / 2, 0.0, prox=prox.l1(1.0))
         >>> print(result.converged, result.x.round(6), result.value.round(6))
         True 2.0 2.5

@@ -24,7 +24,7 @@ class Memory(NamedTuple):
     """What a rule carries from one trial to the next."""
 
     size: Array  # the step to try
-    count: Array  # steps taken
+    num_steps: Array  # steps taken
     streak: Array  # successes in a row, or minus the failures
     credit: Array  # past decrease that a non-monotone rule may spend
 
@@ -60,7 +60,7 @@ class Rule(Struct):
         `cautious` aims at a load of at most 1. `lenient` keeps a trial that misses the aim yet
         still goes downhill, and only shortens the next.
         """
-        return trial.load < jnp.inf, memory._replace(count=memory.count + 1)
+        return trial.load < jnp.inf, memory._replace(num_steps=memory.num_steps + 1)
 
 
 class Schedule(Rule):
@@ -73,7 +73,7 @@ class Schedule(Rule):
         return self(jnp.int32(0))
 
     def _propose(self, problem: Problem, point: Point, memory: Memory) -> Array:
-        return self(memory.count).astype(memory.size.dtype)
+        return self(memory.num_steps).astype(memory.size.dtype)
 
 
 class Fixed(Schedule):
@@ -214,4 +214,4 @@ def _after(memory: Memory, accept: Array, factor: Array) -> Memory:
     size = memory.size * lax.stop_gradient(factor).astype(memory.size.dtype)
     streak = jnp.where(accept, jnp.maximum(memory.streak, 0) + 1, jnp.minimum(memory.streak, 0) - 1)
     size = jnp.clip(size, info.tiny, info.max)
-    return memory._replace(size=size, count=memory.count + accept, streak=streak)
+    return memory._replace(size=size, num_steps=memory.num_steps + accept, streak=streak)

@@ -37,7 +37,7 @@ class _Bracket(NamedTuple):
     low_slope: Array
     high_slope: Array
     trial: Array
-    count: Array
+    num_steps: Array
 
 
 def line_minimum(slope: Callable[[Array], Array], guess: Array, rtol: Any = 0.0) -> Array:
@@ -59,10 +59,10 @@ def line_minimum(slope: Callable[[Array], Array], guess: Array, rtol: Any = 0.0)
         low_slope = jnp.where(short, value, b.low_slope)
         high_slope = jnp.where(short, b.high_slope, value)
         secant = low - low_slope * (high - low) / (high_slope - low_slope)
-        usable = (b.count % 2 == 0) & (secant > low) & (secant < high)
+        usable = (b.num_steps % 2 == 0) & (secant > low) & (secant < high)
         inside = jnp.where(usable, secant, jnp.where(low > 0, (low + high) / 2, high / 4))
         trial = jnp.where(high < jnp.inf, inside, 4 * low)
-        return _Bracket(low, high, low_slope, high_slope, trial, b.count + 1)
+        return _Bracket(low, high, low_slope, high_slope, trial, b.num_steps + 1)
 
     start = _Bracket(zero, zero + jnp.inf, first, zero, guess, jnp.int32(0))
     wide = lambda b: (first < 0) & (b.high - b.low > 2 * eps * b.low)

@@ -94,5 +94,5 @@ def runs_away(squared_norm: Array, value: Array) -> Array:
 
 
 def same_layout(a: Tree, b: Tree) -> bool:
-    layout = lambda t: [(jnp.shape(v), jnp.result_type(v)) for v in jax.tree.leaves(t)]
-    return jax.tree.structure(a) == jax.tree.structure(b) and layout(a) == layout(b)
+    types = lambda t: [(jnp.shape(v), jnp.result_type(v)) for v in jax.tree.leaves(t)]
+    return (jax.tree.structure(a), types(a)) == (jax.tree.structure(b), types(b))

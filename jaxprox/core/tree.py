@@ -124,7 +124,7 @@ def ravel(x: Tree) -> tuple[Array, Callable[[Array], Tree]]:
 
     def unravel(vector: Array) -> Tree:
         pieces = [p.reshape(s.shape) for p, s in zip(jnp.split(vector, cuts), specs, strict=True)]
-        return structure.unflatten(cast(pieces, specs))
+        return jax.tree.unflatten(structure, cast(pieces, specs))
 
     return jnp.concatenate([leaf.ravel() for leaf in leaves]), unravel
 
@@ -136,7 +136,9 @@ def ravel_real(x: Tree) -> tuple[Array, Callable[[Array], Tree]]:
 
     def join(vector: Array) -> Tree:
         parts = unravel(vector)
-        return structure.unflatten([jax.lax.complex(*p) if type(p) is tuple else p for p in parts])
+        return jax.tree.unflatten(
+            structure, [jax.lax.complex(*p) if type(p) is tuple else p for p in parts]
+        )
 
     return vector, join
 
@@ -155,7 +157,7 @@ def scatter_like(x: Tree, seed: int = 0) -> Tree:
         return (cast_leaf(h >> 10, leaf).reshape(leaf.shape) + 0.5) / 2**22
 
     leaves, structure = jax.tree.flatten(x)
-    return structure.unflatten([fill(i, leaf) for i, leaf in enumerate(leaves)])
+    return jax.tree.unflatten(structure, [fill(i, leaf) for i, leaf in enumerate(leaves)])
 
 
 def _fold(combine: Callable[[Any, Any], Any], values: Iterable[Array], empty: Any) -> Array:

@@ -18,10 +18,11 @@ from jaxprox.core.residual import Certificate
 from jaxprox.core.tree import Tree
 
 _STEPS = 12
+_FAR = 0.02  # beside ‖x‖
 
 
 def remaining_descent(problem: Problem, x: Tree, certificate: Certificate, wanted: Array) -> Array:
-    """How much a Newton step lowers `f + g`, beside the size of its terms; 0 for no evidence."""
+    """The relative length of a long Newton step downhill, or else its relative gain; 0 for none."""
     g, none = problem.prox, jnp.zeros_like(certificate.residual)
     simple = g._convex and g._has_value and not tree.is_complex(x) and is_whole(g, x)
     if problem.fun is None or certificate.terms is None or not simple:
@@ -43,8 +44,15 @@ def remaining_descent(problem: Problem, x: Tree, certificate: Certificate, wante
         d = cg(lambda u: free * (hvp(u)[0] + bend * u), free * -slope, 1e-6, _STEPS, metric)
         end = problem._into_domain(unravel(v + d))
         before, after = (problem._f(u) + problem._g(u) for u in (x, end))
-        fall = jnp.minimum(before - after - 4 * tree.eps(x) * jnp.abs(before), -tree.vdot(slope, d))
-        return jnp.where(fall > 0, fall / tree.vdot(terms, reach), 0).astype(none.dtype)
+        fall, foreseen = (
+            before - after - 4 * tree.eps(x) * jnp.abs(before),
+            -tree.vdot(slope, d) / 2,
+        )
+        distance = tree.norm(d) / tree.norm(reach)
+        # Rounding can give a long step too, but not one along which f + g falls as foreseen.
+        real = (fall > foreseen / 2) & (fall < 2 * foreseen) & (distance > _FAR)
+        share = jnp.minimum(fall, 2 * foreseen) / tree.vdot(terms, reach)
+        return jnp.where(real, distance, jnp.where(share > 0, share, 0)).astype(none.dtype)
 
     return jax.lax.cond(across_batch(jnp.any, wanted), lambda: wanted * descent(), lambda: none)
 

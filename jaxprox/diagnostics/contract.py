@@ -93,8 +93,8 @@ def check_prox(
     Raises:
         AssertionError: names the first property that fails, and the point.
 
-    Example:
-        >>> from jaxprox.diagnostics.contract import check_prox
+    Examples:
+        >>> from jaxprox.diagnostics import check_prox
         >>> check_prox(prox.l1(0.5), jnp.ones(3))
         >>> check_prox(prox.custom(lambda x, step: prox.soft_threshold(x, 0.5)), jnp.ones(3))
         Traceback (most recent call last):

@@ -35,7 +35,7 @@ def duality_gap(fun: Any, x: Any, *, args: Any = (), prox: Any = None) -> Array:
             as for an intercept. With weights of 0 the bound holds but stays loose unless `A` is a
             matrix, `x` is a vector, and at most 8 of them are traced.
 
-    Example:
+    Examples:
         >>> f, g = losses.least_squares([[1.0]], [3.0]), prox.l1(1.0)
         >>> print([float(diagnostics.duality_gap(f, [x], prox=g).round(9)) for x in (0, 2)])
         [2.0, 0.0]

@@ -73,7 +73,7 @@ def curvature(
         The named pair `(lipschitz, strong_convexity)`. The second is negative where `f` is not
         convex, and 0 where rounding cannot tell it from 0.
 
-    Example:
+    Examples:
         >>> L, mu = diagnostics.curvature(lambda x: 2 * x[0] ** 2 + x[1] ** 2 / 2, [1.0, 1.0])
         >>> print(L.round(6), mu.round(6))
         4.0 1.0

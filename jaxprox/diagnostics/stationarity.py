@@ -41,7 +41,7 @@ def optimality(
             curvature along `∇f`, and moves `x` by no more than its norm. The fixed points of a
             non-convex `g` depend on it.
 
-    Example:
+    Examples:
         >>> f, g = lambda x: (x - 3) ** 2 / 2, prox.l1(1.0)
         >>> print([float(diagnostics.optimality(f, x, prox=g)) for x in (0.0, 2.0, 3.0)])
         [2.0, 0.0, 1.0]

@@ -23,7 +23,7 @@ class Foreign(Solver):
 
     def step(self, problem: Problem, state: Any) -> Any:
         following = show_objects(self.solver).step(problem, state)
-        if jax.tree.structure(following) != jax.tree.structure(state):
+        if len({jax.tree.structure(following), jax.tree.structure(state)}) > 1:
             raise TypeError(
                 "`solver.step` must return a state with the structure of the one it got."
             )

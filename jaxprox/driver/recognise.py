@@ -12,7 +12,7 @@ from jaxprox.core.problem import Problem
 from jaxprox.core.struct import static
 from jaxprox.core.tree import Tree
 
-_LARGE = 2**16  # entries of `A`; a smaller problem is solved sooner than more code is compiled
+LARGE_MATRIX = 2**16  # entries; a smaller problem is solved sooner than more code is compiled
 _CURVED = 99  # the degree of anything that is no polynomial
 _AFFINE = {"add", "sub", "neg", "convert_element_type", "copy"}
 _POINTWISE = {
@@ -79,7 +79,7 @@ def _product(eqn: Any, unknown: Any) -> tuple[Any, int] | None:
     side = int(eqn.invars[0] is unknown)
     matrix, axes = eqn.invars[side], eqn.params["dimension_numbers"][0][side]
     plain = matrix.aval.ndim == 2 and len(axes) == 1 and matrix.aval.dtype == unknown.aval.dtype
-    return (matrix, axes[0]) if plain and matrix.aval.size >= _LARGE else None
+    return (matrix, axes[0]) if plain and matrix.aval.size >= LARGE_MATRIX else None
 
 
 def _degrees(eqns: list[Any], known: dict[int, Any], outputs: list[Any], rows: Any) -> list[Any]:
@@ -90,7 +90,7 @@ def _degrees(eqns: list[Any], known: dict[int, Any], outputs: list[Any], rows: A
         if all(d == 0 for d in degrees):
             continue
         if None in degrees:
-            found = [None] * len(eqn.outvars)
+            found: list[Any] = [None] * len(eqn.outvars)
         elif eqn.primitive.name in ("jit", "custom_jvp_call"):
             inner = getattr(inner, "jaxpr", inner)
             arguments = dict(zip(map(id, inner.invars), degrees, strict=True))

@@ -39,7 +39,7 @@ class Recorder(Struct):
         return self.length > 0
 
     def start(self, x: Tree, figures: Callable[[], Any]) -> History | None:
-        shapes = jax.eval_shape(lambda: History(*figures(), self._extra(x)))
+        shapes = jax.eval_shape(lambda: self._entry(x, figures))
         each = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
         limits.reserve(each * self.length, f"`history` of {self.length} steps", "Lower `max_steps`")
         blank = jax.tree.map(lambda v: jnp.full((self.length, *v.shape), jnp.nan, v.dtype), shapes)
@@ -48,13 +48,17 @@ class Recorder(Struct):
     def write(self, history: Any, count: Any, x: Tree, figures: Callable[[], Any]) -> Any:
         if history is None:
             return None
-        entry = History(*figures(), self._extra(x))
+        entry = self._entry(x, figures)
         return jax.tree.map(
             lambda rows, row: rows.at[count].set(row.astype(rows.dtype)), history, entry
         )
 
     def amend(self, history: Any, count: Array, residual: Array) -> Any:
         return history and history.replace(residual=history.residual.at[count].set(residual))
+
+    def _entry(self, x: Tree, figures: Callable[[], Any]) -> History:
+        value, residual, step_size = figures()
+        return History(value, residual, step_size, self._extra(x))
 
     def _extra(self, x: Tree) -> Tree:
         if self.extra is None:

@@ -30,7 +30,7 @@ class Steps(NamedTuple):
     """What every step changes."""
 
     state: Any
-    count: Array
+    num_steps: Array
     residual: Array  # the corrected estimate
     status: Array
     history: History | None
@@ -72,13 +72,15 @@ def run(
     def advance(r: Run, s: Steps) -> Steps:
         state = solver.step(problem, s.state)
         residual, status = estimate(state, r.floor)
-        s = Steps(state, s.count + 1, r.correction * residual, status, s.history)
-        return s._replace(history=recorder.write(s.history, s.count, state.x, lambda: figures(s)))
+        s = Steps(state, s.num_steps + 1, r.correction * residual, status, s.history)
+        return s._replace(
+            history=recorder.write(s.history, s.num_steps, state.x, lambda: figures(s))
+        )
 
     def check(r: Run) -> Run:
         s, norm = r.steps, gauge.norms(r.steps.state.x)[0]
         raw, _ = estimate(s.state, r.floor)
-        scheduled = s.count >= r.due
+        scheduled = s.num_steps >= r.due
         # Rounding has left x hovering at a solution that is 0, so the start is the only scale.
         tiny = (norm <= eps**0.7 * start) & (norm >= 0.9 * r.norm)
         hovering = scheduled & tiny & (r.certificate.residual > 1e-3)
@@ -91,7 +93,7 @@ def run(
             certificate._replace(terms=None),
         )
         stuck = scheduled & (residual > 0.9 * r.best) & (raw <= 30 * eps) & (tol > 0)
-        ended = s.count >= max_steps
+        ended = s.num_steps >= max_steps
         verdict = status_if(
             ((residual <= tol) & ((tol > 0) | ended), Status.CONVERGED),
             (certificate.infeasible, Status.INFEASIBLE),
@@ -100,9 +102,11 @@ def run(
             (ended, Status.MAX_STEPS),
         )
         keep = (s.status != RUNNING) & ~((s.status == int(Status.STALLED)) & (residual <= tol))
-        history = recorder.amend(s.history, s.count, residual)
+        history = recorder.amend(s.history, s.num_steps, residual)
         return r._replace(
-            steps=Steps(s.state, s.count, residual, jnp.where(keep, s.status, verdict), history),
+            steps=Steps(
+                s.state, s.num_steps, residual, jnp.where(keep, s.status, verdict), history
+            ),
             certificate=certificate,
             correction=jnp.where(solver._estimates, jnp.clip(residual / raw, 1e-3, 1 / eps), 1),
             due=jnp.where(scheduled, jnp.minimum(r.due, 2**29) * 2, r.due),
@@ -114,10 +118,10 @@ def run(
         return r.certificate.step == -jnp.inf
 
     def round_(r: Run) -> Run:
-        first, last = r.steps.count, jnp.minimum(r.due, max_steps)
+        first, last = r.steps.num_steps, jnp.minimum(r.due, max_steps)
         aim = tol * jnp.where(unchecked(r), _EARLY, 1)
-        promising = lambda s: (s.residual <= aim) & (tol > 0) & (s.count > first)
-        going = lambda s: (s.status == RUNNING) & ~promising(s) & (s.count < last)
+        promising = lambda s: (s.residual <= aim) & (tol > 0) & (s.num_steps > first)
+        going = lambda s: (s.status == RUNNING) & ~promising(s) & (s.num_steps < last)
         length = (jnp.minimum(last, r.ticket.due) if watch.on else last) - first
         s, taken = iterate(lambda s: advance(r, s), r.steps, going, length, thinning_while)
         r = r._replace(steps=s)
@@ -125,7 +129,7 @@ def run(
             return check(r)
         r = lax.cond(going(s), lambda r: r, check, r)
         return r._replace(
-            ticket=watch.update(r.ticket, s.count, lambda: figures(r.steps), taken > 0)
+            ticket=watch.update(r.ticket, s.num_steps, lambda: figures(r.steps), taken > 0)
         )
 
     floor, unknown = eps * start, jnp.full_like(start, jnp.inf)
@@ -140,7 +144,7 @@ def run(
     r = Run(steps, certificate, correction, due, unknown, unknown, floor, watch.start(max_steps))
     # A failure at the start still gets its one check, which fills in the figures.
     r, _ = iterate(round_, r, lambda r: (r.steps.status == RUNNING) | unchecked(r), 2**31 - 1)
-    watch.finish(r.ticket, r.steps.count, lambda: figures(r.steps))
+    watch.finish(r.ticket, r.steps.num_steps, lambda: figures(r.steps))
     return r
 
 
@@ -152,7 +156,7 @@ def replay(
     tol: Array,
     max_steps: int,
     recorder: record.Recorder,
-) -> tuple[Tree, History | None]:
+) -> tuple[Tree, Any, History | None]:
     """The steps of a finished run again, in a loop that reverse mode can pass through."""
     problem = problem._with(_unrolled=True)
 
@@ -166,7 +170,7 @@ def replay(
 
     state, zero = start(problem), jnp.int32(0)
     first = (state, zero, write(done.history, zero, state))
-    state, _, history = unroll(advance, first, lambda carry: carry[1] < done.count, max_steps)
+    state, _, history = unroll(advance, first, lambda carry: carry[1] < done.num_steps, max_steps)
     # The certified point, to the last bit, with the derivatives of the replay.
     x = jax.tree.map(lambda a, b: a + (b - lax.stop_gradient(b)), done.state.x, state.x)
-    return x, history
+    return x, state, history

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxprox.core import implicit, inputs, tree
 from jaxprox.core.closure import detached
+from jaxprox.core.custom import Custom
 from jaxprox.core.mesh import compiled_on_mesh, explicit_mesh
 from jaxprox.core.problem import Problem, as_point
 from jaxprox.core.residual import default_tol
@@ -19,12 +20,13 @@ from jaxprox.core.solver import Solver, same_layout
 from jaxprox.core.struct import Struct, static
 from jaxprox.core.tree import Tree
 from jaxprox.driver import record
-from jaxprox.driver.choice import choose
+from jaxprox.driver.choice import choose, is_batch_on_one_matrix
 from jaxprox.driver.derivatives import differentiate
 from jaxprox.driver.foreign import as_solver
 from jaxprox.driver.progress import Monitor, monitor
 from jaxprox.driver.run import Run, replay, run
 from jaxprox.driver.warn import warn_if_failed
+from jaxprox.solvers import fista
 
 _MOST_STEPS = np.iinfo(np.int32).max - 1
 
@@ -81,7 +83,7 @@ def minimize(
         diff_tol: the relative residual of the implicit derivative's linear solve.
         diff_max_steps: the limit on its steps, past which the derivative is NaN.
 
-    Example:
+    Examples:
         >>> b = jnp.array([3.0, -0.5, -2.0])
         >>> def fit(weight):
         ...     f = lambda x: jnp.sum((x - b) ** 2) / 2
@@ -97,6 +99,8 @@ def minimize(
     if solver is not None:
         solver = as_solver(solver)
         solver._check(problem, x0)
+    elif is_batch_on_one_matrix(problem, x0):
+        solver = fista()
     tol = inputs.non_negative(default_tol(x0) if tol is None else tol, "tol", scalar=True)
     settings = Settings(
         tol,
@@ -119,7 +123,8 @@ def minimize(
 @compiled_on_mesh
 def _solve(solver: Solver | None, given: Problem, x0: Tree, old: Any, settings: Settings) -> Result:
     # Reduced precision, the default for float32 on a GPU, is coarser than any useful `tol`.
-    with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):
+    chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    with jax.default_matmul_precision(chosen or "highest"):
         given._check(x0)
         # If `fun` closes over data on Explicit axes, its gradient needs their mesh, and the working
         # set cannot take the data.
@@ -144,15 +149,17 @@ def _run(solver: Solver, problem: Problem, x0: Tree, old: Any, settings: Setting
         return done, *_verdict(problem, done, tol)
 
     done, status, met = detached(solve)
-    steps = done.steps
+    steps, state = done.steps, done.steps.state
     if settings.unrolled_steps is None:
         x, value = differentiate(solver, problem, done, tol, settings.backward)
         history = steps.history and implicit.without_derivative(steps.history, value)
     else:
-        x, history = replay(solver, problem, start, steps, tol, settings.unrolled_steps, recorder)
+        x, state, history = replay(
+            solver, problem, start, steps, tol, settings.unrolled_steps, recorder
+        )
         value = problem._f(x) + problem._g(x)
     value = value + jnp.where(met, 0, jnp.inf)
-    return Result(x, value, None, status, steps.residual, steps.count, history, steps.state)
+    return Result(x, value, None, status, steps.residual, steps.num_steps, history, state)
 
 
 def _verdict(problem: Problem, done: Run, tol: Array) -> tuple[Array, Array]:
@@ -169,9 +176,9 @@ def _verdict(problem: Problem, done: Run, tol: Array) -> tuple[Array, Array]:
             empty & (status == int(Status.NON_FINITE)), int(Status.INFEASIBLE), status
         )
     status = jnp.where(sound, status, int(Status.NON_FINITE))
-    met = not g._constrains or (status == int(Status.CONVERGED)) | record.is_feasible(
-        problem, x, tol
-    )
+    met = not (g._constrains or isinstance(g, Custom)) or (
+        status == int(Status.CONVERGED)
+    ) | record.is_feasible(problem, x, tol)
     return status, jnp.asarray(met)
 
 

@@ -61,7 +61,9 @@ def _solve(P: Linear, b: Array, data: Any) -> Array:
     (indices,) = jnp.nonzero(slopes, size=sizes[-1], fill_value=len(b))
     branches = [functools.partial(_solve_on, size) for size in sizes]
     branches.append(functools.partial(lambda b, *_: jnp.zeros_like(b)))
-    return lax.switch(jnp.sum(jnp.array(sizes) < count), branches, b, slopes, indices, *data)
+    return lax.switch(
+        sum(jnp.int32(size < count) for size in sizes), branches, b, slopes, indices, *data
+    )
 
 
 def _solve_on(

@@ -64,7 +64,7 @@ def train(
         parameters. It is never `CONVERGED`, as nothing tests for a minimum: `residual` is only the
         relative change of the parameters in the last epoch.
 
-    Example:
+    Examples:
         >>> import optax
         >>> X = jnp.linspace(-1, 1, 10)
         >>> result = jaxprox.train(

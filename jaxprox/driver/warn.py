@@ -30,9 +30,9 @@ def warn_if_failed(result: Result, tol: Any, finishes: bool, stacklevel: int) ->
     status = result.status
     if inputs.is_traced((status, tol)):
         # Under a bare `vmap` or `grad` the worst status is still known. Under `jit` it is not.
-        worst = across_batch(lambda v, axis: jnp.max(v, axis, initial=0), status * (tol != 0))
+        largest = across_batch(lambda v, axis: jnp.max(v, axis, initial=0), status * (tol != 0))
         try:
-            worst, where = Status(int(worst)), " for at least one problem"
+            worst, where = Status(int(largest)), " for at least one problem"
         except jax.errors.ConcretizationTypeError:
             return
     else:

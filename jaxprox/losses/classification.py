@@ -91,7 +91,7 @@ def logistic(A: Any, y: Any, *, weights: Any = None) -> Loss:
         y: labels, 0/1 or ±1.
         weights: a non-negative `wᵢ` for each row; 1 by default.
 
-    Example:
+    Examples:
         >>> print(losses.logistic([[1.0], [-1.0]], [1, 0])([0.0]).round(6))
         1.386294
     """
@@ -106,7 +106,7 @@ def hinge(A: Any, y: Any, *, weights: Any = None) -> Loss:
         y: labels, 0/1 or ±1.
         weights: as for `logistic`.
 
-    Example:
+    Examples:
         >>> print(losses.hinge([[1.0], [-1.0]], [1, 0])([0.25]))
         1.5
     """
@@ -121,7 +121,7 @@ def softmax(A: Any, labels: Any, *, weights: Any = None) -> Loss:
         labels: the class of each row, as an integer from 0.
         weights: as for `logistic`.
 
-    Example:
+    Examples:
         >>> print(losses.softmax([[1.0]], [2])(jnp.zeros((1, 3))).round(6))
         1.098612
     """

@@ -46,7 +46,7 @@ def least_squares(A: Any, b: Any, *, weights: Any = None) -> Loss:
         b: the targets; a matrix if `x` is one.
         weights: a non-negative `wᵢ` for each row; 1 by default.
 
-    Example:
+    Examples:
         >>> print(losses.least_squares([[1.0, 1.0], [0.0, 1.0]], [3.0, 0.0])([1.0, 1.0]))
         1.0
     """
@@ -62,7 +62,7 @@ def huber(A: Any, b: Any, delta: Any = 1.0, *, weights: Any = None) -> Loss:
         delta: the residual at which the loss turns linear.
         weights: as for `least_squares`.
 
-    Example:
+    Examples:
         >>> print(losses.huber([[1.0], [1.0]], [0.5, 3.0], 1.0)([0.0]))
         2.625
     """
@@ -79,7 +79,7 @@ def poisson(A: Any, y: Any, *, weights: Any = None) -> Loss:
         y: non-negative counts.
         weights: as for `least_squares`.
 
-    Example:
+    Examples:
         >>> print(minimize(losses.poisson([[1.0], [1.0]], [1, 3]), [0.0]).x.round(6))
         [0.693147]
     """

@@ -64,7 +64,7 @@ def quadratic(Q: Any, b: Any = None) -> Loss:
         Q: a square dense or sparse matrix, or a linear function.
         b: the linear term; 0 by default.
 
-    Example:
+    Examples:
         >>> loss = losses.quadratic([[2.0, 0.0], [0.0, 4.0]], [-2.0, 4.0])
         >>> print(minimize(loss, [0, 0]).x.round(6))
         [ 1. -1.]
@@ -84,7 +84,7 @@ def moreau_envelope(g: Operator, step: Any = 1.0) -> Loss:
         g: an operator that has a value. For a set this is the squared distance over `2·step`.
         step: positive; the gradient's Lipschitz constant is `1/step`.
 
-    Example:
+    Examples:
         >>> print(losses.moreau_envelope(prox.l1(1.0), 1.0)([3.0, 0.5]))
         2.625
     """

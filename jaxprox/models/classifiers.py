@@ -126,7 +126,7 @@ def logistic(
         classes: the possible labels, or a count `k` for `0, ..., k − 1`. By default they are those
             in `y`, and a traced `y` must then have two. The rest are as for `lasso`.
 
-    Example:
+    Examples:
         >>> fit = models.logistic([[-1.0], [1.0]], [0, 1], 0.25)
         >>> print(fit.predict_proba([[1.0]]).round(6))
         [[0.25 0.75]]
@@ -152,7 +152,7 @@ def svm(
     Args:
         alpha: positive: `1 / (n·C)` for scikit-learn's `C`. The rest are as for `logistic`.
 
-    Example:
+    Examples:
         >>> fit = models.svm([[0.0], [1.0], [3.0]], ["a", "a", "b"], 0.01)
         >>> print(fit.coef.round(6), fit.intercept.round(6), fit.predict([[2.5]]))
         [1.] -2.0 ['b']

@@ -26,7 +26,7 @@ class Fit(Struct):
         result: the `Result` of the solve. Its `value` is the model's objective and its `x` is
             `coef`. Where each target or class is a problem of its own, it is a batch of `k`.
 
-    Example:
+    Examples:
         >>> fit = models.logistic([[-2.0], [-1.0], [1.0], [2.0]], ["no", "no", "yes", "yes"], 0.1)
         >>> print(fit.result.converged, fit.predict([[3.0]]), fit.predict_proba([[0.0]]).round(6))
         True ['yes'] [[0.5 0.5]]

@@ -129,7 +129,7 @@ def kernel_ridge(
         degree: of the polynomial.
         coef0: its constant, at least 0. The rest are as for `lasso`.
 
-    Example:
+    Examples:
         >>> fit = models.kernel_ridge([[0.0], [10.0]], [2.0, -4.0], 0.5)
         >>> print(fit.coef.round(6), fit.predict([[0.0]]).round(6))
         [ 1. -2.] [1.]

@@ -85,7 +85,7 @@ def path(
         A pytree with `alphas`, `coefs`, `intercepts`, `values` (the objective), `status`,
         `converged` and `num_steps`, each with an entry for each alpha.
 
-    Example:
+    Examples:
         >>> X, y = [[1.0], [-1.0]], [4.0, 0.0]
         >>> fits = models.path(models.lasso, X, y, num_alphas=3, min_ratio=0.25)
         >>> print(fits.alphas.round(6), fits.coefs[:, 0].round(6), fits.converged)

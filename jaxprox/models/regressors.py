@@ -31,7 +31,7 @@ def lasso(
         sample_weight: a non-negative weight for each row. The mean divides by their sum.
         **options: for `minimize`, such as `tol`, `max_steps` and `solver`.
 
-    Example:
+    Examples:
         >>> fit = models.lasso([[1.0, 0.1], [-1.0, -0.1]], [4.0, 0.0], 0.5)
         >>> print(fit.coef.round(6), fit.intercept.round(6))
         [1.5 0. ] 2.0
@@ -54,7 +54,7 @@ def elastic_net(
     Args:
         l1_ratio: in `[0, 1]`: 1 is the lasso and 0 is ridge. The rest are as for `lasso`.
 
-    Example:
+    Examples:
         >>> print(models.elastic_net([[1.0], [-1.0]], [4.0, 0.0], 1.0).coef.round(6))
         [1.]
     """
@@ -80,7 +80,7 @@ def group_lasso(
         group_weights: a positive weight for each group, in the order of the sorted labels; 1 by
             default. The rest are as for `lasso`.
 
-    Example:
+    Examples:
         >>> X, y = jnp.eye(3), [3.0, 4.0, 2.0]
         >>> print(models.group_lasso(X, y, 2.5 / 3, [0, 0, 1], fit_intercept=False).coef.round(6))
         [1.5 2.  0. ]
@@ -98,7 +98,7 @@ def nnls(
     Args:
         fit_intercept: fit a free `b`, of either sign. The rest are as for `lasso`.
 
-    Example:
+    Examples:
         >>> print(models.nnls([[1.0, 1.0], [0.0, 1.0]], [1.0, -1.0]).coef.round(6))
         [1. 0.]
     """
@@ -120,7 +120,7 @@ def ridge(
     Args:
         alpha: scikit-learn's `alpha` over the number of rows. The rest are as for `lasso`.
 
-    Example:
+    Examples:
         >>> print(models.ridge([[1.0], [-1.0]], [4.0, 0.0], 3.0).coef.round(6))
         [0.5]
     """
@@ -136,7 +136,7 @@ def least_squares(
     Args:
         X: as for `lasso`, like the rest. Its columns may depend on one another.
 
-    Example:
+    Examples:
         >>> fit = models.least_squares([[0.0, 0.0], [1.0, 1.0]], [1.0, 3.0])
         >>> print(fit.coef.round(6), fit.intercept.round(6))
         [1. 1.] 1.0

@@ -72,7 +72,7 @@ def cross_validate(
         lower is better; `alpha`, the best; `fit`; `fold_scores`, with a column for each fold;
         `folds`, the fold of each row; and `status` and `converged`, for each alpha on all folds.
 
-    Example:
+    Examples:
         >>> X = jnp.arange(10.0)[:, None]
         >>> search = models.cross_validate(models.lasso, X, 2 * X[:, 0], [10.0, 1.0, 0.125])
         >>> print(search.alpha, search.scores.argmin(), search.fit.coef.round(2))

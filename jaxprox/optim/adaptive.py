@@ -64,7 +64,7 @@ def proximal_adam(
         mu_dtype: the dtype in which `m` is stored; that of the parameters by default.
         nesterov: whether to use Nesterov's momentum.
 
-    Example:
+    Examples:
         >>> import optax
         >>> optimizer = optim.proximal_adam(0.1, prox.l1(0.5))
         >>> x = jnp.zeros(2)
@@ -113,7 +113,7 @@ def proximal_adagrad(
         initial_accumulator_value: where `s` starts.
         eps: added inside the root.
 
-    Example:
+    Examples:
         >>> import optax
         >>> optimizer = optim.proximal_adagrad(1.0, prox.l1(1.0), initial_accumulator_value=0.0)
         >>> x = jnp.array([4.0, 0.5])
@@ -166,7 +166,7 @@ def proximal_rmsprop(
         nesterov: whether to use Nesterov's momentum.
         bias_correction: whether to correct the averages for their start, as Adam does.
 
-    Example:
+    Examples:
         >>> import optax
         >>> optimizer = optim.proximal_rmsprop(0.5, prox.l1(1.0), decay=0.75)
         >>> x = jnp.array([4.0, 0.5])

@@ -43,7 +43,7 @@ def proximal(
         learning_rate: the number or schedule that scales the gradient earlier in the chain. A set
             needs none.
 
-    Example:
+    Examples:
         >>> import optax
         >>> last = optim.proximal(prox.l1(1.0), learning_rate=0.5)
         >>> optimizer = optax.chain(optax.sgd(0.5), last)
@@ -89,7 +89,7 @@ def proximal_sgd(
         nesterov: whether to use Nesterov's momentum.
         accumulator_dtype: the dtype of `trace`; that of the parameters by default.
 
-    Example:
+    Examples:
         >>> import optax
         >>> optimizer = optim.proximal_sgd(0.5, prox.l1(1.0), momentum=0.9)
         >>> x = jnp.array([3.0, 0.5])

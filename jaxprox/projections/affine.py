@@ -96,7 +96,7 @@ def affine_set(A: Any, b: Any) -> Operator:
         A: an `m × n` matrix, where `x` has `n` entries. A sparse one is made dense.
         b: `m` numbers, or one for all.
 
-    Example:
+    Examples:
         >>> print(projections.affine_set([[1.0, 1.0], [2.0, 2.0]], [1.0, 2.0])([2.0, 0.0]))
         [ 1.5 -0.5]
     """
@@ -118,7 +118,7 @@ def affine_image(A: Any, b: Any) -> Operator:
         A: an `n × k` matrix, where `x` has `n` entries. A sparse one is made dense.
         b: `n` numbers, or one for all.
 
-    Example:
+    Examples:
         >>> print(projections.affine_image([[1.0], [1.0]], [0.0, 1.0])([3.0, 0.0]))
         [1. 2.]
     """

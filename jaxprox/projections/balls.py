@@ -122,7 +122,7 @@ def l1_ball(radius: Any = 1.0, center: Any = None) -> Operator:
         radius: a scalar in `[0, inf]`.
         center: a scalar, an array or a matching pytree; 0 by default.
 
-    Example:
+    Examples:
         >>> print(projections.l1_ball(2.0)([3.0, -2.0, 0.5]))
         [ 1.5 -0.5  0. ]
     """
@@ -138,7 +138,7 @@ def l2_ball(radius: Any = 1.0, center: Any = None) -> Operator:
         radius: a scalar in `[0, inf]`.
         center: a scalar, an array or a matching pytree; 0 by default.
 
-    Example:
+    Examples:
         >>> print(projections.l2_ball(1.0)([3.0, 4.0]))
         [0.6 0.8]
     """
@@ -152,7 +152,7 @@ def linf_ball(radius: Any = 1.0, center: Any = None) -> Operator:
         radius: a scalar in `[0, inf]`.
         center: a scalar, an array or a matching pytree; 0 by default.
 
-    Example:
+    Examples:
         >>> print(projections.linf_ball(1.0)([3.0, -0.5]))
         [ 1.  -0.5]
     """
@@ -168,7 +168,7 @@ def l2_sphere(radius: Any = 1.0, center: Any = None) -> Operator:
         radius: a finite scalar, at least 0.
         center: a scalar, an array or a matching pytree; 0 by default.
 
-    Example:
+    Examples:
         >>> print(projections.l2_sphere(10.0)([3.0, 4.0]))
         [6. 8.]
     """

@@ -131,7 +131,7 @@ def box(lower: Any = None, upper: Any = None) -> Operator:
             `None` is no bound.
         upper: likewise.
 
-    Example:
+    Examples:
         >>> print(projections.box(0.0, 1.0)([2.0, -1.0, 0.5]))
         [1.  0.  0.5]
     """
@@ -141,7 +141,7 @@ def box(lower: Any = None, upper: Any = None) -> Operator:
 def non_negative() -> Operator:
     """The set `x ≥ 0`.
 
-    Example:
+    Examples:
         >>> print(projections.non_negative()([2.0, -1.0]))
         [2. 0.]
     """

@@ -50,7 +50,7 @@ def second_order_cone() -> Operator:
 
     A pytree such as `(t, v)` is one long vector, whose first entry is the bound.
 
-    Example:
+    Examples:
         >>> print(projections.second_order_cone()([1.0, 3.0, 4.0]))
         [3.  1.8 2.4]
     """
@@ -63,7 +63,7 @@ def isotonic() -> Operator:
     Adding a box with scalar bounds gives an exact projection too. The method is sequential, so it
     suits a CPU better than a GPU.
 
-    Example:
+    Examples:
         >>> print(projections.isotonic()([1.0, 3.0, 2.0, 4.0]))
         [1.  2.5 2.5 4. ]
     """

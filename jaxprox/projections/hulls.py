@@ -130,7 +130,7 @@ def convex_hull(points: Any) -> Operator:
     Args:
         points: an `m × n` matrix with `m ≥ 1`, where `x` has `n` entries.
 
-    Example:
+    Examples:
         >>> print(projections.convex_hull([[0, 0], [2, 0], [0, 2]])([2.0, 1.0]))
         [1.5 0.5]
     """

@@ -15,7 +15,7 @@ def intersection(*sets: Operator) -> Operator:
     Args:
         *sets: convex sets.
 
-    Example:
+    Examples:
         >>> both = projections.intersection(projections.box(0, 1), projections.l2_ball(0.5))
         >>> print(both([2.0, -1.0]).round(6))
         [0.5 0. ]

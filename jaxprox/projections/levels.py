@@ -157,7 +157,7 @@ def level_set(fun: Callable[[Tree], Any], level: Any) -> Operator:
             projected, and below `level` somewhere.
         level: a scalar; `inf` is no constraint.
 
-    Example:
+    Examples:
         >>> print(projections.level_set(lambda x: jnp.sum(x**4), 2.0)([3.0, 3.0]).round(9))
         [1. 1.]
     """

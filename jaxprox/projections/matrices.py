@@ -101,7 +101,7 @@ def psd_cone() -> Operator:
     The projection clips the eigenvalues of the symmetric part, in `O(n³)`. Each matrix of a pytree
     or a stack is projected on its own. Second derivatives are NaN where eigenvalues nearly repeat.
 
-    Example:
+    Examples:
         >>> print(projections.psd_cone()([[1.0, 2.0], [2.0, 1.0]]))
         [[1.5 1.5]
          [1.5 1.5]]
@@ -118,7 +118,7 @@ def nuclear_ball(radius: Any = 1.0) -> Operator:
     Args:
         radius: a scalar in `[0, inf]`.
 
-    Example:
+    Examples:
         >>> print(projections.nuclear_ball(2.0)([[3.0, 0.0], [0.0, 2.0]]))
         [[1.5 0. ]
          [0.  0.5]]
@@ -136,7 +136,7 @@ def low_rank(k: int) -> Operator:
     Args:
         k: a Python integer, at least 0.
 
-    Example:
+    Examples:
         >>> print(projections.low_rank(1)([[3.0, 0.0], [0.0, 2.0]]))
         [[3. 0.]
          [0. 0.]]
@@ -151,7 +151,7 @@ def stiefel() -> Operator:
     rank, and the derivative there is only a finite stand-in. Each matrix of a pytree or a stack is
     projected on its own.
 
-    Example:
+    Examples:
         >>> print(projections.stiefel()([[3.0, 0.0], [0.0, 2.0]]))
         [[1. 0.]
          [0. 1.]]

@@ -100,7 +100,7 @@ def hyperplane(a: Any, b: Any) -> Operator:
         a: an array or pytree that matches `x`; a scalar stands for equal entries.
         b: a scalar.
 
-    Example:
+    Examples:
         >>> print(projections.hyperplane([1.0, 1.0], 1.0)([2.0, 0.0]))
         [ 1.5 -0.5]
     """
@@ -116,7 +116,7 @@ def halfspace(a: Any, b: Any) -> Operator:
         a: an array or pytree that matches `x`; a scalar stands for equal entries.
         b: a scalar; `inf` is no constraint.
 
-    Example:
+    Examples:
         >>> print(projections.halfspace([1.0, 1.0], 1.0)([2.0, 0.0]))
         [ 1.5 -0.5]
     """

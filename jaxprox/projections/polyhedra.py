@@ -147,7 +147,7 @@ def polyhedron(A: Any, b: Any) -> Operator:
         A: a dense or sparse `m × n` matrix, where `x` has `n` entries.
         b: `m` numbers, or one for all; `inf` switches a row off.
 
-    Example:
+    Examples:
         >>> triangle = projections.polyhedron([[1, 1], [-1, 0], [0, -1]], [1, 0, 0])
         >>> print(triangle([2.0, 1.5]))
         [0.75 0.25]

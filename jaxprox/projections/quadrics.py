@@ -139,7 +139,7 @@ def quadratic_set(Q: Any, b: Any, c: Any) -> Operator:
         b: `n` numbers, or one for all; `None` is 0.
         c: a finite scalar.
 
-    Example:
+    Examples:
         >>> print(projections.quadratic_set(jnp.eye(2), 0.0, 0.5)([3.0, 4.0]))
         [0.6 0.8]
     """

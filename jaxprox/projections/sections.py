@@ -130,7 +130,7 @@ def simplex(total: Any = 1.0) -> Operator:
     Args:
         total: a finite scalar, at least 0.
 
-    Example:
+    Examples:
         >>> print(projections.simplex()([1.0, 0.5, -1.0]))
         [0.75 0.25 0.  ]
     """
@@ -149,7 +149,7 @@ def box_hyperplane(lower: Any, upper: Any, a: Any, b: Any) -> Operator:
         a: as in `hyperplane`, with real entries of any sign.
         b: a scalar.
 
-    Example:
+    Examples:
         >>> print(projections.box_hyperplane(0.0, 1.0, 1.0, 2.0)([3.0, 0.5, 0.0]))
         [1.   0.75 0.25]
     """
@@ -167,7 +167,7 @@ def box_halfspace(lower: Any, upper: Any, a: Any, b: Any) -> Operator:
         a: as in `halfspace`, with real entries of any sign.
         b: a scalar; `inf` is no constraint.
 
-    Example:
+    Examples:
         >>> print(projections.box_halfspace(0.0, 1.0, 1.0, 1.0)([2.0, 0.5]))
         [1. 0.]
     """

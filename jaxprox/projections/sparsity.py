@@ -69,7 +69,7 @@ def sparse(k: int) -> Operator:
     Args:
         k: a Python integer, at least 0.
 
-    Example:
+    Examples:
         >>> print(projections.sparse(2)([1.0, -3.0, 0.5, 2.0]))
         [ 0. -3.  0.  2.]
     """

@@ -91,7 +91,7 @@ def tree(operators: Any) -> Operator:
         operators: a prefix of the structure of `x`, with an operator for each part, or `None` to
             leave that part free.
 
-    Example:
+    Examples:
         >>> g = prox.tree({"w": prox.l1(1.0), "b": None})
         >>> z = g({"w": [3.0, -0.5], "b": 0.5})
         >>> print(z["w"], z["b"])

@@ -74,7 +74,7 @@ def compose(g: Operator, A: Any, b: Any = None, tight: Any = None) -> Operator:
         tight: the number in `AAᵀ = tight·I`, if there is one. A wrong one raises an error for a
             concrete matrix, and otherwise gives NaN.
 
-    Example:
+    Examples:
         >>> fused = prox.compose(prox.l1(1.0), jnp.diff)
         >>> print(fused([0.0, 0.0, 4.0, 4.0]).round(6))
         [0.5 0.5 3.5 3.5]

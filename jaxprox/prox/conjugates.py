@@ -149,7 +149,7 @@ def conjugate(g: Operator) -> Operator:
     Args:
         g: a convex operator.
 
-    Example:
+    Examples:
         >>> print(prox.conjugate(prox.l1(1.0))([3.0, -0.5]))
         [ 1.  -0.5]
     """

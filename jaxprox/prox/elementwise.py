@@ -148,7 +148,7 @@ class Tilted(Composed):
 def zero() -> Operator:
     """`g(x) = 0`, whose prox is the identity.
 
-    Example:
+    Examples:
         >>> print(prox.zero()([1.0, -2.0]))
         [ 1. -2.]
     """
@@ -161,7 +161,7 @@ def linear(a: Any) -> Operator:
     Args:
         a: a scalar, an array that broadcasts against each leaf, or a matching pytree.
 
-    Example:
+    Examples:
         >>> print(prox.linear([1.0, -1.0])([3.0, 3.0]))
         [2. 4.]
     """
@@ -175,7 +175,7 @@ def l1(weight: Any = 1.0) -> Operator:
         weight: in `[0, inf]`: a scalar, an array that broadcasts against each leaf, or a matching
             pytree. 0 leaves an entry free, and `inf` holds it at 0.
 
-    Example:
+    Examples:
         >>> print(prox.l1(1.0)([3.0, -0.5, -2.0]))
         [ 2.  0. -1.]
     """
@@ -188,7 +188,7 @@ def squared_l2(weight: Any = 1.0) -> Operator:
     Args:
         weight: as for `l1`.
 
-    Example:
+    Examples:
         >>> print(prox.squared_l2([0.0, 1.0])([2.0, 2.0]))
         [2. 1.]
     """
@@ -202,7 +202,7 @@ def elastic_net(l1: Any, l2: Any) -> Operator:
         l1: the weight of the L1 norm, as for `prox.l1`.
         l2: the weight of the squared L2 norm, likewise.
 
-    Example:
+    Examples:
         >>> print(prox.elastic_net(1.0, 1.0)([3.0, -0.5]))
         [1. 0.]
     """
@@ -216,7 +216,7 @@ def soft_threshold(x: Tree, threshold: Any) -> Tree:
         x: an array or a pytree of arrays.
         threshold: in `[0, inf]`: a scalar, an array or a matching pytree.
 
-    Example:
+    Examples:
         >>> print(prox.soft_threshold([3.0, -0.5], 1.0))
         [2. 0.]
     """

@@ -125,7 +125,7 @@ def l2(weight: Any = 1.0) -> Operator:
     Args:
         weight: a scalar in `[0, inf]`.
 
-    Example:
+    Examples:
         >>> print(prox.l2(2.5)([3.0, 4.0]))
         [1.5 2. ]
     """
@@ -144,7 +144,7 @@ def group_lasso(weight: Any = 1.0, groups: Any = None, axis: Any = None) -> Oper
             matching pytree. Entries with the same label form a group, across leaves too.
         axis: the axis or axes along which the norms are taken: 1 groups the rows of a matrix.
 
-    Example:
+    Examples:
         >>> print(prox.group_lasso(2.5, groups=[0, 0, 1])([3.0, 4.0, 2.0]))
         [1.5 2.  0. ]
     """

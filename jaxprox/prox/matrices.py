@@ -144,7 +144,7 @@ def nuclear(weight: Any = 1.0) -> Operator:
     Args:
         weight: in `[0, inf]`: a scalar, or a pytree with one for each leaf.
 
-    Example:
+    Examples:
         >>> print(prox.nuclear(1.0)([[2.0, 2.0], [2.0, 2.0]]).round(6))
         [[1.5 1.5]
          [1.5 1.5]]
@@ -158,7 +158,7 @@ def neg_log_det(weight: Any = 1.0) -> Operator:
     Args:
         weight: finite and non-negative: a scalar, or a pytree with one for each leaf.
 
-    Example:
+    Examples:
         >>> print(prox.neg_log_det(2.0)([[0.0, 1.0], [1.0, 0.0]]).round(6))
         [[1.5 0.5]
          [0.5 1.5]]
@@ -173,7 +173,7 @@ def spectral(g: Operator) -> Operator:
         g: an operator that ignores the order and signs of its entries. With another, the prox is
             NaN wherever that of `g` would reorder the values.
 
-    Example:
+    Examples:
         >>> print(prox.spectral(prox.l0(1.0))([[2.0, 1.0], [1.0, 2.0]]).round(6))
         [[1.5 1.5]
          [1.5 1.5]]

@@ -152,7 +152,7 @@ def l0(weight: Any = 1.0) -> Operator:
     Args:
         weight: as for `l1`.
 
-    Example:
+    Examples:
         >>> print(prox.l0(0.5)([0.8, 1.2]))
         [0.  1.2]
     """
@@ -165,7 +165,7 @@ def l_half(weight: Any = 1.0) -> Operator:
     Args:
         weight: as for `l1`.
 
-    Example:
+    Examples:
         >>> print(prox.l_half(1.0)([1.4, 4.25]))
         [0. 4.]
     """
@@ -181,7 +181,7 @@ def mcp(weight: Any = 1.0, gamma: Any = 3.0) -> Operator:
         weight: as for `l1`.
         gamma: positive, and shaped like `weight`. The penalty tends to `l1` as it grows.
 
-    Example:
+    Examples:
         >>> print(prox.mcp(1.0, 3.0)([0.5, 2.0, 4.0]))
         [0.  1.5 4. ]
     """
@@ -198,7 +198,7 @@ def scad(weight: Any = 1.0, gamma: Any = 3.7) -> Operator:
         weight: as for `l1`.
         gamma: above 1, and shaped like `weight`.
 
-    Example:
+    Examples:
         >>> print(prox.scad(1.0, 3.7)([3.5, 3.9], step=3.0))
         [0.5 3.9]
     """
@@ -213,7 +213,7 @@ def log_sum(weight: Any = 1.0, scale: Any = 1.0) -> Operator:
         weight: as for `l1`.
         scale: positive, and shaped like `weight`.
 
-    Example:
+    Examples:
         >>> print(prox.log_sum(1.0, 1.0)([0.5, 3.25]))
         [0. 3.]
     """

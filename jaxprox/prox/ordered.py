@@ -75,7 +75,7 @@ def linf(weight: Any = 1.0) -> Operator:
     Args:
         weight: a scalar in `[0, inf]`.
 
-    Example:
+    Examples:
         >>> print(prox.linf(2.0)([3.0, -2.0, 0.5]))
         [ 1.5 -1.5  0.5]
     """
@@ -88,7 +88,7 @@ def slope(weights: Any) -> Operator:
     Args:
         weights: a non-increasing vector in `[0, inf]`, with an entry for each of `x`.
 
-    Example:
+    Examples:
         >>> print(prox.slope([2.0, 1.0])([3.0, 2.8]))
         [1.4 1.4]
     """

@@ -26,7 +26,7 @@ def custom(
         convex: say `False` if `g` is not, as its fixed points then depend on the step.
         separable: `g` acts entry by entry, and `apply` also takes a `step` shaped like `x`.
 
-    Example:
+    Examples:
         >>> ridge = prox.custom(lambda x, step: x / (1 + step), lambda x: jnp.sum(x**2) / 2)
         >>> print(ridge([3.0, -1.0]))
         [ 1.5 -0.5]

@@ -96,7 +96,7 @@ def huber(weight: Any = 1.0, delta: Any = 1.0) -> Operator:
         weight: as for `l1`.
         delta: in `(0, inf]`, and shaped like `weight`.
 
-    Example:
+    Examples:
         >>> print(prox.huber(1.0, 1.0)([3.0, 1.0]))
         [2.  0.5]
     """
@@ -112,7 +112,7 @@ def hinge(weight: Any = 1.0) -> Operator:
     Args:
         weight: as for `l1`; `inf` asks for `xᵢ ≥ 1`.
 
-    Example:
+    Examples:
         >>> print(prox.hinge(1.0)([-1.0, 0.5, 2.0]))
         [0. 1. 2.]
     """
@@ -126,7 +126,7 @@ def pinball(weight: Any = 1.0, quantile: Any = 0.5) -> Operator:
         weight: as for `l1`.
         quantile: in `[0, 1]`, and shaped like `weight`.
 
-    Example:
+    Examples:
         >>> print(prox.pinball(1.0, 0.25)([1.0, -0.5, -1.0]))
         [ 0.75  0.   -0.25]
     """

@@ -112,7 +112,7 @@ def log_barrier(weight: Any = 1.0) -> Operator:
     Args:
         weight: finite and non-negative, shaped as for `l1`. With 0 an entry need only be `≥ 0`.
 
-    Example:
+    Examples:
         >>> print(prox.log_barrier(2.0)([1.0, -1.0]))
         [2. 1.]
     """
@@ -125,7 +125,7 @@ def neg_entropy(weight: Any = 1.0) -> Operator:
     Args:
         weight: as for `log_barrier`.
 
-    Example:
+    Examples:
         >>> print(prox.neg_entropy(1.0)([2.0]).round(6))
         [1.]
     """
@@ -138,7 +138,7 @@ def cubic(weight: Any = 1.0) -> Operator:
     Args:
         weight: as for `l1`. With 0 an entry need only be `≥ 0`.
 
-    Example:
+    Examples:
         >>> print(prox.cubic(1.0)([4.0, -1.0]))
         [1. 0.]
     """

@@ -72,7 +72,7 @@ def quadratic(Q: Any, b: Any = None) -> Operator:
             symmetric part counts. For a sparse one or a linear function, use `losses.quadratic`.
         b: a vector, or a pytree that matches `x`; 0 by default.
 
-    Example:
+    Examples:
         >>> print(prox.quadratic([[1.0, 0.0], [0.0, 3.0]], [1.0, 0.0])([3.0, 2.0]))
         [1.  0.5]
     """

@@ -104,7 +104,7 @@ def of_norm(g: Operator) -> Operator:
         g: an operator on one number. The result is convex if `g` is convex and does not fall
             between 0 and `inf`.
 
-    Example:
+    Examples:
         >>> print(prox.of_norm(prox.huber(1.0, 2.5))([3.0, 4.0]))
         [1.5 2. ]
     """
@@ -118,7 +118,7 @@ def distance(C: Operator) -> Operator:
     Args:
         C: a set, from `projections`.
 
-    Example:
+    Examples:
         >>> print(prox.distance(projections.l2_ball(1.0))([0.0, 3.0]))
         [0. 2.]
     """

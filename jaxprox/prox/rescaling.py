@@ -95,7 +95,7 @@ def affine(g: Operator, scale: Any = 1.0, shift: Any = 0.0) -> Operator:
         scale: real and not 0: a scalar, or for a separable `g` an array or a matching pytree.
         shift: a scalar, an array that broadcasts against each leaf, or a matching pytree.
 
-    Example:
+    Examples:
         >>> print(prox.affine(prox.l1(1.0), shift=-5.0)([5.5, 8.0]))
         [5. 7.]
     """
@@ -117,7 +117,7 @@ def perspective(g: Operator, t: Any) -> Operator:
         g: an operator.
         t: a positive scalar.
 
-    Example:
+    Examples:
         >>> print(prox.perspective(prox.squared_l2(1.0), 3.0)([4.0]))
         [3.]
     """

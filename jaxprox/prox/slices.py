@@ -110,7 +110,7 @@ def along_axis(g: Operator, axis: Any = -1) -> Operator:
         g: an operator, whose parameters all slices share.
         axis: 1 applies `g` to each row of a matrix. With two axes the slices are matrices.
 
-    Example:
+    Examples:
         >>> print(prox.along_axis(projections.l2_ball(1.0), 1)([[3.0, 4.0], [0.0, 0.5]]))
         [[0.6 0.8]
          [0.  0.5]]

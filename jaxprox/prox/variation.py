@@ -144,7 +144,7 @@ def total_variation(weight: Any = 1.0, axis: Any = None) -> Operator:
             differences.
         axis: the axis or axes along which to take differences; all by default.
 
-    Example:
+    Examples:
         >>> print(prox.total_variation(1.0)([0.0, 0.0, 4.0, 4.0]))
         [0.5 0.5 3.5 3.5]
     """

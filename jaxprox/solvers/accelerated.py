@@ -33,9 +33,17 @@ class FistaState(NamedTuple):
     ahead: Array  # `y` is not `x`
     progress: Progress
 
-    step_size = property(lambda self: self.progress.step_size)
-    residual = property(lambda self: self.progress.residual)
-    status = property(lambda self: self.progress.status)
+    @property
+    def step_size(self) -> Array:
+        return self.progress.step_size
+
+    @property
+    def residual(self) -> Array:
+        return self.progress.residual
+
+    @property
+    def status(self) -> Array:
+        return self.progress.status
 
 
 class Fista(Descent):
@@ -69,7 +77,7 @@ class Fista(Descent):
         )
         accept, judged = review(problem, self.rule, progress, move, following, (trace, beta > 0))
         moved = tree.where(accept | retreat, (x, trace, following, t, beta > 0), state[:5])
-        return FistaState(*moved, tree.where(retreat, progress, judged))
+        return FistaState._make((*moved, tree.where(retreat, progress, judged)))
 
     def _momentum(self, t: Array, size: Array) -> tuple[Array, Array]:
         t, beta = nesterov(t)
@@ -116,7 +124,7 @@ def fista(step_size: Any = None, restart: bool = True, strong_convexity: Any = 0
             possible. With `False` and a fixed step this is the textbook method.
         strong_convexity: a known `μ > 0` of `f` sets `β = (1 − √(γμ))/(1 + √(γμ))`.
 
-    Example:
+    Examples:
         >>> loss = losses.least_squares([[1.0, 1.0], [0.0, 1.0]], [3.0, -0.5])
         >>> print(minimize(loss, [0, 0], prox=prox.l1(1.0), solver=solvers.fista()).x.round(6))
         [2. 0.]

@@ -34,9 +34,8 @@ class AlternatingProjections(Solver):
         for term, scale in zip(parts.terms, parts.scales, strict=True):
             # For a set behind a map this is a gradient step on the squared distance to it.
             alone = Splitting(Zero(), [term], [scale * len(parts.terms) ** 0.5])
-            gap = alone.dual_prox(alone.image(x), one)
-            x = tree.sub(x, alone.adjoint(gap, x))
-            moves.append(gap)
+            moves.append(alone.dual_prox(alone.image(x), one))
+            x = tree.sub(x, alone.adjoint(moves[-1], x))
         z = tree.cast(parts.direct._prox(x, one), x)
 
         moves, before, after = lax.stop_gradient(([*moves, tree.sub(z, x)], state.x, z))
@@ -69,7 +68,7 @@ def alternating_projections() -> Solver:
     It finds some point of the intersection, not the nearest; for that, call the sum. Sets that do
     not meet give `INFEASIBLE`. Its derivatives need `diff="unroll"`.
 
-    Example:
+    Examples:
         >>> sets = projections.l2_ball(1.0) + projections.box(2.0, 3.0)
         >>> solver = solvers.alternating_projections()
         >>> solve = jax.jit(lambda x: minimize(None, x, prox=sets, solver=solver))

@@ -20,7 +20,7 @@ _INNER_STEPS = 2000
 
 class BackwardState(NamedTuple):
     x: Tree
-    count: Array
+    num_steps: Array
     origin: Array  # ‖x0‖
     step_size: Array
     residual: Array
@@ -31,7 +31,7 @@ class ProximalPoint(Solver):
     rule: Schedule
 
     def step(self, problem: Problem, state: BackwardState) -> BackwardState:
-        size = self.rule(state.count).astype(state.step_size.dtype)
+        size = self.rule(state.num_steps).astype(state.step_size.dtype)
         x = _resolvent(self._restate(problem), state.x, size)
 
         after, before = lax.stop_gradient((x, state.x))
@@ -42,7 +42,7 @@ class ProximalPoint(Solver):
             (~finite, Status.NON_FINITE), (runs_away(norm**2, norm), Status.DIVERGED)
         )
         x = tree.where(finite, x, state.x)
-        return BackwardState(x, state.count + 1, state.origin, size, residual, status)
+        return BackwardState(x, state.num_steps + 1, state.origin, size, residual, status)
 
     def _init(self, problem: Problem, x0: Tree) -> BackwardState:
         norm, zero = lax.stop_gradient(tree.norm(x0)), jnp.int32(0)
@@ -51,7 +51,7 @@ class ProximalPoint(Solver):
         return BackwardState(x0, zero, norm, size, jnp.ones_like(norm), status)
 
     def _resume(self, problem: Problem, fresh: BackwardState, old: BackwardState) -> BackwardState:
-        return fresh._replace(count=old.count)
+        return fresh._replace(num_steps=old.num_steps)
 
     def _restate(self, problem: Problem) -> Problem:
         return problem._without_kinks()
@@ -91,7 +91,7 @@ def proximal_point(step_size: Any = 1.0) -> Solver:
     Args:
         step_size: a number, an optax schedule, `steps.diminishing` or `steps.geometric`.
 
-    Example:
+    Examples:
         >>> print(minimize(None, [2.5, -1.0], prox=prox.l1(1.0), solver=solvers.proximal_point()).x)
         [0. 0.]
     """

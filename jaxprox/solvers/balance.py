@@ -40,7 +40,7 @@ class Balance(NamedTuple):
     step: Array
     first: Array
     force: Array  # the step times the forces on x, beside ‖x‖
-    count: Array
+    num_steps: Array
     due: Array
     primal: Tree  # at the start of the epoch
     dual: Tree
@@ -56,7 +56,7 @@ def rebalance(
     b: Balance, primal: Tree, dual: Tree, force: Callable[[Array], Array], most: Array
 ) -> Balance:
     """Count a step. `most` caps the factor by which the step grows."""
-    step, count = b.step, b.count + 1
+    step, count = b.step, b.num_steps + 1
     eps = tree.eps(primal)
 
     def adapt(b: Balance) -> Balance:
@@ -78,4 +78,4 @@ def rebalance(
     # Unlike `cond`, a loop that does not run copies nothing, and `vmap` skips it too. XLA
     # would hoist any work out of it that did not depend on `b`.
     tuned = detached(lambda: lax.while_loop(lambda b: count >= b.due, adapt, b))
-    return tuned._replace(step=step * (tuned.step / lax.stop_gradient(step)), count=count)
+    return tuned._replace(step=step * (tuned.step / lax.stop_gradient(step)), num_steps=count)

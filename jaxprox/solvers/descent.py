@@ -36,10 +36,21 @@ class DescentState(NamedTuple):
     progress: Progress
     velocity: Tree = None
 
-    x = property(lambda self: self.point.x)
-    step_size = property(lambda self: self.progress.step_size)
-    residual = property(lambda self: self.progress.residual)
-    status = property(lambda self: self.progress.status)
+    @property
+    def x(self) -> Tree:
+        return self.point.x
+
+    @property
+    def step_size(self) -> Array:
+        return self.progress.step_size
+
+    @property
+    def residual(self) -> Array:
+        return self.progress.residual
+
+    @property
+    def status(self) -> Array:
+        return self.progress.status
 
 
 class Descent(Solver):
@@ -61,7 +72,7 @@ class Descent(Solver):
         # A step that has collapsed, or one from a problem in other units, is worse than a new one.
         new, kept = fresh.progress.memory, old.progress.memory
         sound = (kept.size > 1e-3 * new.size) & (kept.size < 1e6 * new.size)
-        memory = tree.where(sound, kept, new._replace(count=kept.count))
+        memory = tree.where(sound, kept, new._replace(num_steps=kept.num_steps))
         reach = jnp.where(sound, old.progress.reach, fresh.progress.reach)
         return fresh._replace(progress=fresh.progress._replace(memory=memory, reach=reach))
 

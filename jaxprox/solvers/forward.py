@@ -25,7 +25,7 @@ class SubgradientState(NamedTuple):
     value: Array  # f + g there
     best: Array  # f + g at `x`, if that is the best iterate
     weight: Array  # the sum of the steps
-    count: Array
+    num_steps: Array
     unit: Array  # the scale of the default step
     origin: Array  # ‖x0‖
     step_size: Array
@@ -59,7 +59,7 @@ class Subgradient(Solver):
                 state.x, tree.ratio(size, weight), tree.sub(here.x, state.x)
             ),
         }[self.output]()
-        new = state._replace(point=end, value=value, weight=weight, count=state.count + 1)
+        new = state._replace(point=end, value=value, weight=weight, num_steps=state.num_steps + 1)
         residual = detached(lambda: self._evidence(problem, new, size))
         # The evidence is about the last iterate, so that is the one to return on it.
         proven = residual <= 8 * tree.eps(x)
@@ -91,9 +91,9 @@ class Subgradient(Solver):
                 )
             )
         if isinstance(self.rule, Schedule):
-            size = self.rule(state.count).astype(dtype)
+            size = self.rule(state.num_steps).astype(dtype)
         else:
-            size = state.unit / jnp.sqrt(state.count.astype(dtype) + 1)
+            size = state.unit / jnp.sqrt(state.num_steps.astype(dtype) + 1)
         norm = tree.norm(d)
         return size / jnp.where(norm > 0, norm, 1) if self.normalize else size
 
@@ -164,7 +164,7 @@ class Subgradient(Solver):
         self, problem: Problem, fresh: SubgradientState, old: SubgradientState
     ) -> SubgradientState:
         last = self._init(problem, old.point.x)
-        kept = {name: getattr(old, name) for name in ("weight", "count", "unit", "origin")}
+        kept = {name: getattr(old, name) for name in ("weight", "num_steps", "unit", "origin")}
         return fresh._replace(point=last.point, value=last.value, **kept)
 
     def _check(self, problem: Problem, x: Tree) -> None:
@@ -205,7 +205,7 @@ def subgradient(
         output: the `"best"` iterate, their step-weighted `"average"`, or the `"last"`.
         min_norm: take no prox, but step along the shortest element of `∇f + ∂g`.
 
-    Example:
+    Examples:
         >>> median = lambda x: jnp.sum(jnp.abs(x - jnp.array([1.0, 2.0, 9.0])))
         >>> print(minimize(median, 0.0, solver=solvers.subgradient()).x.round(3))
         2.0

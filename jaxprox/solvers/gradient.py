@@ -79,7 +79,7 @@ def gradient_descent(step_size: Any = None, momentum: Any = None, nesterov: bool
         nesterov: take the gradient at `x + β(x − x⁻)`. Without `momentum`, `β` follows Nesterov's
             sequence, as in `fista`.
 
-    Example:
+    Examples:
         >>> solver = solvers.gradient_descent(0.1, momentum=0.5)
         >>> print(minimize(lambda x: (x - 2) ** 2, 0.0, solver=solver).x.round(6))
         2.0

@@ -44,7 +44,7 @@ def proximal_gradient(step_size: Any = None) -> Solver:
         step_size: a number below `2/L`, an optax schedule or a rule from `steps`; backtracking by
             default.
 
-    Example:
+    Examples:
         >>> f = lambda x: jnp.sum((x - jnp.array([3.0, -0.5])) ** 2) / 2
         >>> result = minimize(f, [0, 0], prox=prox.l1(1.0), solver=solvers.proximal_gradient())
         >>> print(result.x.round(6))
@@ -59,7 +59,7 @@ def projected_gradient(step_size: Any = None) -> Solver:
     Args:
         step_size: as for `proximal_gradient`.
 
-    Example:
+    Examples:
         >>> C, solver = projections.box(0.0, 1.0), solvers.projected_gradient()
         >>> print(minimize(lambda x: (x - 3) ** 2, 0.5, prox=C, solver=solver).x)
         1.0

@@ -33,9 +33,17 @@ class AdmmState(NamedTuple):
     dual_residual: Array
     status: Array
 
-    step_size = property(lambda self: self.balance.step)
-    rho = property(lambda self: 1 / self.balance.step)
-    residual = property(lambda self: jnp.maximum(self.primal_residual, self.dual_residual))
+    @property
+    def step_size(self) -> Array:
+        return self.balance.step
+
+    @property
+    def rho(self) -> Array:
+        return 1 / self.balance.step
+
+    @property
+    def residual(self) -> Array:
+        return jnp.maximum(self.primal_residual, self.dual_residual)
 
 
 class Admm(Splitter):
@@ -137,7 +145,7 @@ def admm(rho: Any = None, *, adaptive: bool = True, relaxation: Any = 1.6) -> So
         adaptive: tune `ρ` on the way.
         relaxation: in `(0, 2)`. 1 is the textbook method, and more is usually faster.
 
-    Example:
+    Examples:
         >>> loss = losses.least_squares(jnp.eye(4), [0.0, 0.0, 3.0, 3.0])
         >>> g = prox.compose(prox.l1(1.0), jnp.diff)
         >>> print(minimize(loss, jnp.zeros(4), prox=g, solver=solvers.admm()).x.round(6))
@@ -158,7 +166,7 @@ def douglas_rachford(step_size: Any = None) -> Solver:
     Args:
         step_size: a fixed `γ`; by default it is tuned on the way.
 
-    Example:
+    Examples:
         >>> g = prox.l1(1.0) + projections.l2_ball(1.0)
         >>> f = lambda x: jnp.sum((x - jnp.array([4.0, 5.0])) ** 2) / 2
         >>> print(minimize(f, jnp.zeros(2), prox=g, solver=solvers.douglas_rachford()).x.round(6))

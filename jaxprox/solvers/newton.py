@@ -31,7 +31,9 @@ class NewtonState(NamedTuple):
     residual: Array
     status: Array
 
-    x = property(lambda self: self.point.x)
+    @property
+    def x(self) -> Tree:
+        return self.point.x
 
 
 class ProximalNewton(Solver):
@@ -130,7 +132,7 @@ def proximal_newton() -> Solver:
     indefinite, and never formed beyond 256 unknowns. The inner solve tightens as the residual
     falls, so convergence is superlinear. `f` must be twice differentiable.
 
-    Example:
+    Examples:
         >>> loss = losses.logistic([[1.0], [2.0], [-1.0]], [1, 1, 0])
         >>> result = minimize(loss, [0.0], prox=prox.l1(0.5), solver=solvers.proximal_newton())
         >>> print(result.converged, result.num_steps < 10)

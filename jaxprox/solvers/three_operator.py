@@ -29,8 +29,13 @@ class PrimalDualState(NamedTuple):
     residual: Array
     status: Array
 
-    x = property(lambda self: self.point.x)
-    step_size = property(lambda self: self.balance.step)
+    @property
+    def x(self) -> Tree:
+        return self.point.x
+
+    @property
+    def step_size(self) -> Array:
+        return self.balance.step
 
 
 class PrimalDual(Splitter):
@@ -112,7 +117,7 @@ def primal_dual() -> Solver:
     Both are then over-relaxed. The step `τ` follows the curvature of `f` and the balance between
     `x` and `y`.
 
-    Example:
+    Examples:
         >>> loss = losses.least_squares(jnp.eye(4), [0.0, 0.0, 3.0, 3.0])
         >>> g = prox.compose(prox.l1(1.0), jnp.diff) + projections.box(0.0, 2.0)
         >>> print(minimize(loss, jnp.zeros(4), prox=g, solver=solvers.primal_dual()).x.round(6))

@@ -27,13 +27,14 @@ def fit(weight, data):
     return train(loss, jnp.ones(7), data, optimizer=optimizer, **options).value
 
 
-expected = fit(0.1, data)
-for kind in (AxisType.Auto, AxisType.Explicit):
-    mesh = jax.make_mesh((4,), ("rows",), axis_types=(kind,))
-    sharded = jax.device_put(data, NamedSharding(mesh, PartitionSpec("rows")))
-    with jax.set_mesh(mesh):
-        program = fit.lower(0.1, sharded).compile()
-        np.testing.assert_allclose(program(0.1, sharded), expected, rtol=1e-10)
-    text = program.as_text()
-    assert f"f64[{ROWS // 4},7]" in text, kind
-    assert not re.search(rf"all-gather|f64\[{ROWS}[,\]]", text), kind
+if __name__ == "__main__":
+    expected = fit(0.1, data)
+    for kind in (AxisType.Auto, AxisType.Explicit):
+        mesh = jax.make_mesh((4,), ("rows",), axis_types=(kind,))
+        sharded = jax.device_put(data, NamedSharding(mesh, PartitionSpec("rows")))
+        with jax.set_mesh(mesh):
+            program = fit.lower(0.1, sharded).compile()
+            np.testing.assert_allclose(program(0.1, sharded), expected, rtol=1e-10)
+        text = program.as_text()
+        assert f"f64[{ROWS // 4},7]" in text, kind
+        assert not re.search(rf"all-gather|f64\[{ROWS}[,\]]", text), kind

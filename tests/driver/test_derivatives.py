@@ -191,6 +191,12 @@ def test_newton_unrolled_on_a_coupled_lasso():
     assert_allclose(jax.grad(lambda w: solve(w).x[0])(0.1), -11 / 9, rtol=1e-6)
 
 
+def test_unrolling_passes_through_state():
+    options = {"solver": solvers.proximal_gradient(0.5), "tol": 0, "max_steps": 1, "diff": "unroll"}
+    twice = lambda w: base(w, state=base(w, **options).state, **options).x[0]
+    assert_allclose(jax.grad(twice)(1.0), -0.75)
+
+
 def test_history_has_no_silent_zero_derivative():
     assert np.isnan(jax.grad(lambda w: base(w, history=True, max_steps=9).history.value[1])(1.0))
 

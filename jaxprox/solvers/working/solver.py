@@ -214,7 +214,7 @@ def working_set() -> Solver:
     and `x` is a real vector. `prox` is separable, such as `l1`, `elastic_net`, `mcp`, `scad` or a
     box, or it is `group_lasso` with `groups`. Derivatives are implicit only.
 
-    Example:
+    Examples:
         >>> f = losses.least_squares([[1.0, 1.0], [0.0, 1.0]], [3.0, -1.0])
         >>> print(minimize(f, [0, 0], prox=prox.l1(1.0), solver=solvers.working_set()).x.round(6))
         [2. 0.]
