@@ -1,9 +1,12 @@
 """Settings shared by the tests and the docstring examples."""
 
+import importlib.metadata
 import os
 
 # The tests compile thousands of tiny programs, so compile time is what they cost.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+if importlib.metadata.version("jaxlib").startswith("0.10."):  # later versions reject the flag
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax

@@ -56,10 +56,8 @@ class Box(Intervals):
     _bounds = property(lambda self: (self.lower, self.upper))
 
 
-class NonNegative(Intervals):
-    """Its bounds are constants, so the projection compiles to one `max`."""
-
-    _bounds = property(lambda self: as_bounds(0.0, None))
+class NonNegative(Box):
+    """The box `[0, inf]`, whose projection is one `max`."""
 
     def _leaf_prox(self, x: Array, step: Array) -> Array:
         return with_derivatives(jnp.maximum(x, 0), jnp.where(x >= 0, x, 0))
@@ -145,4 +143,4 @@ def non_negative() -> Operator:
         >>> print(projections.non_negative()([2.0, -1.0]))
         [2. 0.]
     """
-    return NonNegative()
+    return NonNegative(*as_bounds(0.0, None))

@@ -41,15 +41,22 @@ def solve_knapsack(p: Knapsack, b: Array, one_sided: bool) -> tuple[Array, Array
     t = jnp.zeros_like(b)
     full = Knapsack(*jnp.broadcast_arrays(*p))
     if p.x.size < _LONG:
-        t, met = _secant(p, b, one_sided, t, dot(full.a, full.a))
+        t, _ = _secant(p, b, one_sided, t, dot(full.a, full.a))
+        z = clip(p.x - t * p.a, p.lower, p.upper)
+        excess, size = _excess(p.a, z, b, t, one_sided), jnp.sum(abs(p.a * z))
+        quick = lambda: (z, t)
     else:
         few = lax.optimization_barrier(jax.tree.map(lambda v: v[::_STRIDE], full))
         t, _ = _secant(few, b / _STRIDE, one_sided, t, dot(few.a, few.a))
-        z = few.point(t)
-        free = (few.lower < z) & (z < few.upper)
+        guess = few.point(t)
+        free = (few.lower < guess) & (guess < few.upper)
         slope = _STRIDE * jnp.maximum(dot(few.a * free, few.a), jnp.mean(few.a**2))
-        t, met = _secant(p, b, one_sided, t, slope, sampled=few)
-    quick = lambda: (clip(p.x - t * p.a, p.lower, p.upper), t)
+        t, excess = _secant(p, b, one_sided, t, slope, _STRIDE * dot(abs(few.a), abs(guess)))
+        size = jnp.maximum(abs(b), _STRIDE / 2 * dot(abs(few.a), abs(few.point(t))))
+        # The search's own excess saves a pass, unless the answer is mostly cancellation.
+        excess = jnp.where(abs(t) * slope <= 1e3 * size, excess, jnp.inf)
+        quick = lambda: (clip(p.x - t * p.a, p.lower, p.upper), t)
+    met = within(abs(excess), 16 * tree.eps(b) * size)
     return or_else(met, quick, lambda: _bracketed(p, b, one_sided))
 
 
@@ -59,13 +66,13 @@ def _excess(a: Array, z: Array, b: Array, t: Array, one_sided: bool) -> Array:
 
 
 def _secant(
-    p: Knapsack, b: Array, one_sided: bool, t: Array, slope: Array, sampled: Knapsack | None = None
+    p: Knapsack, b: Array, one_sided: bool, t: Array, slope: Array, size: Array | None = None
 ) -> tuple[Array, Array]:
-    """`τ` after secant steps from `t`, and whether it meets the plane to rounding."""
+    """`τ` after secant steps from `t`, and its excess. `size` is an estimate of `Σ|aᵢzᵢ|`."""
 
     # The scalars share one array, so that updating them is one operation on a CPU.
     def step(state: Array) -> Array:
-        t, last_t, last_excess, low, high, _, _ = state
+        t, last_t, last_excess, low, high, _ = state
         z = p.point(t)
         excess = _excess(p.a, z, b, t, one_sided)
         low, high = jnp.where(excess > 0, t, low), jnp.where(excess > 0, high, t)
@@ -74,16 +81,13 @@ def _secant(
         other = jnp.where(high - low < jnp.inf, (low + high) / 2, t + 4 * (t - last_t))
         new = jnp.where((low < secant) & (secant < high), secant, other)
         new = jnp.maximum(new, 0) if one_sided else new
-        if sampled is None:
-            terms = jnp.sum(abs(p.a * z))
-        else:
-            terms = jnp.maximum(_STRIDE / 2 * jnp.sum(abs(sampled.a * sampled.point(t))), abs(b))
+        terms = jnp.sum(abs(p.a * z)) if size is None else jnp.maximum(size, abs(b))
         going = (abs(excess) > 4 * tree.eps(b) * terms) & (low < new) & (new < high)
-        return jnp.stack([new, t, excess, low, high, terms, going.astype(t.dtype)])
+        return jnp.stack([new, t, excess, low, high, going.astype(t.dtype)])
 
-    start = jnp.array([0, jnp.nan, 0, -jnp.inf, jnp.inf, 0, 1], t.dtype).at[0].set(t)
-    _, t, excess, _, _, terms, _ = iterate(step, start, lambda s: s[-1] > 0, _SECANT_STEPS)[0]
-    return t, within(abs(excess), 16 * tree.eps(b) * terms)
+    start = jnp.array([0, jnp.nan, 0, -jnp.inf, jnp.inf, 1], t.dtype).at[0].set(t)
+    end, _ = iterate(step, start, lambda state: state[-1] > 0, _SECANT_STEPS)
+    return end[1], end[2]
 
 
 def _bracketed(p: Knapsack, b: Array, one_sided: bool) -> tuple[Array, Array]:
