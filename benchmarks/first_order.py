@@ -1,4 +1,4 @@
-"""FISTA against JAXopt's ProximalGradient: plain functions, a batch, compile time and memory."""
+"""`minimize` against JAXopt's ProximalGradient: plain functions, a batch, compile time and memory."""
 
 import warnings
 
@@ -21,10 +21,10 @@ LOSSES = {
 }
 
 
-def ours(kind):
+def ours(kind, solver=None):
     def solve(X, y, weight, tol):
         x0, g = jnp.zeros(X.shape[1]), prox.l1(weight)
-        return minimize(LOSSES[kind], x0, args=(X, y), prox=g, tol=tol, max_steps=100_000)
+        return minimize(LOSSES[kind], x0, args=(X, y), prox=g, solver=solver, tol=tol)
 
     return solve
 
@@ -59,25 +59,29 @@ def fewest_iterations(kind, X, y, weight, targets):
     raise RuntimeError("JAXopt did not reach the accuracy.")
 
 
+def warm_time(solve, data, target):
+    tol = suite.loosest(lambda tol: solve(*data, tol).value <= target)
+    return 1e3 * timing.median(solve, *data, tol)
+
+
 def plain(options):
-    timing.header("Plain function", "steps", "ms", "first call, ms", "JAXopt steps", "ms", "ratio")
+    timing.header(
+        "Plain function", "JAXopt, ms", "default", "speed-up", "first call", "fista", "speed-up"
+    )
     ratios = []
     for name, kind, X, y, weight in suite.problems(options, sparse=False):
         data = jnp.asarray(X), jnp.asarray(y), weight
-        solve = jax.jit(ours(kind))
-        loss = (losses.least_squares if kind == "lasso" else losses.logistic)(*data[:2])
-        best = minimize(loss, jnp.zeros(X.shape[1]), prox=prox.l1(weight), tol=1e-10).value
-        target = best * (1 + suite.ACCURACY)
-        tol = suite.loosest(lambda tol: solve(*data, tol).value <= target)  # noqa: B023
+        default, fista = jax.jit(ours(kind)), jax.jit(ours(kind, solvers.fista()))
         jax.clear_caches()
-        first, result = timing.once(solve, *data, tol)
-        mine = timing.median(solve, *data, tol)
-        count = fewest_iterations(kind, data[0], data[1][None], weight, float(target))
-        other = timing.median(jax.jit(theirs(kind, count)), *data)
-        ratios.append(other / mine)
-        figures = int(result.num_steps), 1e3 * mine, 1e3 * first, count, 1e3 * other
-        timing.row(f"{name} {kind}", *figures, ratios[-1])
-    print(f"\nGeometric mean {suite.geometric_mean(ratios):.2f}, least {min(ratios):.2f}")
+        first, result = timing.once(default, *data, 1e-10)
+        target = float(result.value) * (1 + suite.ACCURACY)
+        a, b = (warm_time(solve, data, target) for solve in (default, fista))
+        count = fewest_iterations(kind, data[0], data[1][None], weight, target)
+        other = 1e3 * timing.median(jax.jit(theirs(kind, count)), *data)
+        ratios.append((other / a, other / b))
+        timing.row(f"{kind}, {name}", other, a, other / a, 1e3 * first, b, other / b)
+    a, b = map(suite.geometric_mean, zip(*ratios, strict=True))
+    timing.row("geometric mean", "", "", a, "", "", b)
 
 
 def batch_data():
@@ -121,7 +125,7 @@ def compile_time(_):
 
     timing.header("Trace and compile", "ms", "JAXopt, ms", "ours / JAXopt")
     for kind in LOSSES:
-        mine = timing.median(build, lambda kind=kind: ours(kind), *data, 1e-6)
+        mine = timing.median(build, lambda kind=kind: ours(kind, solvers.fista()), *data, 1e-6)
         other = timing.median(build, lambda kind=kind: theirs(kind, 100), *data)
         timing.row(kind, 1e3 * mine, 1e3 * other, mine / other)
 

@@ -12,14 +12,15 @@ from jaxprox.core import tree
 from jaxprox.core.batch import across_batch
 from jaxprox.core.closure import detached
 from jaxprox.core.implicit import Linear, Shortcut
+from jaxprox.core.krylov import cg
 from jaxprox.core.linear import Matrix, dot
 from jaxprox.core.loss import LinearLoss
 from jaxprox.core.problem import Problem
 from jaxprox.core.tree import Tree
 
-_SIZES = (64, 128, 256, 384, 512, 768, 1024, 2048)  # shapes are static, so a few are compiled
+_SIZES = (64, 160, 288, 512, 896, 1536)  # shapes are static, so a few are compiled
 _LEAST_DATA = 2**14  # below this, products with all the columns cost next to nothing
-_MOST_SIZES = 5
+_LARGEST_CG = 288  # up to here, LAPACK's threads cost more than conjugate gradients do
 
 
 def support_shortcut(problem: Problem, x: Tree, step: Array) -> tuple[Shortcut, Any] | None:
@@ -48,10 +49,7 @@ def _sizes(A: Matrix) -> list[int]:
     n, p = A.shape
     room = max(A.stored, 2**22)
     sizes = sorted({min(size, p) for size in _SIZES if size < 2 * max(n, 64)})
-    sizes = [size for size in sizes if size * max(n, size) <= room]
-    return (
-        sizes if len(sizes) <= _MOST_SIZES else [sizes[0], *sizes[:0:-1][: _MOST_SIZES - 1][::-1]]
-    )
+    return [size for size in sizes if size * max(n, size) <= room]
 
 
 def _solve(P: Linear, b: Array, data: Any) -> Array:
@@ -71,12 +69,15 @@ def _solve_on(
 ) -> Array:
     indices = indices[:size]
     p, rhs = (v.at[indices].get(mode="fill", fill_value=0) for v in (slopes, b))
-    rows = A.columns(indices).T * p[:, None]
-    matrix = dot(rows * weights[None], rows.T).astype(b.dtype) + jnp.diag(p - p * p)
-    # The margin lets duplicate columns through, and refinement takes its effect out again.
-    diagonal = jnp.diag(matrix)
-    margin = jnp.where(diagonal == 0, 1, tree.eps(b) ** 0.7 * diagonal)
-    factor = jnp.linalg.cholesky(matrix + jnp.diag(margin)), True
-    refine = lambda _, u: u + cho_solve(factor, rhs - dot(matrix, u))
-    u = lax.fori_loop(0, 3, refine, jnp.zeros_like(rhs))
+    rows = A.columns(indices).T
+    gram = dot(rows * weights[None], rows.T).astype(b.dtype)
+    matrix = p[:, None] * gram * p[None] + jnp.diag(p - p * p)
+    diagonal = jnp.where(jnp.diag(matrix) > 0, jnp.diag(matrix), 1)
+    if size <= _LARGEST_CG:
+        u = cg(lambda v: dot(matrix, v), rhs, tree.eps(b) ** 0.9, 6 * size, diagonal)
+    else:
+        # The margin lets duplicate columns through, and refinement takes its effect out again.
+        factor = jnp.linalg.cholesky(matrix + jnp.diag(tree.eps(b) ** 0.7 * diagonal)), True
+        refine = lambda _, u: u + cho_solve(factor, rhs - dot(matrix, u))
+        u = lax.fori_loop(0, 3, refine, jnp.zeros_like(rhs))
     return jnp.zeros_like(b).at[indices].set(u, mode="drop")
