@@ -1,4 +1,4 @@
-"""`minimize` against JAXopt's ProximalGradient: plain functions, a batch, compile time and memory."""
+"""`minimize` against JAXopt: plain functions, a batch, compile time and memory."""
 
 import warnings
 
