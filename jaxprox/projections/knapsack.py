@@ -44,6 +44,7 @@ def solve_knapsack(p: Knapsack, b: Array, one_sided: bool) -> tuple[Array, Array
         t, _ = _secant(p, b, one_sided, t, dot(full.a, full.a))
         z = clip(p.x - t * p.a, p.lower, p.upper)
         excess, size = _excess(p.a, z, b, t, one_sided), jnp.sum(abs(p.a * z))
+        slope = dot(full.a * ((p.lower < z) & (z < p.upper)), full.a)
         quick = lambda: (z, t)
     else:
         few = lax.optimization_barrier(jax.tree.map(lambda v: v[::_STRIDE], full))
@@ -53,10 +54,9 @@ def solve_knapsack(p: Knapsack, b: Array, one_sided: bool) -> tuple[Array, Array
         slope = _STRIDE * jnp.maximum(dot(few.a * free, few.a), jnp.mean(few.a**2))
         t, excess = _secant(p, b, one_sided, t, slope, _STRIDE * dot(abs(few.a), abs(guess)))
         size = jnp.maximum(abs(b), _STRIDE / 2 * dot(abs(few.a), abs(few.point(t))))
-        # The search's own excess saves a pass, unless the answer is mostly cancellation.
-        excess = jnp.where(abs(t) * slope <= 1e3 * size, excess, jnp.inf)
         quick = lambda: (clip(p.x - t * p.a, p.lower, p.upper), t)
-    met = within(abs(excess), 16 * tree.eps(b) * size)
+    # XLA may round `x − τa` one way here and another in the answer, which cancellation exposes.
+    met = within(abs(excess), 16 * tree.eps(b) * size) & (abs(t) * slope <= 1e3 * size)
     return or_else(met, quick, lambda: _bracketed(p, b, one_sided))
 
 
