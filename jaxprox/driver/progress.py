@@ -1,8 +1,7 @@
 """A progress bar and a user's callback, fed from inside a compiled loop.
 
 Make a `Monitor` with `monitor(progress, callback)` outside the compiled function, and pass it in as
-an argument. Inside, `Monitor.iterate` stands in for `core.loop.iterate`. Any other loop carries a
-ticket:
+an argument. Inside, the loop carries a ticket:
 
     ticket = watch.start(max_steps)
     ticket = watch.update(ticket, steps_taken, lambda: (value, residual, step_size))  # each step
@@ -24,10 +23,9 @@ import numpy as np
 from jax import Array, lax
 from tqdm.auto import tqdm
 
-from jaxprox.core import inputs, loop
+from jaxprox.core import inputs
 from jaxprox.core.batch import across_batch
 from jaxprox.core.closure import detached
-from jaxprox.core.loop import State
 from jaxprox.core.struct import Struct, static
 
 Figures = tuple[Any, Any, Any]  # value, residual, step size
@@ -94,34 +92,6 @@ class Monitor(Struct):
         """Show the last figures and close the bar."""
         if ticket is not None:
             jax.debug.callback(_close, _latest(self._report(ticket, step, figures, False).run))
-
-    def iterate(
-        self,
-        step: Callable[[State], State],
-        state: State,
-        unfinished: Callable[[State], Any],
-        max_steps: Any,
-        figures: Callable[[State], Figures],
-    ) -> tuple[State, Array]:
-        """`core.loop.iterate`, watched. The steps between two reports run as a loop of their own.
-
-        That costs nothing a step, where even an idle `update` slows the smallest problems.
-        """
-        if not self.on:
-            return loop.iterate(step, state, unfinished, max_steps)
-
-        def stretch(carry: Any) -> Any:
-            state, count, ticket = carry
-            length = jnp.minimum(ticket.due, ticket.total) - count
-            state, taken = loop.iterate(step, state, unfinished, length)
-            ticket = self._report(ticket, count + taken, lambda: figures(state), taken > 0)
-            return state, count + taken, ticket
-
-        going = lambda carry: unfinished(carry[0]) & (carry[1] < max_steps)
-        first: Any = (state, jnp.int32(0), self.start(max_steps))
-        state, count, ticket = lax.while_loop(going, stretch, first)
-        self.finish(ticket, count, lambda: figures(state))
-        return state, count
 
     def _report(
         self, ticket: Ticket, step: Any, figures: Callable[[], Figures], moved: Any

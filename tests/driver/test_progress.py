@@ -33,9 +33,20 @@ def figures(x):
     return x, 2 * x, 0.5
 
 
+def watched(watch, step, x, unfinished, max_steps, figures):
+    def advance(carry):
+        x, count, ticket = step(carry[0]), carry[1] + 1, carry[2]
+        return x, count, watch.update(ticket, count, lambda: figures(x), unfinished(carry[0]))
+
+    start = x, jnp.int32(0), watch.start(max_steps)
+    (x, count, ticket), _ = loop.iterate(advance, start, lambda c: unfinished(c[0]), max_steps)
+    watch.finish(ticket, count, lambda: figures(x))
+    return x, count
+
+
 @jax.jit
 def halve(watch, x):
-    return watch.iterate(lambda x: x / 2, x, lambda x: x > 1, 100, figures)
+    return watched(watch, lambda x: x / 2, x, lambda x: x > 1, 100, figures)
 
 
 @jax.jit
@@ -106,7 +117,7 @@ def test_a_gradient_does_not_replay_the_steps(bars):
 
 def test_fast_steps_are_reported_rarely(bars):
     watch = monitor(True)
-    x, count = watch.iterate(lambda x: x + 1, 0.0, lambda x: True, 100_000, figures)
+    x, count = watched(watch, lambda x: x + 1, 0.0, lambda x: True, 100_000, figures)
     assert x == count == bars[0].n == 100_000
     assert bars[0].updates < 1000
 
