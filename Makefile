@@ -18,11 +18,18 @@ lint: $(VENV)/.lint
 docs: $(VENV)/.docs
 	$(BIN)/mkdocs build --strict
 
-# DATA names a folder with the two optional data sets; see docs/performance.md.
+# DATA names a folder with the optional data sets (see docs/performance.md), nist/ and cutest.txt.
 bench: $(VENV)/.bench
 	for name in first_order lasso derivatives; do \
 		$(BIN)/python benchmarks/$$name.py $(if $(DATA),--data $(DATA)) || exit 1; done
-	for name in denoising operators training; do $(BIN)/python benchmarks/$$name.py || exit 1; done
+	for name in denoising operators training first_call; do \
+		$(BIN)/python benchmarks/$$name.py || exit 1; done
+ifdef DATA
+	for flags in "--peers" "--residuals" "--float32 --peers" "--float32 --residuals"; do \
+		$(BIN)/python benchmarks/nist.py --data $(DATA) $$flags || exit 1; done
+	$(BIN)/python benchmarks/cutest.py --data $(DATA)
+	$(BIN)/python benchmarks/cutest.py --data $(DATA) --speed
+endif
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,0 +1,157 @@
+"""The first call, from the call to its result, as a multiple of JAXopt's on a small lasso.
+
+Each measurement is a fresh process with no compilation cache, in float64. Imports, starting the
+backend and making the data come before the clock starts. Each figure is a median over the repeats.
+The phases are those that `jax.monitoring` reports: tracing outside `jit` falls under "the rest".
+"""
+
+import argparse
+import collections
+import json
+import statistics
+import subprocess
+import sys
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import timing
+
+from jaxprox import minimize, models, prox, solvers
+
+PHASES = "backend_compile_duration", "jaxpr_to_mlir_module_duration", "jaxpr_trace_duration"
+
+
+def regression(rows, columns):
+    """`X`, `y`, and a tenth of the least weight that makes the lasso's solution 0."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((rows, columns))
+    y = X[:, :5] @ np.array([2.0, -2.0, 1.5, -1.0, 1.0]) + 0.5 * rng.standard_normal(rows)
+    return X, y, 0.1 * float(np.abs(X.T @ y).max())
+
+
+def small():
+    X, y, weight = regression(80, 12)
+    return *jax.device_put((np.zeros(12), X, y)), weight
+
+
+def squares(w, X, y):
+    return jnp.sum((X @ w - y) ** 2) / 2
+
+
+def lasso(x0, X, y, weight, solver=None):
+    return minimize(squares, x0, args=(X, y), prox=prox.l1(weight), solver=solver).x
+
+
+def peer():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        import jaxopt
+
+    def solve(x0, X, y, weight):
+        return jaxopt.ProximalGradient(squares, jaxopt.prox.prox_lasso).run(x0, weight, X, y).params
+
+    return jax.jit(solve), *small()
+
+
+def curve():
+    t = np.linspace(0, 4, 40)
+    y = 2.5 * np.exp(-1.3 * t) + 0.05 * np.random.default_rng(0).standard_normal(40)
+
+    def loss(p, t, y):
+        return jnp.sum((p[0] * jnp.exp(-p[1] * t) - y) ** 2)
+
+    return lambda x0, *args: minimize(loss, x0, args=args).x, *jax.device_put((np.ones(2), t, y))
+
+
+def fista():
+    return jax.jit(lambda *data: lasso(*data, solvers.fista())), *small()
+
+
+def gradient():
+    return jax.grad(lambda *data: lasso(*data).sum(), 3), *small()
+
+
+def wide(classes=False):
+    X, y, weight = regression(150, 900)
+    if classes:
+        y = (y > 0).astype(int)
+        weight = 0.1 * float(np.abs(X.T @ (y - y.mean())).max())
+    return X, y, weight / len(y)
+
+
+# Each row has a title, and a function that gives what to call followed by its arguments.
+ROWS = {
+    "jaxopt": ("JAXopt under `jit`, lasso 80 × 12", peer),
+    "minimize": ("`minimize`, that lasso", lambda: (lasso, *small())),
+    "curve": ("`minimize`, a two-parameter curve fit", curve),
+    "fista": ("`fista` under `jit`, that lasso", fista),
+    "grad": ("`jax.grad` through `minimize`, that lasso", gradient),
+    "lasso": ("`models.lasso`, 150 × 900", lambda: (models.lasso, *wide())),
+    "logistic": ("`models.logistic`", lambda: (models.logistic, *wide(classes=True))),
+    "path": ("`models.path`", lambda: (models.path, models.lasso, *wide()[:2])),
+    "cross_validate": (
+        "`models.cross_validate`",
+        lambda: (models.cross_validate, models.lasso, *wide()[:2]),
+    ),
+}
+
+
+def covered(spans):
+    """The length of a union of intervals. Traces nest, so their sum would be too long."""
+    total, reach = 0.0, -np.inf
+    for start, end in sorted(spans):
+        total += max(0.0, end - max(start, reach))
+        reach = max(reach, end)
+    return total
+
+
+def measure(name):
+    """Seconds in all, compilations, then seconds tracing, lowering, compiling and otherwise."""
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_compilation_cache", False)
+    jax.devices()
+    call = jax.block_until_ready(ROWS[name][1]())
+    spans = collections.defaultdict(list)
+
+    def listen(event, start, end, **_):
+        spans[event.rpartition("/")[2]].append((start, end))
+
+    jax.monitoring.register_event_time_span_listener(listen)
+    seconds, _ = timing.once(*call)
+    # Time inside two phases at once goes to the one that comes first in PHASES.
+    a, b, c = (covered(span for phase in PHASES[:k] for span in spans[phase]) for k in (1, 2, 3))
+    return seconds, len(spans[PHASES[0]]), c - b, b - a, a, seconds - c
+
+
+def fresh(name):
+    command = [sys.executable, __file__, "--measure", name]
+    output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
+    return json.loads(output.splitlines()[-1])
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--only", nargs="+", choices=ROWS, help="the rows to run, beside JAXopt's")
+    parser.add_argument("--repeats", type=int, default=3, help="processes for each row")
+    parser.add_argument("--measure", choices=ROWS, help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.measure:
+        print(json.dumps(measure(options.measure)))
+        return
+    if options.repeats < 1:
+        parser.error("--repeats must be at least 1")
+
+    phases = "tracing, s", "lowering", "compiling", "the rest"
+    timing.header("First call", "s", "over JAXopt", "compilations", *phases)
+    unit = None
+    for name in dict.fromkeys(["jaxopt", *(options.only or ROWS)]):
+        runs = [fresh(name) for _ in range(options.repeats)]
+        seconds, count, *parts = map(statistics.median, zip(*runs, strict=True))
+        unit = unit or seconds
+        timing.row(ROWS[name][0], seconds, seconds / unit, round(count), *parts)
+
+
+if __name__ == "__main__":
+    main()
