@@ -16,8 +16,8 @@ from jaxprox import (
 from jaxprox.core.operator import Operator
 from jaxprox.core.problem import Problem
 from jaxprox.core.result import ConvergenceWarning, Result, Status
-from jaxprox.driver.solve import minimize
-from jaxprox.driver.train import train
+from jaxprox.driver.minimize import minimize
+from jaxprox.training.train import train
 
 __all__ = [
     "ConvergenceWarning",

@@ -13,7 +13,10 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import xlog1py
 
-from jaxprox.core import inputs, rules, tree
+from jaxprox.base import inputs, tree
+from jaxprox.steps._polyak import Polyak
+from jaxprox.steps._rule import Rule
+from jaxprox.steps._schedules import Diminishing, Fixed, Geometric, Schedule, as_rule
 
 __all__ = [
     "fista",
@@ -130,10 +133,10 @@ def subgradient(
         return 2 * slope * (slope / mu) / (k + 1)
     if radius is None or step_size is None:
         raise TypeError("Give both `radius` and `step_size`, or else `strong_convexity`.")
-    radius, rule = _as_size(radius, "radius"), rules.as_rule(step_size)
-    if isinstance(rule, rules.Polyak):
+    radius, rule = _as_size(radius, "radius"), as_rule(step_size)
+    if isinstance(rule, Polyak):
         return _after_a_step(k, slope * radius / jnp.sqrt(jnp.maximum(k, 1)))
-    if not isinstance(rule, rules.Schedule):
+    if not isinstance(rule, Schedule):
         raise ValueError(
             f"`step_size` must be a number, a schedule or steps.polyak, got {rule._name}."
         )
@@ -190,7 +193,7 @@ def _as_size(value: Any, name: str, scalar: bool = True) -> Array:
 
 def _smooth_case(k: Any, radius: Any, step_size: Any, mu: Any) -> tuple[Array, Array, Array, Array]:
     """`k`, `R`, `γ` and `γμ`."""
-    if step_size is None or callable(step_size) or isinstance(step_size, rules.Rule):
+    if step_size is None or callable(step_size) or isinstance(step_size, Rule):
         raise TypeError(
             f"`step_size` must be a number up to 1/L, got {inputs.describe(step_size)}: this bound "
             "is for a fixed step. diagnostics.curvature estimates L."
@@ -214,13 +217,13 @@ def _after_a_step(k: Array, bound: Array) -> Array:
     return bound + jnp.where(k == 0, jnp.inf, 0 * k)
 
 
-def _sum_of_moves(rule: rules.Schedule, unit: Any, k: Array, power: int) -> Array:
+def _sum_of_moves(rule: Schedule, unit: Any, k: Array, power: int) -> Array:
     """`Σ (unit·γⱼ)^power` over the first `k ≥ 1` steps."""
-    if isinstance(rule, rules.Fixed):
+    if isinstance(rule, Fixed):
         return (unit * rule.size) ** power * k
-    if isinstance(rule, rules.Diminishing):
+    if isinstance(rule, Diminishing):
         return (unit * rule.scale) ** power * _harmonic(k, power * rule.power)
-    if isinstance(rule, rules.Geometric):
+    if isinstance(rule, Geometric):
         log = power * jnp.log(rule.ratio)
         return (unit * rule.scale) ** power * k * _mean_exp(k * log) / _mean_exp(log)
     if inputs.is_traced(k) or k.max(initial=1) > _LONGEST_SCHEDULE:

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox.core import inputs, keys
-from jaxprox.core.linear import dot
+from jaxprox.base import inputs, keys
+from jaxprox.linalg.linear_maps import dot
 
 __all__ = ["apply", "init"]
 

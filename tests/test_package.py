@@ -1,6 +1,7 @@
 """The shape of the package, and the code in its manual."""
 
 import ast
+import graphlib
 import importlib
 import inspect
 import pathlib
@@ -13,11 +14,13 @@ import jaxprox
 
 ROOT = pathlib.Path(__file__).parent.parent
 FLOORS = [
+    {"_jax", "base", "linalg"},
     {"core"},
     {"prox", "projections", "losses", "steps", "mlp", "bounds"},
-    {"solvers", "optim"},
-    {"driver", "diagnostics"},
+    {"solvers", "optim", "stopping"},
+    {"driver", "training", "diagnostics"},
     {"models", "plot"},
+    {"_pickling"},
 ]
 FLOOR = {name: level for level, names in enumerate(FLOORS) for name in names}
 SOURCES = sorted((ROOT / "jaxprox").rglob("*.py"))
@@ -40,6 +43,20 @@ def test_imports_run_downward():
             assert not name.startswith("jax._src"), f"{path} imports {name}"
             if name.startswith("jaxprox."):
                 assert FLOOR[name.split(".")[1]] <= own, f"{path} imports {name}"
+
+
+def test_there_are_no_import_cycles():
+    name = lambda path: ".".join(path.relative_to(ROOT).with_suffix("").parts)
+    modules = {name(path).removesuffix(".__init__"): path for path in SOURCES}
+    owner = lambda target: target if target in modules else target.rpartition(".")[0]
+    graph = {module: set(map(owner, imports(path))) for module, path in modules.items()}
+    assert set(graphlib.TopologicalSorter(graph).static_order()) >= set(modules)
+
+
+def test_only_one_package_leans_on_jaxs_insides():
+    insides = r"jax\.(core|extend|interpreters|custom_batching|make_jaxpr)\b|_abstract_mesh"
+    for path in (p for p in SOURCES if p.parent.name != "_jax"):
+        assert not re.search(insides, path.read_text(encoding="utf-8")), path
 
 
 def test_packages_define_nothing():

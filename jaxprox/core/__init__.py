@@ -1,1 +1,1 @@
-"""What every other layer stands on. Nothing here is public under this path."""
+"""The types that most floors share. Nothing here is public under this path."""

@@ -1,16 +1,17 @@
 """`c * g` and `g + h`."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.core import inputs, tree
-from jaxprox.core.operator import Operator, Term, Wrapper, as_operator, is_whole, weighted
+from jaxprox.base import inputs, tree
+from jaxprox.base.tree import Tree
+from jaxprox.core.operator import ALGEBRA, Operator, Term, Wrapper, as_operator, is_whole, weighted
 from jaxprox.core.splitting import prox_by_splitting
-from jaxprox.core.tree import Tree
 
 
 class Scaled(Wrapper):
@@ -89,10 +90,26 @@ class ClosedSum(Sum):
         return [Term(self)] if all(is_whole(g, x) for g in self.parts) else super()._terms(x)
 
 
+SumRule: TypeAlias = Callable[[Operator, Operator], Operator | None]
+_SUM_RULES: list[SumRule] = []
+
+
+def sum_rule(rule: SumRule) -> SumRule:
+    """Register a closed form that neither part's `_plus` can hold, as it builds on both classes."""
+    _SUM_RULES.append(rule)
+    return rule
+
+
+def closed_sum(g: Operator, h: Operator) -> Operator | None:
+    """`g + h` if it has a closed form."""
+    rules = [lambda a, b: a._plus(b), *_SUM_RULES]
+    return next((s for rule in rules if (s := rule(g, h) or rule(h, g))), None)
+
+
 def scale(factor: Any, g: Operator) -> Operator:
     if isinstance(factor, Operator):
         raise TypeError("Operators cannot be multiplied; the factor of `c * g` is a number.")
-    factor = inputs.finite(inputs.non_negative(factor, "c", scalar=True), "c")
+    factor = inputs.in_interval(factor, "c", "[0, inf)")
     if not g._homogeneous:
         return Scaled(factor, g)
     times = lambda weight: weighted(weight, factor)
@@ -123,7 +140,10 @@ def _parts(g: Operator) -> tuple[Operator, ...]:
 
 def _merge(parts: list[Operator], new: Operator) -> list[Operator]:
     for i, old in enumerate(parts):
-        merged = old._plus(new) or new._plus(old)
+        merged = closed_sum(old, new)
         if merged is not None:
             return _merge(parts[:i] + parts[i + 1 :], merged)
     return [*parts, new]
+
+
+ALGEBRA.update(add=add, scale=scale)

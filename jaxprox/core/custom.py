@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.core import tree
+from jaxprox.base import tree
+from jaxprox.base.struct import static
+from jaxprox.base.tree import Tree
 from jaxprox.core.operator import Operator
-from jaxprox.core.struct import static
-from jaxprox.core.tree import Tree
 
 
 class Custom(Operator):

@@ -15,11 +15,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxprox.core import tree
-from jaxprox.core.closure import inexact, lift
-from jaxprox.core.krylov import minres
-from jaxprox.core.loop import iterate
-from jaxprox.core.tree import Tree
+from jaxprox._jax.closure import inexact, lift
+from jaxprox.base import tree
+from jaxprox.base.loop import iterate
+from jaxprox.base.tree import Tree
+from jaxprox.linalg.krylov import minres
 
 Linear: TypeAlias = Callable[[Array], Array]
 # (P, b, data) -> an approximate u with (P − PMP)u = b

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.core import inputs, tree
-from jaxprox.core.linear import LinearMap
+from jaxprox.base import inputs, tree
+from jaxprox.base.struct import Struct
+from jaxprox.base.tree import Tree
 from jaxprox.core.operator import Operator
-from jaxprox.core.struct import Struct
-from jaxprox.core.tree import Tree
+from jaxprox.linalg.linear_maps import LinearMap
 
 
 class Point(NamedTuple):

@@ -1,4 +1,4 @@
-"""`Operator`: a function `g` together with its proximal map, and the algebra of `+` and `*`."""
+"""`Operator`: a function `g` together with its proximal map."""
 
 import functools
 from collections.abc import Callable
@@ -8,11 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.core import inputs, tree
-from jaxprox.core.function import compiled
-from jaxprox.core.linear import Chain, Identity, LinearMap
-from jaxprox.core.struct import Struct, dynamic_fields
-from jaxprox.core.tree import Tree
+from jaxprox._jax.program_cache import compiled
+from jaxprox.base import inputs, tree
+from jaxprox.base.struct import Struct, dynamic_fields
+from jaxprox.base.tree import Tree
+from jaxprox.linalg.linear_maps import Chain, Identity, LinearMap
+
+# `algebra` fills this in, as the classes of a sum and of a multiple derive from `Operator`.
+ALGEBRA: dict[str, Callable[[Any, Any], "Operator"]] = {}
 
 
 class Term(NamedTuple):
@@ -48,6 +51,14 @@ class Operator(Struct):
 
     # The public methods convert and check their input, then call the hooks further down.
     __array_ufunc__ = None  # so that NumPy leaves `np.float64(2) * g` to us
+
+    def __init_subclass__(cls) -> None:
+        if not cls.__module__.startswith("jaxprox.") and cls._prox is Operator._prox:
+            raise TypeError(
+                f"{cls.__name__} cannot subclass Operator: solvers would not see its methods. Make "
+                "your own operator with prox.custom(apply, value), which takes two functions."
+            )
+        super().__init_subclass__()
 
     def __call__(self, x: Tree, step: Any = 1.0) -> Tree:
         """The prox at `x`. `step` is a scalar, or for a separable operator one for each entry."""
@@ -87,16 +98,12 @@ class Operator(Struct):
         return tree.cast(self._subgradient(x), x)
 
     def __add__(self, other: Any) -> "Operator":
-        from jaxprox.core.algebra import add  # its classes derive from this one
-
-        return add(self, other)
+        return ALGEBRA["add"](self, other)
 
     __radd__ = __add__
 
     def __mul__(self, factor: Any) -> "Operator":
-        from jaxprox.core.algebra import scale
-
-        return scale(factor, self)
+        return ALGEBRA["scale"](factor, self)
 
     __rmul__ = __mul__
 

@@ -9,17 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.core import inputs, tree
+from jaxprox.base import inputs, tree
+from jaxprox.base.function import as_function, hide_objects, require_arguments, show_objects
+from jaxprox.base.tree import Tree
 from jaxprox.core.custom import Custom
-from jaxprox.core.function import (
-    as_function,
-    hide_objects,
-    require_arguments,
-    show_objects,
-)
 from jaxprox.core.loss import LinearLoss, Loss, Point, evaluate
 from jaxprox.core.operator import Operator, as_operator, is_factory
-from jaxprox.core.tree import Tree
 from jaxprox.core.zero import Zero
 
 
@@ -143,16 +138,16 @@ class Problem:
         point = self.fun._evaluate(x) if isinstance(self.fun, Loss) else evaluate(self._f, x)
         return point._replace(value=point.value.astype(tree.real_dtype(x)))
 
-    def _trace(self, point: Point) -> Tree:
-        """What is linear in `x` (`Ax`), or linear to first order (`∇f`), for `_bend`."""
+    def _cached(self, point: Point) -> Tree:
+        """What is linear in `x` (`Ax`), or linear to first order (`∇f`), for `_secant`."""
         return point.grad if point.image is None else point.image
 
-    def _bend(self, start: Point, move: Tree, trace: Tree) -> Array:
-        """`⟨∇f(x + move) − ∇f(x), move⟩`, from the `_trace` at `x + move` with no new product."""
+    def _secant(self, start: Point, move: Tree, cached: Tree) -> Array:
+        """`⟨∇f(x + move) − ∇f(x), move⟩`, from the `_cached` at `x + move` with no new product."""
         if isinstance(self.fun, LinearLoss):
-            change = self.fun._slope(trace) - self.fun._slope(start.image)  # type: ignore[arg-type]
-            return tree.vdot(change, trace - start.image).astype(start.value.dtype)
-        return tree.vdot(tree.sub(trace, start.grad), move)
+            change = self.fun._slope(cached) - self.fun._slope(start.image)  # type: ignore[arg-type]
+            return tree.vdot(change, cached - start.image).astype(start.value.dtype)
+        return tree.vdot(tree.sub(cached, start.grad), move)
 
     def _check(self, x: Tree) -> None:
         """Raise, in the user's terms, if `f` or `g` cannot take `x`."""

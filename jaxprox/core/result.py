@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxprox.core import inputs
-from jaxprox.core.struct import Struct
-from jaxprox.core.tree import Tree
+from jaxprox.base import inputs
+from jaxprox.base.struct import Struct
+from jaxprox.base.tree import Tree
 
 RUNNING = -1  # the status of a solver's state that has nothing to report
 
@@ -52,7 +52,7 @@ class ConvergenceWarning(RuntimeWarning):
 
 
 class History(Struct):
-    """Figures along the way: entry `k` is after `k` steps, and NaN past the end."""
+    """Metrics along the way: entry `k` is after `k` steps, and NaN past the end."""
 
     value: Array
     residual: Array
@@ -94,10 +94,10 @@ class Result(Struct):
         return self.status == int(Status.CONVERGED)
 
     def __repr__(self) -> str:
-        figures = (self.status, self.num_steps, self.value, self.residual)
-        if inputs.is_traced(figures) or not all(isinstance(v, Array | np.ndarray) for v in figures):
+        metrics = (self.status, self.num_steps, self.value, self.residual)
+        if inputs.is_traced(metrics) or not all(isinstance(v, Array | np.ndarray) for v in metrics):
             return "Result(traced)"
-        status, steps, value, residual = jax.device_get(figures)
+        status, steps, value, residual = jax.device_get(metrics)
         if status.ndim == 0:
             return (
                 f"Result({Status(int(status)).name}, num_steps={steps}, value={value:.8g}, "

@@ -1,26 +1,33 @@
 """What every solver offers to users and to the driver."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.core import inputs, tree
+from jaxprox.base import inputs, tree
+from jaxprox.base.struct import Struct
+from jaxprox.base.tree import Tree
 from jaxprox.core.operator import snake_case
 from jaxprox.core.problem import Problem, as_point
-from jaxprox.core.residual import Certificate, certify
 from jaxprox.core.result import RUNNING, Status
 from jaxprox.core.splitting import Splitting
-from jaxprox.core.struct import Struct
-from jaxprox.core.tree import Tree
+
+
+class Certificate(NamedTuple):
+    residual: Array
+    step: Array  # the step at which it was measured
+    value: Array  # f(x)
+    infeasible: Any = False  # there is evidence that the constraints have no point in common
+    terms: Any = None  # for each entry, the size of the gradient's terms and of x
 
 
 class Solver(Struct):
     """Pure `init` and `step`.
 
     A state has `x`, `step_size` (of the step that led to `x`), `status` (`RUNNING`, or a failure)
-    and `residual`. That is a cheap estimate, which only tells the driver when to `_certify`.
+    and `residual`. That is a cheap estimate, which only tells the driver when to test `x`.
     """
 
     _name: ClassVar[Any] = property(lambda self: snake_case(type(self).__name__))
@@ -66,11 +73,11 @@ class Solver(Struct):
         """The terms of `g` and their multipliers, if this solver splits it."""
         return None
 
-    def _certify(self, problem: Problem, state: Any, floor: Array) -> Certificate:
-        dual = self._dual(problem, state)
-        return certify(self._restate(problem), state.x, state.step_size, floor, dual)
+    def _certify(self, problem: Problem, state: Any, floor: Array) -> Certificate | None:
+        """The solver's own measure of `state`, if the usual stopping test does not suit it."""
+        return None
 
-    def _figures(self, problem: Problem, state: Any, floor: Array) -> tuple[Array, Array, Array]:
+    def _metrics(self, problem: Problem, state: Any, floor: Array) -> tuple[Array, Array, Array]:
         """`residual`, `step_size` and `status`."""
         return state.residual, state.step_size, state.status
 

@@ -8,14 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.core import implicit, tree
-from jaxprox.core.closure import detached
-from jaxprox.core.linear import Identity
-from jaxprox.core.loop import iterate
+from jaxprox._jax.closure import detached
+from jaxprox.base import tree
+from jaxprox.base.loop import iterate
+from jaxprox.base.struct import Struct
+from jaxprox.base.tree import Tree
+from jaxprox.core import implicit
+from jaxprox.core.momentum import momentum_step
 from jaxprox.core.operator import Operator, Term, rounding
-from jaxprox.core.struct import Struct
-from jaxprox.core.tree import Tree
 from jaxprox.core.zero import Zero
+from jaxprox.linalg.linear_maps import Identity
 
 _MAX_STEPS = 100_000
 
@@ -117,16 +119,10 @@ def dual_step(parts: Splitting, x: Tree, step: Array, s: DualState) -> DualState
     image = parts.image(z)
     ascent = tree.sub(image, parts.prox(tree.add(s.ahead, image), step))
     w = tree.add(s.ahead, ascent)
-    move = tree.sub(w, s.w)
-    momentum, beta = nesterov(jnp.where(tree.vdot(ascent, move) < 0, 1, s.momentum))
+    downhill = tree.vdot(ascent, tree.sub(w, s.w)) < 0
+    ahead, momentum, _ = momentum_step(s.momentum, w, s.w, downhill)
     gap = tree.safe_sqrt(tree.squared_norm(ascent)).astype(s.gap.dtype)
-    return DualState(z, w, tree.add_scaled(w, beta, move), momentum, gap)
-
-
-def nesterov(t: Array) -> tuple[Array, Array]:
-    """The next term of Nesterov's sequence, and the weight of the extrapolation."""
-    following = (1 + jnp.sqrt(1 + 4 * t**2)) / 2
-    return following, (t - 1) / following
+    return DualState(z, w, ahead, momentum, gap)
 
 
 def prox_by_splitting(g: Operator, x: Tree, step: Array) -> Tree:

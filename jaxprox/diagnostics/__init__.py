@@ -1,8 +1,8 @@
 """Checks on problems, solutions and operators."""
 
-from jaxprox.diagnostics.contract import check_prox
-from jaxprox.diagnostics.gap import duality_gap
-from jaxprox.diagnostics.lanczos import curvature
-from jaxprox.diagnostics.stationarity import optimality
+from jaxprox.diagnostics._check_prox import check_prox
+from jaxprox.diagnostics._curvature import curvature
+from jaxprox.diagnostics._duality_gap import duality_gap
+from jaxprox.diagnostics._optimality import optimality
 
 __all__ = ["check_prox", "curvature", "duality_gap", "optimality"]

@@ -5,15 +5,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.core import implicit, tree
-from jaxprox.core.closure import detached
+from jaxprox._jax.closure import detached
+from jaxprox.base import tree
+from jaxprox.base.tree import Tree
+from jaxprox.core import implicit
 from jaxprox.core.problem import Problem
 from jaxprox.core.result import Status
 from jaxprox.core.solver import Solver
 from jaxprox.core.splitting import Splitting
-from jaxprox.core.tree import Tree
 from jaxprox.driver.run import Run
-from jaxprox.driver.support import support_shortcut
+from jaxprox.driver.support_solve import support_shortcut
 
 
 def differentiate(

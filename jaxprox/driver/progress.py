@@ -1,13 +1,13 @@
 """A progress bar and a user's callback, fed from inside a compiled loop.
 
-Make a `Monitor` with `monitor(progress, callback)` outside the compiled function, and pass it in as
-an argument. Inside, the loop carries a ticket:
+Make a `Monitor` with `as_monitor(progress, callback)` outside the compiled function, and pass it in
+as an argument. Inside, the loop carries a `ProgressState`:
 
-    ticket = watch.start(max_steps)
-    ticket = watch.update(ticket, steps_taken, lambda: (value, residual, step_size))  # each step
-    watch.finish(ticket, steps_taken, lambda: (value, residual, step_size))
+    state = monitor.start(max_steps)
+    state = monitor.update(state, steps_taken, lambda: (value, residual, step_size))  # each step
+    monitor.finish(state, steps_taken, lambda: (value, residual, step_size))
 
-The figures are computed only when they are reported. With both options off, nothing is lowered.
+The metrics are computed only when they are reported. With both options off, nothing is lowered.
 """
 
 import collections
@@ -23,12 +23,12 @@ import numpy as np
 from jax import Array, lax
 from tqdm.auto import tqdm
 
-from jaxprox.core import inputs
-from jaxprox.core.batch import across_batch
-from jaxprox.core.closure import detached
-from jaxprox.core.struct import Struct, static
+from jaxprox._jax.batching import across_batch
+from jaxprox._jax.closure import detached
+from jaxprox.base import inputs
+from jaxprox.base.struct import Struct, static
 
-Figures = tuple[Any, Any, Any]  # value, residual, step size
+Metrics = tuple[Any, Any, Any]  # value, residual, step size
 
 _INTERVAL = 0.25  # seconds between two drawings of the bar
 _GROWTH = 8  # of the stride, at most, from one report to the next
@@ -52,7 +52,7 @@ class Report(dict[str, Any]):
         return self[name]
 
 
-class Ticket(NamedTuple):
+class ProgressState(NamedTuple):
     """What a loop carries between reports."""
 
     run: Array  # the host's number for this execution; 0 until the first report
@@ -61,7 +61,7 @@ class Ticket(NamedTuple):
 
 
 class Monitor(Struct):
-    """Where the figures of a loop go. One bar serves a whole `vmap`."""
+    """Where the metrics of a loop go. One bar serves a whole `vmap`."""
 
     callback: Array | None
     bar: bool = static()
@@ -72,53 +72,59 @@ class Monitor(Struct):
     def on(self) -> bool:
         return self.bar or self.callback is not None
 
-    def start(self, max_steps: Any) -> Ticket | None:
-        """The first ticket."""
-        return Ticket(jnp.int32(0), jnp.int32(1), jnp.int32(max_steps)) if self.on else None
+    def start(self, max_steps: Any) -> ProgressState | None:
+        """The first state."""
+        return ProgressState(jnp.int32(0), jnp.int32(1), jnp.int32(max_steps)) if self.on else None
 
     def update(
-        self, ticket: Ticket | None, step: Any, figures: Callable[[], Figures], moved: Any = True
-    ) -> Ticket | None:
+        self,
+        state: ProgressState | None,
+        step: Any,
+        metrics: Callable[[], Metrics],
+        moved: Any = True,
+    ) -> ProgressState | None:
         """Report after `step` steps, if that is due.
 
         Under `vmap` a loop's body also runs for problems that have ended: `moved` is false there.
         """
-        if ticket is None:
+        if state is None:
             return None
-        due = _latest(jnp.where(moved, step, 0)) >= _latest(ticket.due)
-        return lax.cond(due, lambda: self._report(ticket, step, figures, moved), lambda: ticket)
+        due = _latest(jnp.where(moved, step, 0)) >= _latest(state.due)
+        return lax.cond(due, lambda: self._report(state, step, metrics, moved), lambda: state)
 
-    def finish(self, ticket: Ticket | None, step: Any, figures: Callable[[], Figures]) -> None:
-        """Show the last figures and close the bar."""
-        if ticket is not None:
-            jax.debug.callback(_close, _latest(self._report(ticket, step, figures, False).run))
+    def finish(
+        self, state: ProgressState | None, step: Any, metrics: Callable[[], Metrics]
+    ) -> None:
+        """Show the last metrics and close the bar."""
+        if state is not None:
+            jax.debug.callback(_close, _latest(self._report(state, step, metrics, False).run))
 
     def _report(
-        self, ticket: Ticket, step: Any, figures: Callable[[], Figures], moved: Any
-    ) -> Ticket:
+        self, state: ProgressState, step: Any, metrics: Callable[[], Metrics], moved: Any
+    ) -> ProgressState:
         # Unlike `io_callback`, this passes through `vmap` of a loop and through `checkpoint`. The
-        # ticket keeps the calls in order, and `finish` keeps them from being optimised away.
+        # state keeps the calls in order, and `finish` keeps them from being optimised away.
         run, due = jax.pure_callback(
             functools.partial(_receive, self.bar, self.unit, self.names),
             (jax.ShapeDtypeStruct((), jnp.int32),) * 2,
             0 if self.callback is None else self.callback,
-            ticket,
+            state,
             step,
             moved,
-            detached(figures),
+            detached(metrics),
             vmap_method="broadcast_all",
         )
-        return Ticket(run, due, ticket.total)
+        return ProgressState(run, due, state.total)
 
 
-def monitor(
+def as_monitor(
     progress: Any,
     callback: Any = None,
     *,
     unit: str = "step",
     names: tuple[str, ...] = ("value", "residual"),
 ) -> Monitor:
-    """Check a user's `progress` and `callback`. The bar shows the first figures, as `names`."""
+    """Check a user's `progress` and `callback`. The bar shows the first metrics, as `names`."""
     if not isinstance(progress, bool | int | np.bool_ | None):
         raise TypeError(
             f"`progress` must be True or False, got {inputs.describe(progress)}. "
@@ -143,17 +149,17 @@ class _Run:
         self.bar, self.callback = bar, callback
         self.step, self.time = 0, time.perf_counter()
 
-    def call(self, steps: np.ndarray, moved: np.ndarray, figures: list[np.ndarray]) -> None:
+    def call(self, steps: np.ndarray, moved: np.ndarray, metrics: list[np.ndarray]) -> None:
         if self.callback is not None:
-            for row in zip(*(v[moved].tolist() for v in (steps, *figures)), strict=True):
+            for row in zip(*(v[moved].tolist() for v in (steps, *metrics)), strict=True):
                 names = ("step", "value", "residual", "step_size")
                 self.callback(Report(zip(names, row, strict=True)))
 
-    def draw(self, step: int, figures: dict[str, np.ndarray]) -> None:
+    def draw(self, step: int, metrics: dict[str, np.ndarray]) -> None:
         if self.bar is not None:
             # Of a batch, the largest: `fmax` passes over the NaN of a problem that has failed.
             largest = {
-                k: np.fmax.reduce(v.astype(float), initial=np.nan) for k, v in figures.items()
+                k: np.fmax.reduce(v.astype(float), initial=np.nan) for k, v in metrics.items()
             }
             self.bar.set_postfix_str(", ".join(f"{k}={v:.6g}" for k, v in largest.items()), False)
             self.bar.update(step - self.bar.n)
@@ -169,19 +175,19 @@ class _Run:
 def _receive(bar: bool, unit: str, names: tuple[str, ...], *arrays: Any) -> tuple[Any, Any]:
     """Take one report, for all the problems of a batch, and answer with `run` and `due`."""
     shape = np.shape(arrays[0])
-    handle, ticket, steps, moved, figures = jax.tree.map(lambda v: np.asarray(v).ravel(), arrays)
-    number, step = int(ticket.run.max(initial=0)), int(steps.max(initial=0))
+    handle, state, steps, moved, metrics = jax.tree.map(lambda v: np.asarray(v).ravel(), arrays)
+    number, step = int(state.run.max(initial=0)), int(steps.max(initial=0))
     if number not in _runs:
         number, key = next(_numbers), int(handle.max(initial=0))
-        total = int(ticket.total.max(initial=0))
+        total = int(state.total.max(initial=0))
         _runs[number] = _Run(
             tqdm(total=total, unit=unit, miniters=1, mininterval=_INTERVAL / 2) if bar else None,
             _traced_callbacks.get(key, _recent_callbacks.get(key)),
         )
     run = _runs[number]
     try:
-        run.call(steps, moved, figures)
-        run.draw(step, dict(zip(names, figures, strict=False)))
+        run.call(steps, moved, metrics)
+        run.draw(step, dict(zip(names, metrics, strict=False)))
     except BaseException:
         _close(number)
         raise

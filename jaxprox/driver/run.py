@@ -11,17 +11,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.core import gauge, tree
-from jaxprox.core.batch import thinning_while
-from jaxprox.core.loop import iterate, unroll
+from jaxprox._jax.batching import thinning_while
+from jaxprox.base import tree
+from jaxprox.base.loop import iterate, unroll
+from jaxprox.base.tree import Tree
 from jaxprox.core.problem import Problem
-from jaxprox.core.residual import Certificate, default_tol
 from jaxprox.core.result import RUNNING, History, Status
-from jaxprox.core.solver import Solver, status_if
-from jaxprox.core.tree import Tree
-from jaxprox.core.valley import remaining_descent
-from jaxprox.driver import record
+from jaxprox.core.solver import Certificate, Solver, status_if
+from jaxprox.driver.history import Recorder, metrics_at
 from jaxprox.driver.progress import Monitor
+from jaxprox.linalg import reductions
+from jaxprox.stopping.newton_decrement import newton_decrement
+from jaxprox.stopping.residual import certify_state, default_tol
 
 _EARLY = 5  # the first check comes this far above `tol`, as the estimate is not yet corrected
 
@@ -46,7 +47,7 @@ class Run(NamedTuple):
     best: Array  # the least residual at those so far
     norm: Array  # ‖x‖ at the last of them
     floor: Array  # stands in for ‖x‖ near 0
-    ticket: Any
+    progress_state: Any
 
 
 def run(
@@ -55,39 +56,39 @@ def run(
     state: Any,
     tol: Array,
     max_steps: Array,
-    recorder: record.Recorder,
-    watch: Monitor,
+    recorder: Recorder,
+    monitor: Monitor,
 ) -> Run:
     """From `state` to the end of the solve."""
-    eps, start = tree.eps(state.x), gauge.norms(state.x)[0]
+    eps, start = tree.eps(state.x), reductions.norms(state.x)[0]
 
     def estimate(state: Any, floor: Array) -> tuple[Array, Array]:
-        residual, _, status = solver._figures(problem, state, floor)
+        residual, _, status = solver._metrics(problem, state, floor)
         status = jnp.where((tol == 0) & (status == int(Status.STALLED)), RUNNING, status)
         return jnp.maximum(residual, eps / 4).astype(start.dtype), status
 
-    def figures(s: Steps) -> Any:
-        return record.figures(solver, problem, s.state, s.residual, tol)
+    def metrics(s: Steps) -> Any:
+        return metrics_at(solver, problem, s.state, s.residual, tol)
 
     def advance(r: Run, s: Steps) -> Steps:
         state = solver.step(problem, s.state)
         residual, status = estimate(state, r.floor)
         s = Steps(state, s.num_steps + 1, r.correction * residual, status, s.history)
         return s._replace(
-            history=recorder.write(s.history, s.num_steps, state.x, lambda: figures(s))
+            history=recorder.write(s.history, s.num_steps, state.x, lambda: metrics(s))
         )
 
     def check(r: Run) -> Run:
-        s, norm = r.steps, gauge.norms(r.steps.state.x)[0]
+        s, norm = r.steps, reductions.norms(r.steps.state.x)[0]
         raw, _ = estimate(s.state, r.floor)
         scheduled = s.num_steps >= r.due
         # Rounding has left x hovering at a solution that is 0, so the start is the only scale.
         tiny = (norm <= eps**0.7 * start) & (norm >= 0.9 * r.norm)
         hovering = scheduled & tiny & (r.certificate.residual > 1e-3)
-        certificate = solver._certify(problem, s.state, jnp.where(hovering, start, r.floor))
+        certificate = certify_state(solver, problem, s.state, jnp.where(hovering, start, r.floor))
         # A loose `tol` asks for a rough answer, and gets it without the second opinion.
         wanted = (certificate.residual <= tol) & (tol <= 10 * default_tol(s.state.x))
-        descent = remaining_descent(problem, s.state.x, certificate, wanted)
+        descent = newton_decrement(problem, s.state.x, certificate, wanted)
         residual, certificate = (
             jnp.maximum(certificate.residual, descent),
             certificate._replace(terms=None),
@@ -122,29 +123,31 @@ def run(
         aim = tol * jnp.where(unchecked(r), _EARLY, 1)
         promising = lambda s: (s.residual <= aim) & (tol > 0) & (s.num_steps > first)
         going = lambda s: (s.status == RUNNING) & ~promising(s) & (s.num_steps < last)
-        length = (jnp.minimum(last, r.ticket.due) if watch.on else last) - first
+        length = (jnp.minimum(last, r.progress_state.due) if monitor.on else last) - first
         s, taken = iterate(lambda s: advance(r, s), r.steps, going, length, thinning_while)
         r = r._replace(steps=s)
-        if not watch.on:
+        if not monitor.on:
             return check(r)
         r = lax.cond(going(s), lambda r: r, check, r)
         return r._replace(
-            ticket=watch.update(r.ticket, s.num_steps, lambda: figures(r.steps), taken > 0)
+            progress_state=monitor.update(
+                r.progress_state, s.num_steps, lambda: metrics(r.steps), taken > 0
+            )
         )
 
     floor, unknown = eps * start, jnp.full_like(start, jnp.inf)
     residual, status = estimate(state, floor)
     steps = Steps(state, jnp.int32(0), residual, status, None)
     if recorder.on:
-        steps = steps._replace(residual=solver._certify(problem, state, floor).residual)
-        steps = steps._replace(history=recorder.start(state.x, lambda: figures(steps)))
+        steps = steps._replace(residual=certify_state(solver, problem, state, floor).residual)
+        steps = steps._replace(history=recorder.start(state.x, lambda: metrics(steps)))
     correction = jnp.ones_like(start)
     certificate = Certificate(unknown, -unknown, unknown)
     due = jnp.int32(solver._first_check)
-    r = Run(steps, certificate, correction, due, unknown, unknown, floor, watch.start(max_steps))
-    # A failure at the start still gets its one check, which fills in the figures.
+    r = Run(steps, certificate, correction, due, unknown, unknown, floor, monitor.start(max_steps))
+    # A failure at the start still gets its one check, which fills in the metrics.
     r, _ = iterate(round_, r, lambda r: (r.steps.status == RUNNING) | unchecked(r), 2**31 - 1)
-    watch.finish(r.ticket, r.steps.num_steps, lambda: figures(r.steps))
+    monitor.finish(r.progress_state, r.steps.num_steps, lambda: metrics(r.steps))
     return r
 
 
@@ -155,14 +158,14 @@ def replay(
     done: Steps,
     tol: Array,
     max_steps: int,
-    recorder: record.Recorder,
+    recorder: Recorder,
 ) -> tuple[Tree, Any, History | None]:
     """The steps of a finished run again, in a loop that reverse mode can pass through."""
     problem = problem._with(_unrolled=True)
 
     def write(history: Any, count: Array, state: Any) -> Any:
-        figures = lambda: record.figures(solver, problem, state, history.residual[count], tol)
-        return recorder.write(history, count, state.x, figures)
+        metrics = lambda: metrics_at(solver, problem, state, history.residual[count], tol)
+        return recorder.write(history, count, state.x, metrics)
 
     def advance(carry: Any) -> Any:
         state, count = solver.step(problem, carry[0]), carry[1] + 1

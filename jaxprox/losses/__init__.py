@@ -1,8 +1,9 @@
 """Functions `loss(x)` that show their structure, so that solvers can skip work. All are sums."""
 
-from jaxprox.losses.classification import hinge, logistic, softmax
-from jaxprox.losses.regression import huber, least_squares, poisson
-from jaxprox.losses.smooth import moreau_envelope, quadratic
+from jaxprox.losses._classification import hinge, logistic, softmax
+from jaxprox.losses._moreau_envelope import moreau_envelope
+from jaxprox.losses._quadratic import quadratic
+from jaxprox.losses._regression import huber, least_squares, poisson
 
 __all__ = [
     "hinge",

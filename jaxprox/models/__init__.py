@@ -1,11 +1,14 @@
 """Ready-made problems. Each minimises `mean loss + alpha·penalty`, and returns a `Fit`."""
 
-from jaxprox.models.classifiers import logistic, svm
-from jaxprox.models.fitted import Fit
-from jaxprox.models.kernelized import kernel_ridge
-from jaxprox.models.paths import path
-from jaxprox.models.regressors import elastic_net, group_lasso, lasso, least_squares, nnls, ridge
-from jaxprox.models.validation import cross_validate
+from jaxprox.models._cross_validate import cross_validate
+from jaxprox.models._fit import Fit
+from jaxprox.models._kernel_ridge import kernel_ridge
+from jaxprox.models._lasso import elastic_net, group_lasso, lasso
+from jaxprox.models._logistic import logistic
+from jaxprox.models._nnls import nnls
+from jaxprox.models._path import path
+from jaxprox.models._ridge import least_squares, ridge
+from jaxprox.models._svm import svm
 
 __all__ = [
     "Fit",

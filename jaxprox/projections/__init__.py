@@ -1,18 +1,20 @@
 """Sets, as operators whose prox is the Euclidean projection."""
 
-from jaxprox.projections.affine import affine_image, affine_set
-from jaxprox.projections.balls import l1_ball, l2_ball, l2_sphere, linf_ball
-from jaxprox.projections.boxes import box, non_negative
-from jaxprox.projections.cones import isotonic, second_order_cone
-from jaxprox.projections.hulls import convex_hull
-from jaxprox.projections.intersections import intersection
-from jaxprox.projections.levels import level_set
-from jaxprox.projections.matrices import low_rank, nuclear_ball, psd_cone, stiefel
-from jaxprox.projections.planes import halfspace, hyperplane
-from jaxprox.projections.polyhedra import polyhedron
-from jaxprox.projections.quadrics import quadratic_set
-from jaxprox.projections.sections import box_halfspace, box_hyperplane, simplex
-from jaxprox.projections.sparsity import sparse
+from jaxprox.projections._affine import affine_image, affine_set
+from jaxprox.projections._balls import l1_ball, l2_ball, l2_sphere, linf_ball
+from jaxprox.projections._box import box, non_negative
+from jaxprox.projections._box_hyperplane import box_halfspace, box_hyperplane
+from jaxprox.projections._convex_hull import convex_hull
+from jaxprox.projections._hyperplane import halfspace, hyperplane
+from jaxprox.projections._intersection import intersection
+from jaxprox.projections._isotonic import isotonic
+from jaxprox.projections._level_set import level_set
+from jaxprox.projections._polyhedron import polyhedron
+from jaxprox.projections._quadratic_set import quadratic_set
+from jaxprox.projections._second_order_cone import second_order_cone
+from jaxprox.projections._simplex import simplex
+from jaxprox.projections._sparse import sparse
+from jaxprox.projections._spectral import low_rank, nuclear_ball, psd_cone, stiefel
 
 __all__ = [
     "affine_image",

@@ -1,15 +1,15 @@
 """Methods for `minimize(..., solver=)`. Each is a pytree with pure `init` and `step`."""
 
-from jaxprox.solvers.accelerated import fista
-from jaxprox.solvers.alternating import alternating_projections
-from jaxprox.solvers.backward import proximal_point
-from jaxprox.solvers.forward import subgradient
-from jaxprox.solvers.gradient import gradient_descent
-from jaxprox.solvers.ista import projected_gradient, proximal_gradient
-from jaxprox.solvers.multipliers import admm, douglas_rachford
-from jaxprox.solvers.newton import proximal_newton
-from jaxprox.solvers.three_operator import primal_dual
-from jaxprox.solvers.working import working_set
+from jaxprox.solvers._admm import admm, douglas_rachford
+from jaxprox.solvers._alternating_projections import alternating_projections
+from jaxprox.solvers._fista import fista
+from jaxprox.solvers._gradient_descent import gradient_descent
+from jaxprox.solvers._primal_dual import primal_dual
+from jaxprox.solvers._proximal_gradient import projected_gradient, proximal_gradient
+from jaxprox.solvers._proximal_newton import proximal_newton
+from jaxprox.solvers._proximal_point import proximal_point
+from jaxprox.solvers._subgradient import subgradient
+from jaxprox.solvers._working_set import working_set
 
 __all__ = [
     "admm",

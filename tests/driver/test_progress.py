@@ -3,9 +3,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxprox.core import loop
+from jaxprox.base import loop
 from jaxprox.driver import progress
-from jaxprox.driver.progress import monitor
+from jaxprox.driver.progress import as_monitor
 
 
 @pytest.fixture
@@ -66,7 +66,7 @@ both_loops = pytest.mark.parametrize("run", [halve, halve_unrolled])
 @both_loops
 def test_callback_gets_every_step_in_order(run, bars):
     seen = []
-    assert run(monitor(False, seen.append), 8.0) == (1.0, 3)
+    assert run(as_monitor(False, seen.append), 8.0) == (1.0, 3)
     assert seen == [
         {"step": k, "value": v, "residual": 2 * v, "step_size": 0.5}
         for k, v in [(1, 4.0), (2, 2.0), (3, 1.0)]
@@ -79,7 +79,7 @@ def test_callback_gets_every_step_in_order(run, bars):
 @both_loops
 def test_a_batch_has_one_bar_and_no_reports_from_ended_problems(run, bars):
     seen = []
-    batch = jax.vmap(jax.vmap(lambda x: run(monitor(True, seen.append), x)))
+    batch = jax.vmap(jax.vmap(lambda x: run(as_monitor(True, seen.append), x)))
     _, counts = batch(jnp.array([[0.5, 3.0], [8.0, np.nan]]))
     np.testing.assert_array_equal(counts, [[0, 2], [3, 0]])
     assert [(r.step, r.value) for r in seen] == [(1, 1.5), (1, 4), (2, 0.75), (2, 2), (3, 1)]
@@ -87,10 +87,10 @@ def test_a_batch_has_one_bar_and_no_reports_from_ended_problems(run, bars):
 
 
 def test_each_call_of_a_cached_program_has_a_fresh_bar(bars, compilations, capsys):
-    halve(monitor(True, print), 8.0)
+    halve(as_monitor(True, print), 8.0)
     compilations.clear()
     for x in (32.0, 0.5):
-        halve(monitor(True, lambda report: None), x)
+        halve(as_monitor(True, lambda report: None), x)
     assert not compilations
     assert [bar.n for bar in bars] == [3, 5, 0]
     assert "5/5" in capsys.readouterr().err
@@ -98,10 +98,10 @@ def test_each_call_of_a_cached_program_has_a_fresh_bar(bars, compilations, capsy
 
 def test_a_callback_inside_jit_outlives_later_ones():
     seen = []
-    run = jax.jit(lambda x: halve(monitor(False, seen.append), x))
+    run = jax.jit(lambda x: halve(as_monitor(False, seen.append), x))
     run(2.0)
     for _ in range(2 * progress._RECENT):
-        monitor(False, print)
+        as_monitor(False, print)
     run(4.0)
     assert [r.step for r in seen] == [1, 1, 2]
     assert len(progress._recent_callbacks) == progress._RECENT
@@ -109,14 +109,14 @@ def test_a_callback_inside_jit_outlives_later_ones():
 
 def test_a_gradient_does_not_replay_the_steps(bars):
     seen = []
-    slope = jax.grad(lambda x: halve_unrolled(monitor(True, seen.append), x)[0])(8.0)
+    slope = jax.grad(lambda x: halve_unrolled(as_monitor(True, seen.append), x)[0])(8.0)
     assert slope == 1 / 8
     assert [r.step for r in seen] == [1, 2, 3]
     assert len(bars) == 1
 
 
 def test_fast_steps_are_reported_rarely(bars):
-    watch = monitor(True)
+    watch = as_monitor(True)
     x, count = watched(watch, lambda x: x + 1, 0.0, lambda x: True, 100_000, figures)
     assert x == count == bars[0].n == 100_000
     assert bars[0].updates < 1000
@@ -124,18 +124,18 @@ def test_fast_steps_are_reported_rarely(bars):
 
 def test_a_failing_callback_closes_the_bar(bars):
     with pytest.raises(Exception, match="division by zero"):
-        jax.block_until_ready(halve(monitor(True, lambda report: 1 / 0), 8.0))
+        jax.block_until_ready(halve(as_monitor(True, lambda report: 1 / 0), 8.0))
     assert len(bars) == 1
 
 
 @both_loops
 def test_nothing_is_lowered_when_off(run):
-    assert "callback" not in run.lower(monitor(False), 8.0).as_text()
-    assert "callback" in run.lower(monitor(True), 8.0).as_text()
+    assert "callback" not in run.lower(as_monitor(False), 8.0).as_text()
+    assert "callback" in run.lower(as_monitor(True), 8.0).as_text()
 
 
 def test_bad_options_are_named():
     with pytest.raises(TypeError, match="`callback` must be a function"):
-        monitor(False, 3)
+        as_monitor(False, 3)
     with pytest.raises(TypeError, match="`progress` must be True or False"):
-        monitor(print)
+        as_monitor(print)

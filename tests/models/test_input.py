@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from jaxprox import models
-from jaxprox.models.labels import as_labels
+from jaxprox.models._labels import as_labels
 
 X, Y = np.arange(12.0).reshape(6, 2), np.array([0, 0, 0, 1, 1, 1])
 NAN = np.where(Y, 1, np.nan)

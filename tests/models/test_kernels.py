@@ -9,9 +9,9 @@ from sklearn.metrics.pairwise import laplacian_kernel, polynomial_kernel, rbf_ke
 
 import jaxprox
 from jaxprox import models
-from jaxprox.core.linear import Dense
-from jaxprox.models.data import as_features
-from jaxprox.models.kernels import Expansion, as_kernel
+from jaxprox.linalg.linear_maps import Dense
+from jaxprox.models._data import as_features
+from jaxprox.models._kernels import Expansion, as_kernel
 from tests.models.cases import WEIGHTS, X, Y, differentiated
 
 DIGITS = load_digits().data[:30] / 16

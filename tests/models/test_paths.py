@@ -9,7 +9,7 @@ from sklearn.metrics import log_loss
 
 import jaxprox
 from jaxprox import Status, models
-from jaxprox.models.paths import as_search
+from jaxprox.models._path import as_search
 
 X, Y = load_diabetes(return_X_y=True, scaled=False)
 
@@ -41,7 +41,7 @@ def test_given_alphas_keep_their_order_and_each_has_a_status():
 
 def test_alpha_max_of_the_other_sparse_models():
     def top(model, y, **arguments):
-        task, _, grid = as_search(model, X, y, None, 1, None, arguments)
+        task, grid = as_search(model, X, y, None, 1, None, arguments)
         return jax.jit(lambda: grid.on(task.prepared()))()[0]
 
     slopes = lambda y: (y - y.mean()) @ X / len(X)

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy.optimize import isotonic_regression
 
-from jaxprox.projections.monotone import pool_adjacent_violators
-from jaxprox.projections.roots import Sample, decreasing_root
-from jaxprox.projections.threshold import above_threshold
+from jaxprox.projections._pool_adjacent_violators import pool_adjacent_violators
+from jaxprox.projections._roots import Sample, decreasing_root
+from jaxprox.projections._threshold import above_threshold
 
 
 def exact_simplex(x, total):

@@ -12,7 +12,7 @@ from jaxprox import prox
 from jaxprox.core.algebra import Sum
 from jaxprox.core.operator import is_whole
 from jaxprox.core.splitting import prox_by_splitting
-from jaxprox.diagnostics.contract import check_prox
+from jaxprox.diagnostics._check_prox import check_prox
 from tests.catalogue import GRAM, LABELS, ROW, WEIGHTS
 
 X = np.array([1.9, -0.4, 0.1, 2.7, -1.6, 0.8])

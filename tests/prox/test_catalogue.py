@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from jaxprox import projections, prox
-from jaxprox.diagnostics.contract import check_prox
+from jaxprox.diagnostics._check_prox import check_prox
 from tests.catalogue import CATALOGUE, PENALTIES, SETS
 
 every_case = pytest.mark.parametrize("name", CATALOGUE)

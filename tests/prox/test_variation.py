@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from jaxprox import prox
-from jaxprox.prox.variation import Differences
+from jaxprox.prox._total_variation import Differences
 
 N = 2000
 

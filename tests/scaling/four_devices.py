@@ -5,7 +5,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxprox import solvers
-from jaxprox.solvers.working import solver as working
+from jaxprox.solvers._working_set.solver import WorkingSetState
 from tests.scaling import fits
 from tests.scaling.fits import check, check_batch
 
@@ -18,7 +18,7 @@ def main():
     auto, explicit = (jax.device_put((fits.X, fits.Y), sharding) for sharding in by_rows)
 
     recognised = check(fits.plain, explicit, gradient=True)
-    assert isinstance(recognised.state, working.State)
+    assert isinstance(recognised.state, WorkingSetState)
     check(fits.lasso, auto, gradient=True)
     check(fits.logistic, explicit, jit=False)
     check(fits.closure, explicit)

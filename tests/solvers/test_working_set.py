@@ -20,10 +20,10 @@ from jaxprox import (
     prox,
     solvers,
 )
-from jaxprox.core.design import Design
-from jaxprox.core.linear import as_linear
-from jaxprox.diagnostics.gap import duality_gap
-from jaxprox.solvers.working import ladder, suits
+from jaxprox.diagnostics._duality_gap import duality_gap
+from jaxprox.linalg.design import Design
+from jaxprox.linalg.linear_maps import as_linear
+from jaxprox.solvers._working_set import buckets, suits
 
 N, P = 40, 150
 KINDS = ["plain", "scaled", "repeated", "collinear", "offset", "huge", "tiny"]
@@ -217,14 +217,14 @@ def test_sharded_rows_are_never_gathered():
 @pytest.mark.parametrize("shape", [(10**6, 30), (20_000, 2000), (3000, 3000), (500, 10**5)])
 def test_no_working_set_outgrows_the_data(shape):
     (n, p), A = shape, jax.eval_shape(lambda: as_linear(jnp.zeros(shape), "A"))
-    for size, method in ladder.rungs(A):
+    for size, method in buckets.bucket_sizes(A):
         held = n * size * (size < p) if method == "products" else n * size + 3 * size**2
         assert held <= 1.5 * n * p
 
 
 def test_sparse_data_is_never_dense_as_a_whole(rng):
     A = as_linear(scipy.sparse.random(1000, 100, 0.05, rng=rng), "A")
-    assert all(size <= 50 for size, method in ladder.rungs(A) if method != "products")
+    assert all(size <= 50 for size, method in buckets.bucket_sizes(A) if method != "products")
 
 
 def test_scope():

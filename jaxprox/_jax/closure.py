@@ -1,0 +1,38 @@
+"""Make the values that a function closes over visible to differentiation rules."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+
+T = TypeVar("T")
+
+
+def lift(fn: Callable[..., T], *example: Any) -> tuple[Callable[..., T], list[Any]]:
+    """`(pure, constants)` such that `fn(*args)` is `pure(constants, *args)`.
+
+    `jax.closure_convert` leaks closed-over integer tracers under `grad(jit(...))`, so it is only
+    the fallback.
+    """
+    closed, shapes = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*example)
+    try:
+        evaluate, jaxpr, structure = jax.core.eval_jaxpr, closed.jaxpr, jax.tree.structure(shapes)
+    except AttributeError:
+        converted, constants = jax.closure_convert(lambda *args: fn(*args), *example)
+        return lambda constants, *args: converted(*args, *constants), constants
+
+    def pure(constants: list[Any], *args: Any) -> T:
+        return jax.tree.unflatten(structure, evaluate(jaxpr, constants, *jax.tree.leaves(args)))
+
+    return pure, list(closed.consts)
+
+
+def detached(fn: Callable[[], T]) -> T:
+    """`fn()` as a constant: differentiation never enters it, so it may hold a `while_loop`."""
+    pure, constants = lift(fn)
+    return pure([jax.lax.stop_gradient(c) if inexact(c) else c for c in constants])
+
+
+def inexact(value: Any) -> bool:
+    """Whether `value` is real or complex, and so can carry a derivative."""
+    return jax.dtypes.issubdtype(jax.typeof(value).dtype, jax.numpy.inexact)

@@ -1,0 +1,1 @@
+"""Trees, input checks, users' functions and the loop: what needs no knowledge of optimisation."""

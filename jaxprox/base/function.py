@@ -1,0 +1,103 @@
+"""Users' functions inside pytrees, and a `jit` that never serves a stale trace of one."""
+
+import inspect
+import types
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxprox.base import inputs
+from jaxprox.base.struct import Struct, static
+from jaxprox.base.tree import Tree
+
+_UNTRACEABLE = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
+
+class ByIdentity:
+    """Compares by identity, and keeps the object alive so that its `id` is not used again."""
+
+    def __init__(self, target: Any) -> None:
+        self.target = target
+        self.key: Any = target if isinstance(target, str) else id(target)
+        if isinstance(target, types.MethodType):  # each look-up makes a new object
+            self.key = id(target.__self__), id(target.__func__)
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ByIdentity) and self.key == other.key
+
+
+class Function(Struct):
+    """A user's function as a pytree without leaves."""
+
+    identity: ByIdentity = static()
+    name: str = static(default="")  # of the argument that it came in
+
+    def __call__(self, *args: Any) -> Any:
+        try:
+            return self.identity.target(*args)
+        except _UNTRACEABLE as error:
+            raise TypeError(
+                f"JAX cannot trace `{self.name}`. Use jax.numpy for NumPy and math, jnp.where for "
+                "`if`, and JAX arrays for SciPy's; close over a size or an index that must be "
+                f"concrete. JAX said: {str(error).splitlines()[0]}"
+            ) from error
+
+    def __repr__(self) -> str:
+        return getattr(self.identity.target, "__name__", "function")
+
+
+class _Hidden(Function):
+    """Any other object that is no array."""
+
+
+def as_function(fn: Any, name: str) -> Callable[..., Any]:
+    """`fn` as a callable pytree. One that is a pytree of arrays already stays as it is."""
+    if not callable(fn):
+        raise TypeError(f"`{name}` must be a function, got {inputs.describe(fn)}.")
+    pytree: bool = isinstance(fn, Struct)
+    return fn if pytree else Function(ByIdentity(fn), name)
+
+
+def require_arguments(fn: Any, name: str, *parameters: str) -> None:
+    """Raise if `fn` cannot be called with these positional arguments."""
+    try:
+        inspect.signature(fn).bind(*parameters)
+    except ValueError:  # a built-in with no signature
+        pass
+    except TypeError as error:
+        raise TypeError(
+            f"`{name}` must be a function of ({', '.join(parameters)}): {error}."
+        ) from None
+
+
+def hide_objects(value: Tree) -> Tree:
+    """`value` with only arrays and numbers as leaves, fit for `jit`. `show_objects` undoes it."""
+
+    def hide(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array | int | float | complex) and not isinstance(leaf, bool):
+            return leaf
+        if hasattr(leaf, "__array__") and np.asarray(leaf).dtype.kind not in "OUSMm":
+            return np.asarray(leaf)
+        return _Hidden(ByIdentity(leaf))
+
+    return jax.tree.map(hide, value)
+
+
+def show_objects(value: Tree) -> Tree:
+    hidden = lambda node: isinstance(node, _Hidden)
+    return jax.tree.map(lambda v: v.identity.target if hidden(v) else v, value, is_leaf=hidden)
+
+
+def functions_in(value: Tree) -> tuple[ByIdentity, ...]:
+    nodes = jax.tree.leaves(value, is_leaf=lambda node: isinstance(node, Function))
+    return tuple(node.identity for node in nodes if isinstance(node, Function))

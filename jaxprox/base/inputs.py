@@ -1,0 +1,196 @@
+"""Turn what users pass into arrays, or say what is wrong with it.
+
+A bad concrete value raises. A bad traced value cannot, so it becomes NaN, which a solve reports
+as `NON_FINITE`.
+"""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprox._jax.tracers import is_traced
+from jaxprox.base import tree
+from jaxprox.base.tree import Tree
+
+
+def describe(value: Any) -> str:
+    """A few words on `value`, for an error message."""
+    if callable(value) and hasattr(value, "__name__"):
+        return f"the function {value.__name__}"
+    if getattr(value, "shape", ()) != () or (hasattr(value, "shape") and is_traced(value)):
+        return f"an array of shape {tuple(value.shape)}"
+    text = str(value) if hasattr(value, "shape") else repr(value)
+    return text if len(text) <= 60 else f"a {type(value).__name__}"
+
+
+def as_array(value: Any, name: str) -> Array:
+    """`value` as a real or complex array; integers and booleans become the default float."""
+    if not is_traced(value) and not isinstance(value, jax.Array):
+        try:
+            host = np.asarray(value)
+            if host.dtype == object and value is not None:
+                host = host.astype(float)
+        except (TypeError, ValueError):
+            host = np.asarray(None)
+        if host.dtype.kind in "OUSMm":
+            raise TypeError(f"`{name}` must hold numbers, got {describe(value)}.")
+        value = host
+    elif jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
+        raise TypeError(f"`{name}` must hold numbers, got a random key.")
+    # Staying concrete inside `jit` lets later checks raise rather than give NaN.
+    with jax.ensure_compile_time_eval():
+        array = value if isinstance(value, np.ndarray) else jnp.asarray(value)
+        inexact = jnp.issubdtype(array.dtype, jnp.inexact)
+        dtype = jax.dtypes.canonicalize_dtype(array.dtype if inexact else float)
+        if isinstance(array, np.ndarray):
+            return jnp.asarray(array.astype(dtype, copy=False))
+        return jnp.asarray(array, dtype)
+
+
+def as_tree(value: Any, name: str) -> Tree:
+    """`value` as a pytree of real or complex arrays. A list of plain numbers is one array."""
+    if value is None:
+        raise TypeError(f"`{name}` must hold numbers, got None.")
+
+    def convert(path: Any, leaf: Any) -> Array:
+        return as_array(leaf, name + jax.tree_util.keystr(path))
+
+    return jax.tree.map_with_path(convert, value, is_leaf=is_number_list)
+
+
+def as_parameter(value: Any, name: str, *, scalar: bool = False) -> Tree:
+    """A real parameter without NaN: a pytree of arrays, or with `scalar` one number."""
+    value = as_tree(value, name)
+    if tree.is_complex(value):
+        raise TypeError(f"`{name}` must be real, got complex numbers.")
+    if scalar and not is_scalar(value):
+        raise ValueError(f"`{name}` must be a scalar, got {describe(value)}.")
+    return require(value, name, "a number", lambda v: v == v)
+
+
+def non_negative(value: Any, name: str, *, scalar: bool = False) -> Tree:
+    """A parameter in `[0, inf]`."""
+    return require(as_parameter(value, name, scalar=scalar), name, "non-negative", lambda v: v >= 0)
+
+
+def positive(value: Any, name: str, *, scalar: bool = False) -> Tree:
+    """A parameter in `(0, inf)`."""
+    value = as_parameter(value, name, scalar=scalar)
+    return require(value, name, "positive and finite", lambda v: (v > 0) & (v < np.inf))
+
+
+def in_interval(value: Any, name: str, interval: str) -> Array:
+    """A scalar in an `interval` that is written as in mathematics, such as `"[0, 1)"`."""
+    low, high = (end.strip() for end in interval[1:-1].split(","))
+    value = as_parameter(value, name, scalar=True)
+    if interval[0] == "[":
+        words = "non-negative" if low == "0" else f"at least {low}"
+        value = require(value, name, words, lambda v: v >= float(low))
+    else:
+        words = "positive" if low == "0" else f"above {low}"
+        value = require(value, name, words, lambda v: v > float(low))
+    if interval[-1] == "]":
+        return require(value, name, f"at most {high}", lambda v: v <= float(high))
+    words = "finite" if high == "inf" else f"below {high}"
+    return require(value, name, words, lambda v: v < float(high))
+
+
+def one_of(value: Any, name: str, *choices: str) -> str:
+    if not isinstance(value, str) or value not in choices:
+        *first, last = (f'"{choice}"' for choice in choices)
+        raise ValueError(f"`{name}` must be {', '.join(first)} or {last}, got {describe(value)}.")
+    return value
+
+
+def as_limit(value: Any, name: str) -> Any:
+    """A limit on a loop's steps, which may be traced."""
+    most = np.iinfo(np.int32).max - 1
+    if is_traced(value):
+        return jnp.clip(value, 0, most).astype(jnp.int32)
+    return np.int32(min(as_count(value, name), most))
+
+
+def finite(value: Tree, name: str) -> Tree:
+    return require(value, name, "finite", lambda v: abs(v) < np.inf)
+
+
+def as_count(value: Any, name: str, least: int = 0) -> int:
+    """A whole number that fixes a shape or the length of a loop, and so cannot be traced."""
+    if is_traced(value):
+        raise TypeError(f"`{name}` must be a Python integer, not traced: make it static in `jit`.")
+    number = value.item() if getattr(value, "shape", None) == () else value
+    if not isinstance(number, int | float) or not float(number).is_integer() or number < least:
+        raise ValueError(f"`{name}` must be an integer of at least {least}, got {describe(value)}.")
+    return int(number)
+
+
+def require(value: Tree, name: str, condition: str, holds: Callable[[Any], Any]) -> Tree:
+    """`value`, where `holds` is true of every entry. It gets NumPy or JAX arrays."""
+
+    def check(leaf: Array) -> Array:
+        if is_traced(leaf):
+            # Adding keeps the derivative of a bad entry from being masked to a clean 0.
+            return leaf + jnp.where(holds(leaf), jnp.zeros_like(leaf), jnp.nan).astype(leaf.dtype)
+        with jax.ensure_compile_time_eval():
+            entries = on_host(leaf)
+            good = holds(entries)
+            if not good.all():
+                bad = entries.ravel()[good.ravel().argmin()]
+                raise ValueError(f"`{name}` must be {condition}, got {bad}.")
+        return leaf
+
+    return jax.tree.map(check, value)
+
+
+def on_host(array: Array) -> Any:
+    """A concrete array in NumPy, where checks compile nothing. A sharded one stays as it is."""
+    sharded = isinstance(array, jax.Array) and len(array.sharding.device_set) > 1
+    return array if sharded else np.asarray(array)
+
+
+def is_scalar(value: Tree) -> bool:
+    return getattr(value, "shape", None) == ()
+
+
+def broadcast(value: Tree, x: Tree, name: str) -> Tree:
+    """`value` with the structure and precision of `x`; each leaf broadcasts to its leaf of `x`."""
+
+    def fit(entry: Array, leaf: Array) -> Array:
+        pairs = zip(entry.shape[::-1], leaf.shape[::-1], strict=False)
+        if entry.ndim > leaf.ndim or any(m not in (1, n) for m, n in pairs):
+            raise ValueError(
+                f"`{name}` has shape {entry.shape}, which does not broadcast to the shape "
+                f"{leaf.shape} of x."
+            )
+        if jnp.iscomplexobj(entry) and not jnp.iscomplexobj(leaf):
+            raise TypeError(f"`{name}` is complex but x is real: pass a complex x.")
+        return tree.cast_leaf(entry, leaf)
+
+    entries, structure = jax.tree.flatten(value)
+    parts = zip(entries, subtrees(structure, x, name), strict=True)
+    leaves = [fit(entry, leaf) for entry, part in parts for leaf in jax.tree.leaves(part)]
+    return jax.tree.unflatten(jax.tree.structure(x), leaves)
+
+
+def subtrees(prefix: Any, x: Tree, name: str) -> list[Tree]:
+    """The parts of `x` that stand at the leaves of the tree structure `prefix`."""
+    try:
+        return prefix.flatten_up_to(x)
+    except (ValueError, TypeError):
+        raise ValueError(
+            f"`{name}` has the structure {prefix}, which does not match the structure "
+            f"{jax.tree.structure(x)} of x."
+        ) from None
+
+
+def is_number_list(value: Any) -> bool:
+    return (
+        type(value) is list
+        and len(value) > 0
+        and all(isinstance(v, numbers.Number | np.bool_) or is_number_list(v) for v in value)
+    )

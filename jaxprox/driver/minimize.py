@@ -1,0 +1,181 @@
+"""`minimize`: check the input, then run one compiled solve."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprox._jax.closure import detached
+from jaxprox._jax.mesh import compiled_on_mesh, explicit_mesh, on_mesh
+from jaxprox.base import tree
+from jaxprox.base.tree import Tree
+from jaxprox.core import implicit
+from jaxprox.core.custom import Custom
+from jaxprox.core.problem import Problem, as_point
+from jaxprox.core.result import Result, Status
+from jaxprox.core.solver import Solver, same_layout
+from jaxprox.driver.derivatives import differentiate
+from jaxprox.driver.history import is_feasible
+from jaxprox.driver.run import Run, replay, run
+from jaxprox.driver.selection import Batching, batching, select
+from jaxprox.driver.settings import Settings, as_settings
+from jaxprox.driver.warning import warn_if_failed
+from jaxprox.stopping.residual import default_tol
+
+
+def minimize(
+    fun: Callable[..., Any] | None,
+    x0: Tree,
+    *,
+    args: Any = (),
+    prox: Any = None,
+    solver: Any = None,
+    tol: Any = None,
+    max_steps: int = 10_000,
+    has_aux: bool = False,
+    diff: str = "implicit",
+    history: bool | Callable[[Tree], Tree] = False,
+    callback: Callable[[Any], Any] | None = None,
+    progress: bool = False,
+    state: Any = None,
+    diff_tol: Any = None,
+    diff_max_steps: int | None = None,
+) -> Result:
+    """Minimise `f(x) + g(x)` in one compiled loop that `jit`, `vmap` and `grad` pass through.
+
+    Outside `jit`, a solve that does not converge gives a `ConvergenceWarning`. Inside, check
+    `result.converged`.
+
+    Args:
+        fun: `f`, as `fun(x, *args)`, a real scalar; an object from `losses`; or `None` for 0.
+        x0: the start: any pytree of real or complex arrays. The answer keeps its dtypes.
+        args: further arguments of `fun`. New values here never recompile.
+        prox: `g`, as an operator or a function `(x, step) -> x`; `None` for 0.
+        solver: from `solvers`, or your own with `init` and `step`. `None` picks one.
+        tol: the bound on `result.residual`: 1e-9 in float64 and 5e-6 in float32 by default.
+            0 runs exactly `max_steps` steps, with no warning.
+        max_steps: the limit on steps.
+        has_aux: `fun` returns `(value, aux)`.
+        diff: `"implicit"` differentiates the optimality condition, `"unroll"` the steps taken.
+        history: `True` records each step's `value`, `residual` and `step_size`. A function of `x`
+            is recorded too, as `extra`.
+        callback: called on the host after each step with `step`, `value`, `residual` and
+            `step_size`, as one object with those keys and attributes.
+        progress: show a progress bar.
+        state: an earlier `result.state`, to go on from in place of `x0`. The problem may differ.
+        diff_tol: the relative residual of the implicit derivative's linear solve.
+        diff_max_steps: the limit on its steps, past which the derivative is NaN.
+
+    Examples:
+        >>> b = jnp.array([3.0, -0.5, -2.0])
+        >>> def fit(weight):
+        ...     f = lambda x: jnp.sum((x - b) ** 2) / 2
+        ...     return minimize(f, jnp.zeros(3), prox=prox.l1(weight)).x
+        >>> print(fit(1.0).round(6), jax.jacfwd(fit)(1.0).round(6) + 0)
+        [ 2.  0. -1.] [-1.  0.  1.]
+    """
+    problem = Problem(fun, prox, args, has_aux=has_aux)
+    settings = as_settings(
+        solver=solver,
+        tol=tol,
+        max_steps=max_steps,
+        diff=diff,
+        history=history,
+        callback=callback,
+        progress=progress,
+        state=state,
+        diff_tol=diff_tol,
+        diff_max_steps=diff_max_steps,
+    )
+    result = solve(problem, x0, settings)
+    warn_if_failed(result, settings, stacklevel=2)
+    return result
+
+
+def solve(problem: Problem, x0: Tree, settings: Settings) -> Result:
+    """`minimize` with checked options, and no warning."""
+    x0 = _start(x0, settings.state)
+    if settings.tol is None:
+        settings = settings.replace(tol=np.asarray(default_tol(x0), tree.real_dtype(x0)))
+    if settings.solver is not None:
+        settings.solver._check(problem, x0)
+    return _solve(problem, x0, settings, batching(problem, x0))
+
+
+@compiled_on_mesh
+def _solve(given: Problem, x0: Tree, settings: Settings, batch: Batching) -> Result:
+    # Reduced precision, the default for float32 on a GPU, is coarser than any useful `tol`.
+    chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    with jax.default_matmul_precision(chosen or "highest"):
+        given._check(x0)
+        # If `fun` closes over data on Explicit axes, its gradient needs their mesh, and the working
+        # set cannot take the data.
+        mesh = explicit_mesh(lambda: given._f(x0))
+        solver, problem = settings.solver, given
+        if solver is None:
+            plain = settings.unrolled_steps is not None or mesh is not None
+            solver, problem = select(given, x0, batch, plain)
+        with on_mesh(mesh):
+            result = _run(solver, problem, x0, settings)
+            return result.replace(aux=given._call(result.x)[1])
+
+
+def _run(solver: Solver, problem: Problem, x0: Tree, settings: Settings) -> Result:
+    tol, recorder = jnp.asarray(settings.tol, tree.real_dtype(x0)), settings.recorder
+    old = settings.state
+
+    def start(problem: Problem) -> Any:
+        state = solver._init(problem, x0)
+        return solver._resume(problem, state, old) if same_layout(state, old) else state
+
+    def forward() -> tuple[Run, Array, Array]:
+        state = start(problem)
+        done = run(solver, problem, state, tol, settings.max_steps, recorder, settings.monitor)
+        return done, *_verdict(problem, done, tol)
+
+    done, status, met = detached(forward)
+    steps, state = done.steps, done.steps.state
+    if settings.unrolled_steps is None:
+        x, value = differentiate(solver, problem, done, tol, settings.backward)
+        history = steps.history and implicit.without_derivative(steps.history, value)
+    else:
+        x, state, history = replay(
+            solver, problem, start, steps, tol, settings.unrolled_steps, recorder
+        )
+        value = problem._f(x) + problem._g(x)
+    value = value + jnp.where(met, 0, jnp.inf)
+    return Result(x, value, None, status, steps.residual, steps.num_steps, history, state)
+
+
+def _verdict(problem: Problem, done: Run, tol: Array) -> tuple[Array, Array]:
+    """The final status, and whether the constraints count as met."""
+    x, status, g = done.steps.state.x, done.steps.status, problem.prox
+    sound = tree.every(jax.tree.map(lambda v: v == v, (g, tol)))
+    if g._constrains:  # sound input, yet no projection: the set is empty
+        empty = (
+            sound
+            & tree.all_finite((done.certificate.value, x))
+            & ~tree.all_finite(problem._into_domain(x))
+        )
+        status = jnp.where(
+            empty & (status == int(Status.NON_FINITE)), int(Status.INFEASIBLE), status
+        )
+    status = jnp.where(sound, status, int(Status.NON_FINITE))
+    met = not (g._constrains or isinstance(g, Custom)) or (
+        status == int(Status.CONVERGED)
+    ) | is_feasible(problem, x, tol)
+    return status, jnp.asarray(met)
+
+
+def _start(x0: Tree, state: Any) -> Tree:
+    if state is None:
+        return as_point(x0, "x0")
+    x = as_point(state.x, "state.x")
+    if x0 is not None:
+        shapes = jax.tree.map(jnp.shape, (x, as_point(x0, "x0")))
+        if shapes[0] != shapes[1]:
+            raise ValueError(f"`state` is for an x of shape {shapes[0]}, but `x0` has {shapes[1]}.")
+    return x

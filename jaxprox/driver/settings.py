@@ -1,0 +1,57 @@
+"""The options of `minimize`, checked, as a pytree. New values of its leaves never recompile."""
+
+from typing import Any
+
+from jax import Array
+
+from jaxprox.base import inputs
+from jaxprox.base.struct import Struct, static
+from jaxprox.core.result import Result
+from jaxprox.core.solver import Solver
+from jaxprox.driver.history import Recorder, recorder
+from jaxprox.driver.progress import Monitor, as_monitor
+from jaxprox.driver.user_solver import as_solver
+
+
+class Settings(Struct):
+    solver: Solver | None
+    tol: Array | None
+    max_steps: Array
+    backward: dict[str, Any]  # the options of the implicit rule
+    recorder: Recorder
+    monitor: Monitor
+    state: Any
+    unrolled_steps: int | None = static()
+
+
+def as_settings(
+    *,
+    solver: Any = None,
+    tol: Any = None,
+    max_steps: Any = 10_000,
+    diff: str = "implicit",
+    history: Any = False,
+    callback: Any = None,
+    progress: Any = False,
+    state: Any = None,
+    diff_tol: Any = None,
+    diff_max_steps: Any = None,
+) -> Settings:
+    unrolled = inputs.one_of(diff, "diff", "implicit", "unroll") == "unroll"
+    if state is not None and (isinstance(state, Result) or not hasattr(state, "x")):
+        raise TypeError(f"`state` must be an earlier `result.state`, got a {type(state).__name__}.")
+    backward = {}
+    if diff_tol is not None:
+        backward["tol"] = inputs.positive(diff_tol, "diff_tol", scalar=True)
+    if diff_max_steps is not None:
+        backward["max_steps"] = inputs.as_limit(diff_max_steps, "diff_max_steps")
+    return Settings(
+        None if solver is None else as_solver(solver),
+        None if tol is None else inputs.non_negative(tol, "tol", scalar=True),
+        inputs.as_limit(max_steps, "max_steps"),
+        backward,
+        recorder(history, max_steps),
+        as_monitor(progress, callback),
+        state,
+        inputs.as_count(max_steps, "max_steps") if unrolled else None,
+    )

@@ -1,0 +1,83 @@
+"""The implicit rule's linear solve for a sparse regression, on the columns of the support alone."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from jaxprox._jax.batching import across_batch
+from jaxprox._jax.closure import detached
+from jaxprox.base import tree
+from jaxprox.base.tree import Tree
+from jaxprox.core.implicit import Linear, Shortcut
+from jaxprox.core.loss import LinearLoss
+from jaxprox.core.problem import Problem
+from jaxprox.linalg.krylov import cg
+from jaxprox.linalg.linear_maps import Matrix, dot
+
+_SIZES = (64, 160, 288, 512, 896, 1536)  # shapes are static, so a few are compiled
+_LEAST_DATA = 2**14  # below this, products with all the columns cost next to nothing
+_LARGEST_CG = 288  # up to here, LAPACK's threads cost more than conjugate gradients do
+
+
+def support_shortcut(problem: Problem, x: Tree, step: Array) -> tuple[Shortcut, Any] | None:
+    """A direct solve and its data, for a structured loss with a separable penalty."""
+    loss = problem.fun
+    if not (
+        isinstance(loss, LinearLoss) and isinstance(loss.A, Matrix) and problem.prox._separable
+    ):
+        return None
+    if (
+        x.ndim != 1
+        or tree.is_complex((x, loss))
+        or loss.A.stored < _LEAST_DATA
+        or not _sizes(loss.A)
+    ):
+        return None
+
+    def data() -> Any:
+        image = loss.A(x)
+        return loss.A, step * jax.jvp(loss._slope, (image,), (jnp.ones_like(image),))[1]
+
+    return _solve, detached(data)
+
+
+def _sizes(A: Matrix) -> list[int]:
+    n, p = A.shape
+    room = max(A.stored, 2**22)
+    sizes = sorted({min(size, p) for size in _SIZES if size < 2 * max(n, 64)})
+    return [size for size in sizes if size * max(n, size) <= room]
+
+
+def _solve(P: Linear, b: Array, data: Any) -> Array:
+    """`(P − P² + PKP)⁻¹b` for a diagonal `P`; 0 if the support is too large."""
+    slopes, sizes = P(jnp.ones_like(b)), _sizes(data[0])
+    count = across_batch(jnp.max, jnp.sum(slopes != 0))
+    (indices,) = jnp.nonzero(slopes, size=sizes[-1], fill_value=len(b))
+    branches = [functools.partial(_solve_on, size) for size in sizes]
+    branches.append(functools.partial(lambda b, *_: jnp.zeros_like(b)))
+    return lax.switch(
+        sum(jnp.int32(size < count) for size in sizes), branches, b, slopes, indices, *data
+    )
+
+
+def _solve_on(
+    size: int, b: Array, slopes: Array, indices: Array, A: Matrix, weights: Array
+) -> Array:
+    indices = indices[:size]
+    p, rhs = (v.at[indices].get(mode="fill", fill_value=0) for v in (slopes, b))
+    rows = A.columns(indices).T
+    gram = dot(rows * weights[None], rows.T).astype(b.dtype)
+    matrix = p[:, None] * gram * p[None] + jnp.diag(p - p * p)
+    diagonal = jnp.where(jnp.diag(matrix) > 0, jnp.diag(matrix), 1)
+    if size <= _LARGEST_CG:
+        u = cg(lambda v: dot(matrix, v), rhs, tree.eps(b) ** 0.9, 6 * size, diagonal)
+    else:
+        # The margin lets duplicate columns through, and refinement takes its effect out again.
+        factor = jnp.linalg.cholesky(matrix + jnp.diag(tree.eps(b) ** 0.7 * diagonal)), True
+        refine = lambda _, u: u + cho_solve(factor, rhs - dot(matrix, u))
+        u = lax.fori_loop(0, 3, refine, jnp.zeros_like(rhs))
+    return jnp.zeros_like(b).at[indices].set(u, mode="drop")

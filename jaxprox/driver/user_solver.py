@@ -1,0 +1,81 @@
+"""A user's own solver, whose state may have nothing but `x`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.base import inputs, tree
+from jaxprox.base.function import hide_objects, show_objects
+from jaxprox.base.tree import Tree
+from jaxprox.core.operator import is_factory
+from jaxprox.core.problem import Problem
+from jaxprox.core.result import RUNNING, Status
+from jaxprox.core.solver import Certificate, Solver, runs_away, same_layout, status_if
+from jaxprox.steps._initial import first_step
+from jaxprox.stopping.residual import certify
+
+
+class UserSolver(Solver):
+    solver: Any
+
+    _estimates = False
+
+    def step(self, problem: Problem, state: Any) -> Any:
+        following = show_objects(self.solver).step(problem, state)
+        if len({jax.tree.structure(following), jax.tree.structure(state)}) > 1:
+            raise TypeError(
+                "`solver.step` must return a state with the structure of the one it got."
+            )
+        return jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), following, state)
+
+    def _init(self, problem: Problem, x0: Tree) -> Any:
+        state = jax.tree.map(jnp.asarray, show_objects(self.solver).init(problem, x0))
+        if not same_layout(getattr(state, "x", None), x0):
+            raise TypeError("`solver.init` must return a state whose `x` has the layout of `x0`.")
+        return state
+
+    def _check(self, problem: Problem, x: Tree) -> None:
+        pass
+
+    def _resume(self, problem: Problem, fresh: Any, old: Any) -> Any:
+        return old
+
+    def _certify(self, problem: Problem, state: Any, floor: Array) -> Certificate:
+        found = certify(problem, state.x, self._step_size(problem, state), floor)
+        if not hasattr(state, "residual"):
+            return found
+        return found._replace(residual=state.residual.astype(found.residual.dtype), terms=None)
+
+    def _metrics(self, problem: Problem, state: Any, floor: Array) -> tuple[Array, Array, Array]:
+        found = self._certify(problem, state, floor)
+        own = getattr(state, "status", RUNNING)
+        failed = (own >= int(Status.STALLED)) & (own <= max(Status))
+        status = status_if(
+            (runs_away(tree.squared_norm(state.x), found.value), Status.DIVERGED),
+            (~tree.all_finite((state.x, found.value)), Status.NON_FINITE),
+        )
+        status = jnp.where(failed, own, status).astype(jnp.int32)
+        return found.residual, self._step_size(problem, state), status
+
+    def _step_size(self, problem: Problem, state: Any) -> Array:
+        if hasattr(state, "step_size"):
+            return state.step_size
+        return first_step(problem, problem._evaluate(state.x))
+
+
+def as_solver(solver: Any) -> Solver:
+    if isinstance(solver, Solver):
+        return solver
+    if is_factory(solver) or isinstance(solver, type):
+        raise TypeError(
+            f"`solver` is {inputs.describe(solver)}: call it first, as in solvers.fista()."
+        )
+    if not (hasattr(solver, "init") and hasattr(solver, "step")):
+        hint = " An optax optimizer goes to jaxprox.train." if hasattr(solver, "update") else ""
+        raise TypeError(
+            "`solver` must come from jaxprox.solvers, as in solvers.fista(), or have `init` and "
+            f"`step`; got {inputs.describe(solver)}.{hint}"
+        )
+    return UserSolver(hide_objects(solver))

@@ -1,0 +1,1 @@
+"""Linear maps, Krylov methods and fused reductions."""

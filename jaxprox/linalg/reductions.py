@@ -1,0 +1,54 @@
+"""Several inner products or norms in one pass, for steering a solver.
+
+XLA compiles and launches each reduction on its own, which costs more than the arithmetic unless
+the vectors are long. These sums run in sequence, so in float32 they are good to about three
+digits, and they have no derivative. For anything that reaches an answer, use `tree`.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxprox.base.tree import Tree
+
+_LONG = 2**13
+
+
+def sums(*vectors: Array) -> list[Array]:
+    """The sum of each, in one kernel. All have one length."""
+    zeros = [np.zeros((), v.dtype) for v in vectors]
+    return lax.reduce(list(vectors), zeros, lambda a, b: list(map(lax.add, a, b)), (0,))
+
+
+def dots(*pairs: tuple[Tree, Tree]) -> list[Array]:
+    """`Re⟨a, b⟩` for each pair. All the trees have one layout."""
+    product = lambda a, b: jnp.real(jnp.conj(a) * b).ravel()
+    columns = [jax.tree.leaves(jax.tree.map(product, *pair)) for pair in lax.stop_gradient(pairs)]
+    by_leaf = [_leaf_sums(products) for products in zip(*columns, strict=True)]
+    return [sum((totals[i] for totals in by_leaf), jnp.asarray(0.0)) for i in range(len(pairs))]
+
+
+def norms(*trees: Tree) -> list[Array]:
+    """`‖·‖₂` of trees of one layout, summed at three scales so that one of them is in range."""
+    leaves = jax.tree.leaves(trees)
+    info = min((jnp.finfo(v.dtype) for v in leaves), key=lambda i: i.bits, default=jnp.finfo(float))
+    big = 2.0 ** (info.maxexp * 3 // 5)
+    # The cap keeps XLA from folding the two factors of a square into one that overflows.
+    times = lambda factor, t: jax.tree.map(
+        lambda v: jnp.minimum(factor * jnp.abs(v), jnp.finfo(v.dtype).max), t
+    )
+    scaled = [times(factor, t) for t in trees for factor in (big, 1.0, 1 / big)]
+    squares = dots(*zip(scaled, scaled, strict=True))
+
+    def pick(raised: Array, plain: Array, lowered: Array) -> Array:
+        small, large = plain < 1 / big, plain > big
+        total = jnp.where(small, raised, jnp.where(large, lowered, plain))
+        return jnp.sqrt(total) * jnp.where(small, 1 / big, jnp.where(large, big, 1))
+
+    return [pick(*squares[i : i + 3]) for i in range(0, len(squares), 3)]
+
+
+def _leaf_sums(vectors: tuple[Array, ...]) -> list[Array]:
+    apart = len(vectors) == 1 or vectors[0].size > _LONG
+    return [jnp.sum(v) for v in vectors] if apart else sums(*vectors)

@@ -1,0 +1,77 @@
+"""The layout of a sparse matrix: each column cut into chunks of one width.
+
+XLA turns the sum over a chunk into straight code, so `Aᵀy` scatters one number for each chunk
+rather than for each entry. That makes it about as fast as SciPy's product.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprox.base import inputs
+
+
+class Chunks(NamedTuple):
+    """No coordinate appears twice. Padding has the value 0 and a row past the last."""
+
+    data: Array  # (chunks, width)
+    rows: Array  # (chunks, width)
+    owners: Array  # the column of each chunk, ascending
+
+
+def from_scipy(A: Any, name: str) -> Chunks:
+    """Any SciPy format. Repeated coordinates add up."""
+    if A.dtype.kind in "biu":  # first, as a sum of repeats could overflow
+        A = A.astype(float)
+    A = A.tocsc()
+    if not A.has_canonical_format:
+        A = A.copy()
+        A.sum_duplicates()
+    counts, width = np.diff(A.indptr), _width(A.nnz, A.shape[1])
+    lengths = -(-counts // width)
+    owners = np.repeat(np.arange(A.shape[1], dtype=np.int32), lengths)
+    padding = lengths * width - counts
+    stored = np.tile([True, False], len(counts)).repeat(np.stack([counts, padding], 1).ravel())
+    data, rows = np.zeros(len(stored), A.dtype), np.full(len(stored), A.shape[0], np.int32)
+    data[stored], rows[stored] = A.data[: A.nnz], A.indices[: A.nnz]
+    with jax.ensure_compile_time_eval():
+        rows, owners = jax.device_put((rows.reshape(-1, width), owners))
+    return Chunks(inputs.as_array(data.reshape(-1, width), name), rows, owners)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def from_coordinates(data: Array, coordinates: Array, shape: tuple[int, int]) -> Chunks:
+    """Entries in any order, traced or not. Repeats add up, and those out of range are dropped."""
+    (n, p), count = shape, len(data)
+    width = _width(count, p)
+    capacity = (count + (width - 1) * p) // width
+    rows, columns = coordinates.astype(jnp.int32).T
+    columns = jnp.where((rows < n) & (columns < p), columns, p)
+    order = jnp.lexsort((rows, columns))
+    rows, columns = rows[order], columns[order]
+    new = (jnp.diff(rows, prepend=-1) != 0) | (jnp.diff(columns, prepend=-1) != 0)
+    counts = jax.ops.segment_sum(new.astype(jnp.int32), columns, p + 1)
+    padding = -counts % width
+    places = jnp.cumsum(new) - 1 + (jnp.cumsum(padding) - padding)[columns]
+    where = jnp.divmod(jnp.where(columns < p, places, capacity * width), width)
+    return Chunks(
+        jnp.zeros((capacity, width), data.dtype).at[where].add(data[order], mode="drop"),
+        jnp.full((capacity, width), n, jnp.int32).at[where].set(rows, mode="drop"),
+        jnp.full(capacity, p - 1, jnp.int32).at[where[0]].set(columns, mode="drop"),
+    )
+
+
+def column_totals(chunks: Chunks, terms: Array, count: int) -> Array:
+    """The sum of `terms`, one for each entry, over each of `count` columns."""
+    # A reduction over so short an axis is twice as slow.
+    sums = sum(terms[:, i] for i in range(terms.shape[1]))
+    return jax.ops.segment_sum(sums, chunks.owners, count, indices_are_sorted=True)
+
+
+def _width(entries: int, columns: int) -> int:
+    """The widest chunk whose padding is at most half of the entries."""
+    return next(w for w in (8, 4, 2, 1) if 2 * (w - 1) * columns <= entries)

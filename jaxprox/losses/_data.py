@@ -1,0 +1,47 @@
+"""Checks that all losses on `Ax` share."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprox.base import inputs
+from jaxprox.linalg.linear_maps import LinearMap, Matrix, as_linear
+
+
+def as_data(
+    A: Any, target: Array, name: str, weights: Any
+) -> tuple[LinearMap, Array, Array | None]:
+    """The fields of a `LinearLoss`, with one target and one weight for each row of `A`."""
+    A = as_linear(A, "A")
+    if isinstance(A, Matrix) and target.shape[:1] != A.shape[:1]:
+        raise ValueError(
+            f"`{name}` must have one entry for each row of `A`, got shapes {target.shape} and "
+            f"{A.shape}."
+        )
+    if weights is not None:
+        weights = inputs.as_array(weights, "weights")
+        if weights.shape not in ((), target.shape[:1], target.shape):
+            raise ValueError(
+                f"`weights` must have one entry for each of `{name}`, got shapes {weights.shape} "
+                f"and {target.shape}."
+            )
+        weights = inputs.finite(inputs.non_negative(weights, "weights"), "weights")
+    return A, target, weights
+
+
+def as_signs(y: Any) -> Array:
+    """Labels 0/1 or ±1 as ±1."""
+    y = inputs.as_array(y, "y")
+    if not inputs.is_traced(y) and isinstance(host := inputs.on_host(y), np.ndarray):
+        found = np.unique(host)
+        if not (set(found) <= {0, 1} or set(found) <= {-1, 1}):
+            raise ValueError(
+                f"`y` must hold labels of two classes, 0/1 or ±1, got {len(found)} values: "
+                f"{found[:5].tolist()}. For more classes use losses.softmax."
+            )
+        return inputs.as_array(np.where(host > 0, 1, -1).astype(host.dtype), "y")
+    negative = jnp.minimum(jnp.min(y, initial=0), 0)  # -1 or 0, whichever the labels use
+    valid = (y == 1) | ((y == negative) & ((y == 0) | (y == -1)))
+    return jnp.where(valid, jnp.where(y > 0, jnp.ones_like(y), -1), jnp.nan).astype(y.dtype)

@@ -1,0 +1,139 @@
+"""Choose alpha by cross-validation."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxprox._jax.mesh import compiled_on_mesh
+from jaxprox.base import inputs, tree
+from jaxprox.base.struct import Struct, static
+from jaxprox.core.result import Result, Status
+from jaxprox.models._data import check_length
+from jaxprox.models._fit import Fit
+from jaxprox.models._path import Grid, as_search, walk
+from jaxprox.models._task import Task
+
+
+class CrossValidation(Struct):
+    """Validation losses along a grid of alphas, and the fit at the best one."""
+
+    alphas: Array
+    scores: Array
+    alpha: Array
+    fit: Fit
+    fold_scores: Array
+    folds: Array
+    status: Array
+
+    @property
+    def converged(self) -> Array:
+        return self.status == int(Status.CONVERGED)
+
+
+class Folds(Struct):
+    given: Array | None  # the fold of each row
+    count: int = static()
+
+    def on(self, task: Task) -> Array:
+        """Deal out the rows like cards: shuffled in a fixed way, and then sorted by class."""
+        if self.given is not None:
+            return self.given
+        rows = task.X.shape[0]
+        keys = [tree.scatter_like(jnp.zeros(rows, jnp.float32))]
+        keys += [task.y] if task.num_classes else []
+        keys += [] if task.weights is None else [task.weights == 0]
+        return jnp.argsort(jnp.lexsort(keys)) % self.count
+
+
+def cross_validate(
+    model: Callable[..., Any],
+    X: Any,
+    y: Any,
+    alphas: Any = None,
+    folds: Any = 5,
+    *,
+    num_alphas: int = 100,
+    min_ratio: Any = None,
+    **arguments: Any,
+) -> CrossValidation:
+    """Score a `path` on each held-out fold, and fit all rows at the best alpha, in one program.
+
+    Args:
+        model: as for `path`, like all but `folds`.
+        folds: their number, or a label for each row that names its fold. With a number, the rows
+            are shuffled in a fixed way, and each class is spread evenly over the folds.
+
+    Returns:
+        A pytree with `alphas`; `scores`, the model's mean loss on held-out rows at each alpha, so
+        lower is better; `alpha`, the best; `fit`; `fold_scores`, with a column for each fold;
+        `folds`, the fold of each row; and `status` and `converged`, for each alpha on all folds.
+
+    Examples:
+        >>> X = jnp.arange(10.0)[:, None]
+        >>> search = models.cross_validate(models.lasso, X, 2 * X[:, 0], [10.0, 1.0, 0.125])
+        >>> print(search.alpha, search.scores.argmin(), search.fit.coef.round(2))
+        0.125 2 [1.98]
+    """
+    task, grid = as_search(model, X, y, alphas, num_alphas, min_ratio, arguments)
+    search, metrics = _cross_validate(task, grid, _as_folds(folds, task))
+    task.report(metrics, stacklevel=2)
+    task.report(search.fit.result, stacklevel=2)
+    return search
+
+
+@compiled_on_mesh
+def _cross_validate(task: Task, grid: Grid, folds: Folds) -> tuple[CrossValidation, Result]:
+    alphas, fold_of = grid.on(task.prepared()), folds.on(task)
+
+    def hold_out(fold: Array) -> Any:
+        # Held-out rows get a weight of 0, so that all folds have one shape and share `X`.
+        problem, w = (
+            task.prepared(fold_of != fold),
+            jnp.where(fold_of == fold, task.row_weights(), 0),
+        )
+        totals, metrics = walk(problem, alphas, lambda s: jnp.sum(w * problem.losses(s)))
+        return totals, jnp.sum(w), metrics
+
+    totals, weights, metrics = lax.map(hold_out, jnp.arange(folds.count))
+    scores = jnp.sum(totals, axis=0)
+    # Of equal scores the largest alpha wins, as it gives the simplest model.
+    alpha = alphas[jnp.lexsort([-alphas, scores])[0]]
+    alpha = jnp.where(jnp.all(jnp.isnan(scores)), jnp.nan, alpha)
+    by_fold, status = tree.ratio(totals.T, weights[None]), jnp.max(metrics.status, axis=0)
+    search = CrossValidation(alphas, scores, alpha, task.fit(alpha), by_fold, fold_of, status)
+    return search, metrics
+
+
+def _as_folds(folds: Any, task: Task) -> Folds:
+    rows = task.X.shape[0]
+    if inputs.is_traced(folds) or np.ndim(folds) == 0:
+        folds = Folds(None, inputs.as_count(folds, "folds", 2))
+    else:
+        check_length(folds, "folds", rows)
+        names, numbers = np.unique(np.asarray(folds), return_inverse=True)
+        if numbers.ndim != 1 or len(names) < 2:
+            raise ValueError("`folds` must be a number, or a vector that names two or more folds.")
+        folds = Folds(numbers, len(names))  # type: ignore[arg-type]
+    with jax.ensure_compile_time_eval():
+        _check_enough(folds.count, task)
+    return folds
+
+
+def _check_enough(count: int, task: Task) -> None:
+    counted: Any = np.ones(task.X.shape[0], bool)
+    if task.weights is not None and not inputs.is_traced(task.weights):
+        counted = inputs.on_host(task.weights) > 0
+    if count > counted.sum():
+        raise ValueError(
+            f"`folds` is {count}, but only {counted.sum()} rows count: use no more than that."
+        )
+    if task.num_classes and not inputs.is_traced(task.y):
+        y = inputs.on_host(task.y)
+        if any(((y == k) & counted).sum() == 1 for k in range(task.num_classes)):
+            raise ValueError(
+                "`y` has a class with one row, which cannot be both learnt and held out: drop it."
+            )

@@ -1,0 +1,100 @@
+"""Features, targets and sample weights as users have them, as checked arrays."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprox._jax.closure import inexact
+from jaxprox.base import inputs
+from jaxprox.linalg.linear_maps import Matrix, as_linear
+
+
+def as_features(X: Any) -> Matrix:
+    """`X` as a real matrix. Its entries are left to `check_finite`, which costs a pass."""
+    if isinstance(X, Matrix):
+        return X
+    if callable(X):
+        raise TypeError(f"`X` must be a dense or sparse matrix, got {inputs.describe(X)}.")
+    if not hasattr(X, "shape") or len(X.shape) != 2:
+        X = inputs.as_array(X, "X")
+    if len(X.shape) != 2:
+        raise ValueError(
+            f"`X` must be a matrix with a row for each sample, got shape {X.shape}: use "
+            "X.reshape(-1, 1) for one feature, or X.reshape(1, -1) for one sample."
+        )
+    matrix: Any = as_linear(X, "X")
+    _check_real(matrix, "X")
+    return matrix
+
+
+def check_finite(X: Matrix) -> None:
+    """Raise if `X` is concrete and holds NaN or infinity."""
+    for leaf in jax.tree.leaves(X):
+        if inexact(leaf) and not inputs.is_traced(leaf):
+            _finite(leaf, "X")
+
+
+def check_not_empty(X: Matrix) -> None:
+    if 0 in X.shape:
+        lacking = "rows (samples)" if X.shape[0] == 0 else "columns (features)"
+        raise ValueError(f"`X` is empty: it has no {lacking}, as its shape is {X.shape}.")
+
+
+def as_targets(y: Any, rows: int) -> Array:
+    """A vector, or a matrix with a column for each of several targets."""
+    y = inputs.as_array(y, "y")
+    _check_real(y, "y")
+    if y.ndim not in (1, 2) or y.shape[1:] == (0,):
+        raise ValueError(f"`y` must be a vector, or a column for each target, got shape {y.shape}.")
+    check_length(y, "y", rows)
+    return _finite(inputs.as_array(flattened(y), "y"), "y")
+
+
+def as_weights(sample_weight: Any, rows: int) -> Array | None:
+    if sample_weight is None:
+        return None
+    weights = flattened(inputs.as_array(sample_weight, "sample_weight"))
+    _check_real(weights, "sample_weight")
+    if weights.ndim != 1:
+        raise ValueError(f"`sample_weight` must be a vector, got shape {weights.shape}.")
+    check_length(weights, "sample_weight", rows)
+    weights = _finite(inputs.as_array(weights, "sample_weight"), "sample_weight")
+    weights = inputs.require(weights, "sample_weight", "non-negative", lambda v: v >= 0)
+    with jax.ensure_compile_time_eval():
+        if not inputs.is_traced(weights) and not inputs.on_host(weights).any():
+            raise ValueError("`sample_weight` is all zero: give some row a positive weight.")
+    return weights
+
+
+def check_length(values: Any, name: str, rows: int) -> None:
+    if len(values) != rows:
+        raise ValueError(
+            f"`{name}` has length {len(values)}, but `X` has {rows} rows: give one for each row."
+        )
+
+
+def flattened(values: Any) -> Any:
+    """A column vector as a plain one."""
+    if values.shape[1:] != (1,):
+        return values
+    with jax.ensure_compile_time_eval():
+        return (values if inputs.is_traced(values) else inputs.on_host(values))[:, 0]
+
+
+def widened(X: Matrix) -> Matrix:
+    """`X` in single precision at least. Its dtype is that of the whole fit."""
+    dtype = jnp.promote_types(X.dtype, jnp.float32)
+    return jax.tree.map(lambda v: v.astype(dtype) if inexact(v) else v, X)
+
+
+def _check_real(values: Any, name: str) -> None:
+    if np.issubdtype(values.dtype, np.complexfloating):
+        raise TypeError(f"`{name}` must be real, got complex numbers: use `minimize` for those.")
+
+
+def _finite(values: Array, name: str) -> Array:
+    condition = "finite (drop or fill in NaN and infinite entries)"
+    return inputs.require(values, name, condition, lambda v: abs(v) < np.inf)

@@ -1,0 +1,96 @@
+"""What a model returns."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox._jax.program_cache import compiled
+from jaxprox.base import inputs
+from jaxprox.base.struct import Struct, static
+from jaxprox.core.result import Result
+from jaxprox.linalg.linear_maps import Matrix
+from jaxprox.models._data import as_features, check_finite, widened
+from jaxprox.models._labels import Classes
+
+
+class Fit(Struct):
+    """A fitted model, as a pytree. For a batch of them, call the methods under `jax.vmap`.
+
+    Attributes:
+        coef: shape `(p,)`, or `(p, k)` for `k` targets or more than two classes. For
+            `kernel_ridge` it has a row for each training sample.
+        intercept: a scalar, or shape `(k,)`. It is 0 where none is fitted.
+        result: the `Result` of the solve. Its `value` is the model's objective and its `x` is
+            `coef`. Where each target or class is a problem of its own, it is a batch of `k`.
+
+    Examples:
+        >>> fit = models.logistic([[-2.0], [-1.0], [1.0], [2.0]], ["no", "no", "yes", "yes"], 0.1)
+        >>> print(fit.result.converged, fit.predict([[3.0]]), fit.predict_proba([[0.0]]).round(6))
+        True ['yes'] [[0.5 0.5]]
+    """
+
+    coef: Array
+    intercept: Array
+    result: Result
+    _classes: Classes | None = None
+    _predictor: Callable[[Matrix], Array] | None = None  # stands in for `X @ coef`
+    _features: int = static(default=0)
+    _outputs: tuple[int, ...] = static(default=())
+    _probabilistic: bool = static(default=False)
+
+    @property
+    def classes(self) -> Any:
+        """A classifier's sorted labels, in the order of the columns of `coef`; else `None`."""
+        return None if self._classes is None else self._classes.labels
+
+    def predict(self, X: Any) -> Any:
+        """The predicted target, or class label, for each row of `X`."""
+        scores = self._scores(X)
+        if self._classes is None:
+            return scores
+        codes = jnp.argmax(scores, axis=1) if self._outputs else (scores > 0).astype(int)
+        return self._classes.decode(codes)
+
+    def decision_function(self, X: Any) -> Array:
+        """A classifier's `X @ coef + intercept`. Of two classes, the larger label is positive."""
+        if self._classes is None:
+            raise TypeError("`decision_function` is for classifiers: use `predict`.")
+        return self._scores(X)
+
+    def predict_proba(self, X: Any) -> Array:
+        """For `logistic`, the probability of each of `classes` (columns) for each row of `X`."""
+        if not self._probabilistic:
+            raise TypeError("`predict_proba` is for models.logistic; this model has no such thing.")
+        scores = self._scores(X)
+        if self._outputs:
+            return jax.nn.softmax(scores, axis=1)
+        return jax.nn.sigmoid(jnp.stack([-scores, scores], axis=1))
+
+    def _scores(self, X: Any) -> Array:
+        X = as_features(X)
+        if X.shape[1] != self._features:
+            raise ValueError(
+                f"`X` has {X.shape[1]} columns, but the model was fitted on {self._features}."
+            )
+        if self.intercept.shape != self._outputs:
+            raise ValueError(
+                f"This is a batch of fits, with `coef` of shape {self.coef.shape}: use "
+                "jax.vmap(lambda fit: fit.predict(X))(fits)."
+            )
+        check_finite(X)
+        return _scores(self._predictor, self.coef, self.intercept, X)
+
+    def __repr__(self) -> str:
+        if inputs.is_traced(self) or not hasattr(self.coef, "shape"):
+            return "Fit(traced)"
+        kept = int(jnp.count_nonzero(self.coef))
+        return f"Fit(coef of shape {self.coef.shape} with {kept} non-zero, {self.result!r})"
+
+
+@compiled
+def _scores(predictor: Any, coef: Array, intercept: Array, X: Matrix) -> Array:
+    X = widened(X)
+    return (X(coef) if predictor is None else predictor(X)) + intercept[None]

@@ -1,0 +1,96 @@
+"""Logistic and softmax regression."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox import losses
+from jaxprox.base import tree
+from jaxprox.base.struct import static
+from jaxprox.core.loss import Loss
+from jaxprox.models._fit import Fit
+from jaxprox.models._labels import class_weights
+from jaxprox.models._penalized import Penalized
+from jaxprox.models._penalties import L2, as_penalty
+from jaxprox.models._standardize import Standard
+from jaxprox.models._task import Task, classification, fit_task
+
+
+class Logistic(Penalized):
+    count: int = static()
+
+    probabilistic = True
+
+    def start(self, setup: Standard, y: Array, w: Array) -> Array:
+        # A class with no rows has no finite best intercept. This one gives it no probability.
+        logs = jnp.log(jnp.maximum(class_weights(y, w, self.count), tree.eps(y) ** 1.5))
+        logs = lax.stop_gradient(logs)
+        if self.count == 2:
+            return setup.padded(jnp.zeros_like(setup.scale), logs[1] - logs[0])
+        zeros = jnp.zeros((len(setup.scale), self.count), y.dtype)
+        return setup.padded(zeros, logs - jnp.max(logs))
+
+    def smooth(self, setup: Standard, y: Array, w: Array) -> Loss:
+        return (losses.logistic if self.count == 2 else losses.softmax)(setup.design, y, weights=w)
+
+    def restore(self, setup: Standard, y: Array, w: Array, x: Array) -> tuple[Array, Array]:
+        coef, intercept = setup.coef(x), setup.intercept(x)
+        if self.count == 2:
+            return coef, intercept
+        # The loss ignores a shift of all classes alike, so the solve and its derivative are least
+        # sure of it. A squared penalty is least where the shift is 0.
+        if isinstance(self.penalty, L2):
+            coef -= jnp.mean(coef, axis=1, keepdims=True)
+        return coef, intercept - jnp.mean(intercept, where=class_weights(y, w, self.count) > 0)
+
+    def loss(self, scores: Array, y: Array) -> Array:
+        if self.count == 2:
+            return jax.nn.softplus((1 - 2 * y) * scores)
+        own = jax.nn.one_hot(y.astype(int), self.count, dtype=y.dtype)
+        return -jnp.sum(own * jax.nn.log_softmax(scores), axis=1)
+
+
+def logistic(
+    X: Any,
+    y: Any,
+    alpha: Any,
+    l1_ratio: Any = 1.0,
+    *,
+    fit_intercept: bool = True,
+    sample_weight: Any = None,
+    classes: Any = None,
+    **options: Any,
+) -> Fit:
+    """Minimise `mean −log P(y | Xw + b) + alpha·(l1_ratio·‖w‖₁ + (1 − l1_ratio)/2·‖w‖²)`.
+
+    `P` is the sigmoid for two classes. For more it is the softmax, with a column of `w` for each.
+
+    Args:
+        y: a label for each row: numbers, booleans or strings.
+        l1_ratio: in `[0, 1]`: 1 is the L1 penalty and 0 the L2.
+        classes: the possible labels, or a count `k` for `0, ..., k − 1`. By default they are those
+            in `y`, and a traced `y` must then have two. The rest are as for `lasso`.
+
+    Examples:
+        >>> fit = models.logistic([[-1.0], [1.0]], [0, 1], 0.25)
+        >>> print(fit.predict_proba([[1.0]]).round(6))
+        [[0.25 0.75]]
+    """
+    task = logistic_task(X, y, l1_ratio, fit_intercept, sample_weight, classes, **options)
+    return fit_task(task, alpha)
+
+
+def logistic_task(
+    X: Any,
+    y: Any,
+    l1_ratio: Any,
+    fit_intercept: bool,
+    sample_weight: Any,
+    classes: Any,
+    **options: Any,
+) -> Task:
+    model = functools.partial(Logistic, bool(fit_intercept), as_penalty(l1_ratio))
+    return classification(model, X, y, sample_weight, classes, options)

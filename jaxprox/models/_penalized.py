@@ -1,0 +1,46 @@
+"""A smooth loss on standardised columns with a penalty: the lasso and its relatives."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox import losses
+from jaxprox.core.loss import Loss
+from jaxprox.linalg.linear_maps import Matrix, by_row
+from jaxprox.models._model import Model, Solution
+from jaxprox.models._options import Options
+from jaxprox.models._penalties import Penalty
+from jaxprox.models._standardize import Standard, standardize
+
+
+class Penalized(Model):
+    """The squared loss, unless a subclass has another."""
+
+    penalty: Penalty
+
+    def prepare(self, X: Matrix, w: Array) -> Standard:
+        return standardize(X, w, self.fit_intercept)
+
+    def start(self, setup: Standard, y: Array, w: Array) -> Array:
+        """The best fit with `coef = 0`."""
+        return setup.padded(jnp.zeros_like(setup.scale))
+
+    def smooth(self, setup: Standard, y: Array, w: Array) -> Loss:
+        return losses.least_squares(setup.design, y - setup.offset(y, w), weights=w)
+
+    def restore(self, setup: Standard, y: Array, w: Array, x: Array) -> tuple[Array, Array]:
+        """The coefficients and the intercept that `x` stands for."""
+        return setup.coef(x), setup.intercept(x) + setup.offset(y, w)
+
+    def solve(
+        self, setup: Standard, y: Array, w: Array, alpha: Array, x0: Any, options: Options
+    ) -> Solution:
+        penalty = self.penalty.operator(setup, alpha, x0.ndim)
+        result = options.minimize(self.smooth(setup, y, w), x0, penalty, setup.coef)
+        return Solution(*self.restore(setup, y, w, result.x), result)
+
+    def alpha_range(self, setup: Standard, y: Array, w: Array) -> tuple[Array, Array]:
+        grad = self.smooth(setup, y, w)._evaluate(self.start(setup, y, w)).grad
+        slopes = grad[: len(setup.scale)] * by_row(setup.scale, grad.ndim)
+        return self.penalty.alpha_range(setup, slopes)

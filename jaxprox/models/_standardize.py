@@ -1,0 +1,92 @@
+"""Centred and scaled columns: a change of coordinates that leaves the problem as it is.
+
+The centres and scales are constants under differentiation. Any values would give the same fit.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox.base import tree
+from jaxprox.base.struct import Struct
+from jaxprox.linalg.design import Design
+from jaxprox.linalg.linear_maps import Dense, Matrix, by_row, dot
+
+
+class Standard(Struct):
+    """The scores are `design(x)`, where `x` is `scale·coef` followed by any intercept."""
+
+    design: Design
+    center: Array | None
+    scale: Array
+    spread: Array  # the scale, but 0 for a column that does not vary
+
+    def coef(self, x: Array) -> Array:
+        return x[: len(self.scale)] / by_row(self.scale, x.ndim)
+
+    def intercept(self, x: Array) -> Array:
+        if self.center is None:
+            return jnp.zeros(x.shape[1:], x.dtype)
+        return x[-1] - dot(self.center, self.coef(x))
+
+    def padded(self, values: Array, last: Any = 0) -> Array:
+        """`values`, which has a row for each column, with `last` as the intercept's row."""
+        if self.center is None:
+            return values
+        row = jnp.broadcast_to(jnp.asarray(last, values.dtype), (1, *values.shape[1:]))
+        return jnp.concatenate([values, row])
+
+    def offset(self, y: Array, w: Array) -> Array:
+        """What to take off a real target, so that a large mean costs no digits."""
+        if self.center is None:
+            return jnp.zeros((), y.dtype)
+        rough = jnp.sum(w * y)
+        return lax.stop_gradient(rough + jnp.sum(w * (y - rough)))
+
+    def ridge_range(self) -> tuple[Array, Array]:
+        """Alphas from one that flattens every column to one that leaves them all free."""
+        variances = jnp.where(jnp.any(self.spread > 0), self.spread, 1) ** 2
+        least = jnp.min(jnp.where(variances > 0, variances, jnp.inf))
+        return 100 * jnp.sum(variances), 1e-4 * least
+
+
+def standardize(X: Matrix, w: Array, intercept: bool, exact: bool = False) -> Standard:
+    """`exact` centres to the last digit. Then, and in float32, a dense `X` is centred in a copy."""
+    frozen, w = lax.stop_gradient((X, w))
+    center = (_means if exact else _rough_means)(frozen, w) if intercept else None
+    spread = (
+        frozen.column_norms(w, center)
+        if w.ndim
+        else jnp.sqrt(w) * frozen.column_norms(None, center)
+    )
+    # The rounding left by centring a constant column is in proportion to that constant.
+    size = 1 if center is None else jnp.where(center == 0, 1, jnp.abs(center))
+    scale = jnp.where(spread == 0, size, spread)
+    scale = jnp.where(jnp.isfinite(scale), scale, jnp.nan)
+    if center is not None and isinstance(X, Dense) and (exact or X.dtype == jnp.float32):
+        centred = X.array - center[None]
+        if exact:  # what the rounding of a large centre leaves would count towards the rank
+            centred -= lax.stop_gradient(dot(jnp.broadcast_to(w, len(centred)), centred))[None]
+        design = Design(Dense(centred), None, scale, intercept)
+    else:
+        design = Design(X, center, scale, intercept)
+    return Standard(design, center, scale, spread)
+
+
+def _means(X: Matrix, w: Array) -> Array:
+    means = X.column_means(w)
+    if isinstance(X, Dense):
+        return means
+    # XLA adds a sparse correction to the mean term by term, which leaves a constant inexact.
+    return means + lax.optimization_barrier(Design(X, means).column_means(w))
+
+
+def _rough_means(X: Matrix, w: Array) -> Array:
+    """By plain products, the fastest passes. A constant column still gets its very value."""
+    rows, like = X.shape[0], jnp.zeros(X.shape[1], X.dtype)
+    means = X.adjoint(jnp.broadcast_to(w, rows), like)
+    counted = jnp.max(jnp.where(w > 0, jnp.arange(rows), 0))
+    row = X.adjoint((jnp.arange(rows) == counted).astype(X.dtype), like)
+    rounding = min((rows + 4) * tree.eps(means), 0.01) * jnp.abs(row)
+    return jnp.where(jnp.abs(means - row) <= rounding, row, means)

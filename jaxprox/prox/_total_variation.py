@@ -1,0 +1,153 @@
+"""Total variation, of a signal or an image."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox.base import inputs, tree
+from jaxprox.base.struct import dynamic_fields, static
+from jaxprox.base.tree import Tree
+from jaxprox.core.algebra import ClosedSum, Scaled, Sum, closed_sum
+from jaxprox.core.operator import Elementwise, Operator, Term, weighted
+from jaxprox.core.splitting import prox_by_splitting
+from jaxprox.linalg.linear_maps import LinearMap
+from jaxprox.prox._axes import as_axes, as_axis
+from jaxprox.prox._closed_sums import Composed
+from jaxprox.prox._l1 import L1
+from jaxprox.prox._total_variation_1d import prox_chain
+
+
+class Differences(LinearMap):
+    """The differences of neighbours along each of `axes`, as a list."""
+
+    axes: tuple[int, ...] = static()
+
+    def __call__(self, x: Tree) -> list[Array]:
+        return [jnp.diff(_as_grid(x), axis=axis) for axis in self.axes]
+
+    def adjoint(self, y: list[Array], like: Tree) -> Tree:
+        total = jnp.zeros_like(_as_grid(like))
+        for axis, part in zip(self.axes, y, strict=True):
+            total -= jnp.diff(_pad(part, axis, 1, 1), axis=axis)
+        return _from_grid(total, like)
+
+    def norm(self, like: Tree, steps: int = 30) -> Array:
+        shape = _as_grid(like).shape
+        square = sum(2 + 2 * math.cos(math.pi / shape[axis]) for axis in self.axes)
+        return jnp.asarray(math.sqrt(square), tree.real_dtype(like))
+
+
+class TotalVariation(Operator):
+    weight: Array
+    axis: tuple[int, ...] | None = static(default=None)
+
+    _homogeneous = ("weight",)
+
+    def _axes(self, x: Tree) -> tuple[int, ...]:
+        """The axes along which there are neighbours."""
+        grid = _as_grid(x)
+        axes = range(grid.ndim) if self.axis is None else as_axes(self.axis, grid)
+        return tuple(axis for axis in axes if grid.shape[axis] > 1)
+
+    def _check(self, x: Tree) -> None:
+        if self.axis is not None and len(jax.tree.leaves(x)) > 1:
+            raise ValueError("`axis` needs x to be one array, got a pytree: use prox.tree.")
+        if self.weight.ndim and len(self._axes(x)) > 1:
+            raise ValueError(
+                f"`weight` must be a scalar for differences along several axes, got shape "
+                f"{self.weight.shape}: add one total_variation(weight, axis) for each."
+            )
+        for part in Differences(self._axes(x))(x):
+            try:
+                inputs.broadcast(self.weight, part, "weight")
+            except ValueError:
+                raise ValueError(
+                    f"`weight` has shape {self.weight.shape}, but the differences of x have shape "
+                    f"{part.shape}: give one weight for each pair of neighbours."
+                ) from None
+
+    def _prox(self, x: Tree, step: Tree) -> Tree:
+        axes, grid = self._axes(x), _as_grid(x)
+        if not axes:
+            return x
+        if len(axes) > 1:
+            # Exact steps along each axis in turn need far fewer rounds than steps on differences.
+            return prox_by_splitting(Sum(tuple(self.replace(axis=(a,)) for a in axes)), x, step)
+        threshold = weighted(tree.cast_leaf(self.weight, grid), step).astype(grid.dtype)
+        links = jnp.broadcast_to(threshold, jnp.diff(grid, axis=axes[0]).shape)
+        # All lines form one chain, with links of weight 0 between them.
+        lines, links = (jnp.moveaxis(v, axes[0], -1) for v in (grid, _pad(links, axes[0], 0, 1)))
+        z = prox_chain(lines.ravel(), links.ravel()).reshape(lines.shape)
+        return _from_grid(jnp.moveaxis(z, -1, axes[0]), x)
+
+    def _value(self, x: Tree) -> Array:
+        value = L1(self.weight)._value(Differences(self._axes(x))(x))
+        return value.astype(tree.real_dtype(x))
+
+    def _contains(self, x: Tree, tol: Any) -> Array:
+        level = lambda part: ~jnp.isinf(self.weight) | (jnp.abs(part) <= tol * tree.max_abs(x))
+        return tree.every([level(part) for part in Differences(self._axes(x))(x)])
+
+    def _plus(self, other: Operator) -> Operator | None:
+        return Fused((self, other)) if _is_uniform(other) else None
+
+    def _terms(self, x: Tree) -> list[Term]:
+        axes = self._axes(x)
+        return [Term(L1(self.weight), Differences(axes))] if len(axes) > 1 else [Term(self)]
+
+
+class Fused(Composed):
+    """`total_variation + g`, where the prox of `g` is one increasing map of every entry.
+
+    That map never reverses two neighbours, so it keeps every subgradient of the total variation.
+    """
+
+    def _plus(self, other: Operator) -> Operator | None:
+        rest = closed_sum(self.parts[1], other) if _is_uniform(other) else None
+        return None if rest is None else Fused((self.parts[0], rest))
+
+
+def _is_uniform(g: Operator) -> bool:
+    """Whether `g` is the same convex function of each entry."""
+    if isinstance(g, ClosedSum):
+        return all(map(_is_uniform, g.parts))
+    if isinstance(g, Scaled):
+        return _is_uniform(g.g)
+    fields = dynamic_fields(g).values()
+    return isinstance(g, Elementwise) and g._convex and all(map(inputs.is_scalar, fields))
+
+
+def _as_grid(x: Tree) -> Array:
+    leaves = jax.tree.leaves(x)
+    return leaves[0] if len(leaves) == 1 else tree.ravel(x)[0]
+
+
+def _from_grid(grid: Array, like: Tree) -> Tree:
+    return tree.ravel(like)[1](grid.ravel())
+
+
+def _pad(x: Array, axis: int, before: int, after: int) -> Array:
+    widths = [(before, after, 0) if i == axis else (0, 0, 0) for i in range(x.ndim)]
+    return lax.pad(x, jnp.zeros((), x.dtype), widths)
+
+
+def total_variation(weight: Any = 1.0, axis: Any = None) -> Operator:
+    """`g(x) = Σ weightᵢ·|x[i+1] − x[i]|`, summed over every axis of an image.
+
+    Along one axis the prox is exact, in linear time. Along several a solver splits the term, and a
+    call runs an inner loop. A pytree of several leaves is one long vector.
+
+    Args:
+        weight: in `[0, inf]`: a scalar, or along one axis an array that broadcasts against the
+            differences.
+        axis: the axis or axes along which to take differences; all by default.
+
+    Examples:
+        >>> print(prox.total_variation(1.0)([0.0, 0.0, 4.0, 4.0]))
+        [0.5 0.5 3.5 3.5]
+    """
+    weight = inputs.non_negative(inputs.as_array(weight, "weight"), "weight")
+    return TotalVariation(weight, None if axis is None else as_axis(axis))

@@ -1,0 +1,174 @@
+"""The alternating direction method of multipliers, and Douglas-Rachford splitting."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox._jax.closure import detached
+from jaxprox.base import inputs, tree
+from jaxprox.base.struct import static
+from jaxprox.base.tree import Tree
+from jaxprox.core.problem import Problem
+from jaxprox.core.result import Status
+from jaxprox.core.solver import Solver, runs_away, start_status, status_if
+from jaxprox.core.splitting import Splitting, split
+from jaxprox.core.zero import Zero
+from jaxprox.solvers._admm_update import Factors, factorise, refresh, smooth_update
+from jaxprox.solvers._step_balance import Balance, Splitter, rebalance, start_balance
+from jaxprox.steps._initial import first_step
+
+
+class AdmmState(NamedTuple):
+    x: Tree  # the copy that the direct term has acted on
+    z: list[Tree]  # the copy of `Bx` that the other terms have acted on
+    s: Tree  # the multiplier of `u = x`
+    y: list[Tree]  # the multipliers of `Bu = z`
+    u: Tree  # the copy that `f` has acted on
+    scales: list[Array]
+    balance: Balance
+    factors: Factors | None
+    curvature: Array  # of `f`, roughly
+    primal_residual: Array
+    dual_residual: Array
+    status: Array
+
+    @property
+    def step_size(self) -> Array:
+        return self.balance.step
+
+    @property
+    def rho(self) -> Array:
+        return 1 / self.balance.step
+
+    @property
+    def residual(self) -> Array:
+        return jnp.maximum(self.primal_residual, self.dual_residual)
+
+
+class Admm(Splitter):
+    first_step: Array | None
+    relaxation: Array
+    adaptive: bool = static()
+
+    def step(self, problem: Problem, state: AdmmState) -> AdmmState:
+        parts, y = self._dual(problem, state)
+        tau, omega = state.step_size, _copy_weight(parts, state.x)
+        factors = refresh(state.factors, tau)
+
+        targets = tree.add_scaled((state.x, state.z), -tau, (tree.scale(1 / omega, state.s), y))
+        u = smooth_update(self._restate(problem), parts, omega, tau, targets, state.u, factors)
+        image = parts.image(u)
+        over = 0 if isinstance(parts.direct, Zero) else self.relaxation - 1
+        v = tree.add_scaled(tree.add_scaled(u, over, tree.sub(u, state.x)), tau / omega, state.s)
+        w = tree.add_scaled(image, self.relaxation - 1, tree.sub(image, state.z))
+        w = tree.add_scaled(w, tau, y)
+        x, z = tree.cast(parts.direct._prox(v, tau / omega), v), parts.prox(w, tau)
+        s, y = tree.scale(omega / tau, tree.sub(v, x)), tree.scale(1 / tau, tree.sub(w, z))
+
+        following = state._replace(x=x, z=z, s=s, y=y, u=u, factors=factors)
+        return self._judge(parts, omega, state, following, image)
+
+    def _judge(
+        self, parts: Splitting, omega: float, old: AdmmState, new: AdmmState, image: list[Tree]
+    ) -> AdmmState:
+        """Measure both residuals, and tune the step."""
+        a, b, image, parts = lax.stop_gradient((old, new, image, parts))
+        norm, tau = tree.norm(b.x), a.step_size
+        push = tau * tree.norm((b.s, b.y))
+        force = jnp.maximum(tau * b.curvature * norm, push)
+        drift = tree.add_scaled(parts.adjoint(tree.sub(b.z, a.z), b.x), omega, tree.sub(b.x, a.x))
+        primal = tree.ratio(tree.norm(tree.sub((b.u, image), (b.x, b.z))), norm)
+        dual = tree.ratio(tree.norm(drift), jnp.maximum(force, 1e-3 * norm))
+        if self.adaptive:
+            # A much longer step would lose x to the rounding of the prox's argument.
+            most = jnp.clip(tree.eps(b.x) ** -0.15 * tree.ratio(norm, push), 1, 10)
+            copies = (tree.scale(omega**0.5, b.x), b.z)
+            new = new._replace(
+                balance=rebalance(old.balance, copies, (b.s, b.y), lambda _: force / norm, most)
+            )
+        finite = tree.all_finite((b.x, b.z))
+        status = status_if(
+            (~finite, Status.NON_FINITE), (runs_away(norm**2, norm), Status.DIVERGED)
+        )
+        primal, dual = primal.astype(tau.dtype), dual.astype(tau.dtype)
+        new = new._replace(x=tree.where(finite, new.x, old.x))
+        return new._replace(primal_residual=primal, dual_residual=dual, status=status)
+
+    def _init(self, problem: Problem, x0: Tree) -> AdmmState:
+        problem = self._restate(problem)
+        parts, point = split(problem.prox, x0), problem._evaluate(x0)
+        natural = detached(lambda: first_step(problem, point))
+        step = natural if self.first_step is None else self.first_step.astype(natural.dtype)
+        z, omega, one = parts.image(x0), _copy_weight(parts, x0), jnp.ones_like(step)
+        s, y = tree.zeros_like((x0, z))
+        balance = start_balance(step, (tree.scale(omega**0.5, x0), z), (s, y))
+        balance = balance._replace(first=natural)
+        factors = factorise(problem, parts, omega, x0, step)
+        curvature = (problem.fun is not None) / natural
+        status = start_status(point, parts.scales, step)
+        return AdmmState(
+            x0, z, s, y, x0, parts.scales, balance, factors, curvature, one, one, status
+        )
+
+    def _resume(self, problem: Problem, fresh: AdmmState, old: AdmmState) -> AdmmState:
+        ratios = [a / b for a, b in zip(old.scales, fresh.scales, strict=True)]
+        z = [tree.scale(1 / c, v) for c, v in zip(ratios, old.z, strict=True)]
+        y = [tree.scale(c, v) for c, v in zip(ratios, old.y, strict=True)]
+        balance = old.balance if self.adaptive else fresh.balance
+        resumed = fresh._replace(z=z, s=old.s, y=y, u=old.u, balance=balance)
+        return tree.where(tree.all_finite(resumed), resumed, fresh)
+
+
+class DouglasRachford(Admm):
+    """With `v = (x, z) + τ(s, y)`, unrelaxed ADMM is the Douglas-Rachford iteration."""
+
+
+def _copy_weight(parts: Splitting, x: Tree) -> float:
+    """`ω`: a copy of `x` that no term acts on only keeps the linear system definite."""
+    return tree.eps(x) ** 0.4 if isinstance(parts.direct, Zero) and parts.terms else 1.0
+
+
+def admm(rho: Any = None, *, adaptive: bool = True, relaxation: Any = 1.6) -> Solver:
+    """The alternating direction method of multipliers, for `f(u) + g(z)` subject to `Cu = z`.
+
+    `C` stacks the linear maps of the terms of `g`, scaled to norm 1:
+
+        u⁺ = argmin f(u) + (ρ/2)‖Cu − z + y/ρ‖²,   z⁺ = g(Cu⁺ + y/ρ, 1/ρ),   y⁺ = y + ρ(Cu⁺ − z⁺)
+
+    The first is a cached Cholesky solve for a quadratic loss of up to 1,024 unknowns, and
+    warm-started conjugate gradients otherwise. The state has `rho`, `primal_residual` and
+    `dual_residual`.
+
+    Args:
+        rho: the first penalty `ρ`; by default from the curvature of `f`.
+        adaptive: tune `ρ` on the way.
+        relaxation: in `(0, 2)`. 1 is the textbook method, and more is usually faster.
+
+    Examples:
+        >>> loss = losses.least_squares(jnp.eye(4), [0.0, 0.0, 3.0, 3.0])
+        >>> g = prox.compose(prox.l1(1.0), jnp.diff)
+        >>> print(minimize(loss, jnp.zeros(4), prox=g, solver=solvers.admm()).x.round(6))
+        [0.5 0.5 2.5 2.5]
+    """
+    step = None if rho is None else 1 / inputs.positive(rho, "rho", scalar=True)
+    return Admm(step, inputs.in_interval(relaxation, "relaxation", "(0, 2)"), bool(adaptive))
+
+
+def douglas_rachford(step_size: Any = None) -> Solver:
+    """`x = g(v, γ)`, then `v⁺ = v + prox_{γf}(2x − v) − x`.
+
+    For several terms, `v` holds a copy for each, and the prox of `f` also makes them agree. It is
+    computed as in `admm`.
+
+    Args:
+        step_size: a fixed `γ`; by default it is tuned on the way.
+
+    Examples:
+        >>> g = prox.l1(1.0) + projections.l2_ball(1.0)
+        >>> f = lambda x: jnp.sum((x - jnp.array([4.0, 5.0])) ** 2) / 2
+        >>> print(minimize(f, jnp.zeros(2), prox=g, solver=solvers.douglas_rachford()).x.round(6))
+        [0.6 0.8]
+    """
+    step = None if step_size is None else inputs.positive(step_size, "step_size", scalar=True)
+    return DouglasRachford(step, inputs.as_array(1.0, "relaxation"), step is None)

@@ -1,0 +1,83 @@
+"""The smooth half of ADMM: `argmin_u τf(u) + (ω/2)‖u − a‖² + ½‖Bu − b‖²`."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from jaxprox._jax.batching import across_batch
+from jaxprox._jax.closure import detached
+from jaxprox.base import tree
+from jaxprox.base.tree import Tree
+from jaxprox.core import implicit
+from jaxprox.core.problem import Problem
+from jaxprox.core.splitting import Splitting
+from jaxprox.linalg.hessian import as_matrix, flatten, newton_cg
+
+DENSE_LIMIT = 1024  # unknowns; beyond it the solve is matrix-free
+
+
+class Factors(NamedTuple):
+    hessian: Array
+    gram: Array  # ωI + BᵀB
+    step: Array
+    cholesky: Array  # of step·hessian + gram
+
+
+def factorise(
+    problem: Problem, parts: Splitting, omega: float, x: Tree, step: Array
+) -> Factors | None:
+    """A cache for a small quadratic `f`; `None` otherwise."""
+    v = tree.ravel_real(x)[0]
+    if not problem._quadratic or v.size > DENSE_LIMIT:
+        return None
+    hvp = jax.linearize(flatten(lambda u: problem._evaluate(u).grad, x), v)[1]
+    gram = flatten(lambda u: tree.add_scaled(parts.adjoint(parts.image(u), u), omega, u), x)
+    return _at_step(as_matrix(hvp, v), as_matrix(gram, v), step)
+
+
+def refresh(factors: Factors | None, step: Array) -> Factors | None:
+    """Factorise again only if the step has changed."""
+    if factors is None:
+        return None
+    changed = across_batch(jnp.any, factors.step != step)
+    return lax.cond(changed, lambda: _at_step(factors.hessian, factors.gram, step), lambda: factors)
+
+
+def smooth_update(
+    problem: Problem,
+    parts: Splitting,
+    omega: float,
+    step: Array,
+    targets: tuple[Tree, list[Tree]],
+    start: Tree,
+    factors: Factors | None,
+) -> Tree:
+    """Solved as a correction to `start`, so that an inexact solve does not move the fixed point."""
+    a, b = targets
+
+    def gradient(u: Tree) -> Tree:
+        penalty = parts.adjoint(tree.sub(parts.image(u), b), u)
+        penalty = tree.add_scaled(penalty, omega, tree.sub(u, a))
+        point = problem._evaluate(u)
+        # The formula for ∇f may go on past the edge of the domain, as 1/x does for log x.
+        return tree.add_scaled(
+            penalty, jnp.where(jnp.isfinite(point.value), step, jnp.nan), point.grad
+        )
+
+    v, unravel = tree.ravel_real(start)
+    grad = flatten(gradient, start)
+    if factors is not None:
+        return unravel(v - cho_solve((factors.cholesky, True), grad(v)))
+    u = detached(lambda: newton_cg(grad, v, 1e-3))
+    return unravel(implicit.fixed_point(u, grad))
+
+
+def _at_step(hessian: Array, gram: Array, step: Array) -> Factors:
+    matrix = step * hessian + gram
+    margin = 8 * tree.eps(matrix) * len(matrix) ** 0.5  # keeps rounding from making it indefinite
+    return Factors(
+        hessian, gram, step, jnp.linalg.cholesky(matrix + jnp.diag(margin * jnp.diag(matrix)))
+    )

@@ -1,0 +1,78 @@
+"""A point in an intersection, by one projection after another."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox.base import tree
+from jaxprox.base.tree import Tree
+from jaxprox.core.problem import Problem
+from jaxprox.core.result import Status
+from jaxprox.core.solver import Certificate, Solver, start_status, status_if
+from jaxprox.core.splitting import Splitting, split
+from jaxprox.core.zero import Zero
+from jaxprox.stopping.residual import is_infeasible
+
+
+class SweepState(NamedTuple):
+    x: Tree
+    scales: list[Array]
+    floor: Array  # stands in for ‖x‖ near 0
+    step_size: Array
+    residual: Array
+    status: Array
+
+
+class AlternatingProjections(Solver):
+    _estimates = False
+    _implicit = False  # which point it finds depends on the path
+
+    def step(self, problem: Problem, state: SweepState) -> SweepState:
+        parts, one = split(problem.prox, state.x, state.scales), state.step_size
+        x, moves = state.x, []
+        for term, scale in zip(parts.terms, parts.scales, strict=True):
+            # For a set behind a map this is a gradient step on the squared distance to it.
+            alone = Splitting(Zero(), [term], [scale * len(parts.terms) ** 0.5])
+            moves.append(alone.dual_prox(alone.image(x), one))
+            x = tree.sub(x, alone.adjoint(moves[-1], x))
+        z = tree.cast(parts.direct._prox(x, one), x)
+
+        moves, before, after = lax.stop_gradient(([*moves, tree.sub(z, x)], state.x, z))
+        gap, progress = tree.norm(moves), tree.norm(tree.sub(after, before))
+        residual = tree.ratio(gap, jnp.maximum(tree.norm(after), state.floor))
+        finite = tree.all_finite(z)
+        length = jnp.maximum(tree.norm(after), gap)
+        apart = is_infeasible((gap / length) ** 2, progress / length, tree.eps(z))
+        status = status_if((~finite, Status.NON_FINITE), (apart, Status.INFEASIBLE))
+        return state._replace(x=tree.where(finite, z, state.x), residual=residual, status=status)
+
+    def _init(self, problem: Problem, x0: Tree) -> SweepState:
+        norm = lax.stop_gradient(tree.norm(x0))
+        one, scales = jnp.ones_like(norm), split(problem.prox, x0).scales
+        return SweepState(x0, scales, tree.eps(x0) * norm, one, one, start_status(x0))
+
+    def _check(self, problem: Problem, x: Tree) -> None:
+        if problem.fun is not None:
+            self._refuse("`fun`", "it finds a feasible point and minimises nothing", "admm")
+        if not problem.prox._is_set:
+            self._refuse(problem.prox._name, "it needs sets, and this has a penalty", "admm")
+
+    def _certify(self, problem: Problem, state: SweepState, floor: Array) -> Certificate:
+        return Certificate(state.residual, state.step_size, jnp.zeros_like(state.residual))
+
+
+def alternating_projections() -> Solver:
+    """`x ← C₁(Cₙ(… C₂(x)))` for `minimize(None, x0, prox=C1 + C2 + …)`.
+
+    It finds some point of the intersection, not the nearest; for that, call the sum. Sets that do
+    not meet give `INFEASIBLE`. Its derivatives need `diff="unroll"`.
+
+    Examples:
+        >>> sets = projections.l2_ball(1.0) + projections.box(2.0, 3.0)
+        >>> solver = solvers.alternating_projections()
+        >>> solve = jax.jit(lambda x: minimize(None, x, prox=sets, solver=solver))
+        >>> Status(int(solve(jnp.zeros(2)).status)).name
+        'INFEASIBLE'
+    """
+    return AlternatingProjections()

@@ -1,0 +1,98 @@
+"""Gradient descent: plain, with a heavy ball, and with Nesterov's momentum."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.base import inputs, tree
+from jaxprox.base.tree import Tree
+from jaxprox.core.problem import Problem
+from jaxprox.core.solver import Solver
+from jaxprox.core.zero import Zero
+from jaxprox.solvers._fista import Fista
+from jaxprox.solvers._forward_backward import (
+    Descent,
+    DescentState,
+    as_descent_rule,
+    descend,
+    judge,
+)
+from jaxprox.solvers._proximal_gradient import ProximalGradient
+from jaxprox.steps._backtracking import measure
+from jaxprox.steps._line_search import is_finite
+from jaxprox.steps._schedules import Schedule
+
+
+class Unconstrained(Descent):
+    _name = "gradient_descent"
+
+    def _check(self, problem: Problem, x: Tree) -> None:
+        if not isinstance(problem.prox, Zero):
+            self._refuse(problem.prox._name, "it takes no prox step", "proximal_gradient")
+        super()._check(problem, x)
+
+
+class GradientDescent(Unconstrained, ProximalGradient):
+    pass
+
+
+class HeavyBall(Unconstrained):
+    momentum: Array
+
+    def step(self, problem: Problem, state: DescentState) -> DescentState:
+        here, push = state.point, tree.scale(self.momentum, state.velocity)
+        if isinstance(self.rule, Schedule):
+            size = self.rule._propose(problem, here, state.progress.memory)
+            end = problem._evaluate(tree.add(tree.add_scaled(here.x, -size, here.grad), push))
+            ok, progress = judge(
+                problem, self.rule, state.progress, measure(size, here, end.x), end
+            )
+            end = tree.where(ok, end, here)
+        else:
+            # A rule vouches for the gradient step alone, so the push must be downhill to be kept.
+            plain, progress = descend(problem, self.rule, here, state.progress)
+            end = problem._evaluate(tree.add(plain.x, push))
+            downhill = tree.vdot(tree.add(end.grad, plain.grad), push) < 0
+            slack = tree.eps(here.x) ** 0.75 * jnp.abs(here.value)
+            keep = is_finite(end) & downhill & (end.value <= here.value + slack)
+            end = tree.where(keep, end, plain)
+        return DescentState(end, progress, tree.sub(end.x, here.x))
+
+    def _init(self, problem: Problem, x0: Tree) -> DescentState:
+        return super()._init(problem, x0)._replace(velocity=tree.zeros_like(x0))
+
+    def _resume(self, problem: Problem, fresh: DescentState, old: DescentState) -> DescentState:
+        return super()._resume(problem, fresh, old)._replace(velocity=old.velocity)
+
+
+class Nesterov(Unconstrained, Fista):
+    momentum: Array | None
+
+    def _weight(self, size: Array) -> Array | None:
+        return None if self.momentum is None else self.momentum.astype(size.dtype)
+
+
+def gradient_descent(step_size: Any = None, momentum: Any = None, nesterov: bool = False) -> Solver:
+    """`x⁺ = x − γ∇f(x) + β(x − x⁻)`, for `g = 0`.
+
+    With a fixed step or a schedule these are the textbook methods. With a rule that searches,
+    momentum is dropped whenever it points uphill.
+
+    Args:
+        step_size: a number, an optax schedule or a rule from `steps`; backtracking by default.
+        momentum: `β` in `[0, 1)`, the heavy ball. `None` is plain descent.
+        nesterov: take the gradient at `x + β(x − x⁻)`. Without `momentum`, `β` follows Nesterov's
+            sequence, as in `fista`.
+
+    Examples:
+        >>> solver = solvers.gradient_descent(0.1, momentum=0.5)
+        >>> print(minimize(lambda x: (x - 2) ** 2, 0.0, solver=solver).x.round(6))
+        2.0
+    """
+    rule = as_descent_rule(step_size)
+    if momentum is not None:
+        momentum = inputs.in_interval(momentum, "momentum", "[0, 1)")
+    if nesterov:
+        return Nesterov(rule, inputs.as_array(0.0, "strong_convexity"), rule._searches, momentum)
+    return GradientDescent(rule) if momentum is None else HeavyBall(rule, momentum)

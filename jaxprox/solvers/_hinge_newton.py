@@ -1,0 +1,127 @@
+"""The hinge loss with a ridge, by the method of multipliers with Newton steps inside.
+
+With slacks `r = 1 − y·Ax` and multipliers `a` in `[0, 1]`, the augmented Lagrangian is piecewise
+quadratic, with gradient `Λx − Aᵀ(w·y·clip(a + σr))`. A Newton step that stays on its piece
+minimises it. Then `a` becomes `clip(a + σr)`. Unlike a first-order method, this does not slow down
+as the ridge `Λ` fades and the problem becomes a linear program.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from jaxprox.base import tree
+from jaxprox.core.algebra import Sum
+from jaxprox.core.problem import Problem
+from jaxprox.core.solver import Solver, start_status
+from jaxprox.core.splitting import Splitting
+from jaxprox.linalg.krylov import cg
+from jaxprox.linalg.linear_maps import dot
+from jaxprox.steps._line_search import line_minimum
+
+_GROWTH = 4  # of σ, when an update of the _solver_for leaves much of the infeasibility
+_CG_STEPS = 2000
+
+
+class HingeState(NamedTuple):
+    x: Array
+    slack: Array  # updated by differences, so that σ does not multiply the rounding of `Ax`
+    anchor: Array
+    sigma: Array
+    gap: Array  # the infeasibility at the last update of `anchor`
+    step_size: Array
+    residual: Array
+    status: Array
+
+    @property
+    def pressure(self) -> Array:
+        return self.anchor + self.sigma * self.slack
+
+
+class HingeNewton(Solver):
+    """For `losses.hinge` on a `Design`, with `prox.squared_l2`."""
+
+    block: Array | None  # the design times `basis`; `None` takes conjugate gradients
+    basis: Array | None  # spans the steps of a wide problem, and is orthogonal in `Λ`
+
+    def step(self, problem: Problem, state: HingeState) -> HingeState:
+        A, y, w, ridge = _parts(problem)
+        x, sigma, pressure = state.x, state.sigma, state.pressure
+        dual = jnp.clip(pressure, 0, 1)
+        grad = ridge * x - A.adjoint(w * y * dual, x)
+        direction = -self._newton(
+            A, sigma * w * (_piece(pressure) == 1), sigma * jnp.mean(w), ridge, grad
+        )
+        rise = y * A(direction)
+        first, bend = tree.vdot(grad, direction), tree.vdot(ridge * direction, direction)
+        relief = lambda t: dual - jnp.clip(pressure - t * sigma * rise, 0, 1)
+        t = line_minimum(lambda t: first + t * bend + jnp.sum(w * rise * relief(t)), 1 + 0 * sigma)
+        moved = state._replace(x=x + t * direction, slack=state.slack - t * rise)
+
+        dual, eps = jnp.clip(moved.pressure, 0, 1), tree.eps(x)
+        change = tree.ratio(t * tree.norm(direction), tree.norm(moved.x))
+        settled = jnp.all((_piece(moved.pressure) == _piece(pressure)) | (w == 0)) | (change < eps)
+        gap = tree.norm(jnp.where(w > 0, dual - state.anchor, 0)) / sigma / len(y) ** 0.5
+        slow = gap > jnp.maximum(state.gap / 10, eps * tree.max_abs(x))
+        # On one piece Newton's step is 1, unless σ is so large that the damping drowns the ridge.
+        factor = jnp.where(jnp.abs(t - 1) > 0.25, 1 / _GROWTH, jnp.where(slow, _GROWTH, 1))
+        sigma = jnp.clip(sigma * factor.astype(x.dtype), _first_sigma(ridge), 1 / eps)
+        updated = moved._replace(anchor=dual, sigma=sigma, gap=gap)
+        return tree.where(settled, updated, moved)._replace(
+            residual=jnp.maximum(gap, change), status=start_status(moved.x)
+        )
+
+    def _newton(self, A: Any, curvature: Array, least: Array, ridge: Array, grad: Array) -> Array:
+        """Solve `(Λ + Aᵀ·diag(curvature)·A) d = grad`, damped as much as rounding requires."""
+        eps = tree.eps(grad)
+        if self.block is None:
+            diagonal = ridge + A.column_norms(curvature) ** 2 + eps * least
+            product = lambda v: (ridge + eps * diagonal) * v + A.adjoint(curvature * A(v), v)
+            return cg(product, grad, eps**0.5, _CG_STEPS, diagonal)
+        basis = self.basis
+        if basis is not None:
+            ridge, grad = dot(ridge, basis**2), dot(grad, basis)
+        hessian = dot(self.block.T * curvature[None], self.block) + jnp.diag(ridge)
+        diagonal = jnp.diag(hessian)
+        scale = lax.rsqrt(jnp.where(diagonal > 0, diagonal, eps * least))
+        damping = 8 * eps * len(grad) ** 0.5 * jnp.eye(len(grad), dtype=grad.dtype)
+        factor = jnp.linalg.cholesky(scale[:, None] * hessian * scale[None] + damping)
+        direction = scale * cho_solve((factor, True), scale * grad)
+        return direction if basis is None else dot(basis, direction)
+
+    def _init(self, problem: Problem, x0: Array) -> HingeState:
+        A, y, w, ridge = _parts(problem)
+        slack, one = 1 - y * A(x0), jnp.ones((), x0.dtype)
+        sigma, status = _first_sigma(ridge), start_status(slack, w, ridge)
+        return HingeState(x0, slack, 0 * slack, sigma, jnp.inf * one, one, one, status)
+
+    def _check(self, problem: Problem, x: Array) -> None:
+        """The SVM states the problem, so it is always of the right form."""
+
+    def _restate(self, problem: Problem) -> Problem:
+        return problem._with(fun=None, prox=Sum((problem.prox, problem.fun._as_operator())))
+
+    def _dual(self, problem: Problem, state: HingeState) -> tuple[Splitting, list[Any]]:
+        A, y, w, _ = _parts(problem)
+        term = problem.fun._as_operator()._terms(state.x)[0]
+        size = jnp.asarray(len(y) ** 0.5, y.dtype)  # that of a standardised column
+        slopes = -w * y * jnp.clip(state.pressure, 0, 1)
+        return Splitting(problem.prox, [term], [1 / size]), [size * slopes]
+
+
+def _parts(problem: Any) -> tuple[Any, Array, Array, Array]:
+    loss = problem.fun
+    weights = jnp.broadcast_to(loss.weights, loss.target.shape)
+    return loss.A, loss.target, weights, problem.prox.weight
+
+
+def _first_sigma(ridge: Array) -> Array:
+    """Separable classes have _solver_for as small as the ridge, which a large σ would drown."""
+    return jnp.fmin(1, 100 * jnp.exp(jnp.mean(jnp.log(ridge), where=ridge > 0)))
+
+
+def _piece(pressure: Array) -> Array:
+    """0 for a row beyond the margin, 1 for one on it, and 2 for one inside."""
+    return (pressure > 0).astype(jnp.int8) + (pressure >= 1)

@@ -1,0 +1,81 @@
+"""What the splitting methods share: their view of the problem, and a step that tunes itself."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox._jax.closure import detached
+from jaxprox.base import tree
+from jaxprox.base.tree import Tree
+from jaxprox.core.problem import Problem
+from jaxprox.core.solver import Solver
+from jaxprox.core.splitting import Splitting, split
+from jaxprox.stopping.residual import default_tol
+
+_SHORTEST_EPOCH = 10
+
+
+class Splitter(Solver):
+    """Its state has the `scales` of the terms of `g`, and their multipliers `y`."""
+
+    def _check(self, problem: Problem, x: Tree) -> None:
+        if not problem.prox._convex:
+            self._refuse(problem.prox._name, "it is not convex, so it has no dual", "fista")
+
+    def _restate(self, problem: Problem) -> Problem:
+        return problem._without_kinks()
+
+    def _dual(self, problem: Problem, state: Any) -> tuple[Splitting, list[Tree]]:
+        return split(self._restate(problem).prox, state.x, state.scales), state.y
+
+
+class Balance(NamedTuple):
+    """A step `τ` at which the primal variables and `τ` times the dual ones travel equally far.
+
+    It is set again at the end of each epoch. Epochs lengthen, so the method settles.
+    """
+
+    step: Array
+    first: Array
+    force: Array  # the step times the forces on x, beside ‖x‖
+    num_steps: Array
+    due: Array
+    primal: Tree  # at the start of the epoch
+    dual: Tree
+
+
+def start_balance(step: Array, primal: Tree, dual: Tree) -> Balance:
+    return Balance(
+        step, step, jnp.ones_like(step), jnp.int32(0), jnp.int32(_SHORTEST_EPOCH), primal, dual
+    )
+
+
+def rebalance(
+    b: Balance, primal: Tree, dual: Tree, force: Callable[[Array], Array], most: Array
+) -> Balance:
+    """Count a step. `most` caps the factor by which the step grows."""
+    step, count = b.step, b.num_steps + 1
+    eps = tree.eps(primal)
+
+    def adapt(b: Balance) -> Balance:
+        felt = force(b.step)
+        ahead = tree.norm(tree.sub(primal, b.primal))
+        behind = b.step * tree.norm(tree.sub(dual, b.dual))
+        # A shorter step would lose the gradient to the rounding of x before `tol` is reached.
+        least = jnp.fmax(2 * eps / default_tol(primal) / felt, 0.1)
+        factor = jnp.maximum(jnp.sqrt(ahead / behind), jnp.minimum(least, 1))
+        moving = ahead + behind > 100 * eps * tree.norm(b.primal)
+        factor = jnp.fmin(jnp.where(moving, factor, jnp.maximum(least, 1)), jnp.fmin(most, 10))
+        size = jnp.clip(factor * b.step, eps**1.5 * b.first, b.first / eps**1.5)
+        due = count + jnp.maximum(_SHORTEST_EPOCH, count // 8)
+        size, felt = (v.astype(step.dtype) for v in (size, jnp.fmax(felt * size / b.step, 1e-3)))
+        return b._replace(
+            step=size, force=jnp.minimum(felt, 1e3), due=due, primal=primal, dual=dual
+        )
+
+    # Unlike `cond`, a loop that does not run copies nothing, and `vmap` skips it too. XLA
+    # would hoist any work out of it that did not depend on `b`.
+    tuned = detached(lambda: lax.while_loop(lambda b: count >= b.due, adapt, b))
+    return tuned._replace(step=step * (tuned.step / lax.stop_gradient(step)), num_steps=count)

@@ -1,0 +1,142 @@
+"""A penalty on a vector, cut into blocks that can be left out: entries, or groups of them."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.base import tree
+from jaxprox.base.struct import Struct
+from jaxprox.core.operator import Operator, finite_part, weighted
+from jaxprox.prox._group_lasso import GroupLasso
+
+
+class Face(NamedTuple):
+    """The smooth piece of `g` around a point."""
+
+    free: Array  # the entries that can move along it
+    slope: Array
+    curvature: Array  # the Hessian, as a matrix
+
+
+class BlockPenalty(Struct):
+    def take(self, indices: Array) -> "BlockPenalty":
+        """The penalty on whole blocks, by ascending `indices`. One past the end is a filler."""
+        raise NotImplementedError
+
+    def pool(self, values: Array) -> Array:
+        """For each entry, the sum over its block."""
+        raise NotImplementedError
+
+    def prox(self, x: Array, step: Array) -> Array:
+        """`step` has an entry for each of `x`, the same throughout a block."""
+        raise NotImplementedError
+
+    def into_domain(self, x: Array) -> Array:
+        return x
+
+    def value(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def excess(self, x: Array, grad: Array) -> Array:
+        """How far `−grad` is outside `∂g(x)` in each block; negative if it is inside."""
+        raise NotImplementedError
+
+    def face(self, x: Array) -> Face:
+        raise NotImplementedError
+
+    def kinked(self, x: Array) -> Array:
+        """The entries whose block has a kink at 0."""
+        raise NotImplementedError
+
+
+class EntryBlocks(BlockPenalty):
+    g: Operator
+
+    def take(self, indices: Array) -> BlockPenalty:
+        pick = lambda v: v.at[indices].get(mode="clip") if jnp.size(v) > 1 else v
+        return EntryBlocks(jax.tree.map(pick, self.g))
+
+    def pool(self, values: Array) -> Array:
+        return values
+
+    def prox(self, x: Array, step: Array) -> Array:
+        return tree.cast(self.g._prox(x, step), x)
+
+    def into_domain(self, x: Array) -> Array:
+        return self.prox(x, jnp.zeros((), x.dtype)) if self.g._constrains else x
+
+    def value(self, x: Array) -> Array:
+        return self.g._value(x).astype(x.dtype)
+
+    def excess(self, x: Array, grad: Array) -> Array:
+        lower, upper = self._interval(x)
+        return jnp.maximum(lower + grad, -grad - upper)
+
+    def face(self, x: Array) -> Face:
+        (lower, upper), (curvature, _) = jax.jvp(self._interval, (x,), (jnp.ones_like(x),))
+        return Face((lower == upper) & jnp.isfinite(lower), lower, jnp.diag(curvature))
+
+    def kinked(self, x: Array) -> Array:
+        lower, upper = self._interval(jnp.zeros_like(x))
+        return lower < upper
+
+    def _interval(self, x: Array) -> tuple[Array, Array]:
+        return tree.cast(self.g._subdifferential(x), (x, x))
+
+
+class GroupBlocks(BlockPenalty):
+    weight: Array  # for each entry, that of its group
+    leader: Array  # for each entry, the index of the first in its group
+
+    def take(self, indices: Array) -> BlockPenalty:
+        size, count = len(indices), len(self.leader)
+        slots = jnp.zeros(count, jnp.int32).at[indices].set(_range(size), mode="drop")
+        leader = jnp.where(indices < count, slots[self.leader[indices]], _range(size))
+        return GroupBlocks(self.weight.at[indices].get(mode="fill", fill_value=0), leader)
+
+    def pool(self, values: Array) -> Array:
+        return jax.ops.segment_sum(values, self.leader, len(values))[self.leader]
+
+    def prox(self, x: Array, step: Array) -> Array:
+        threshold, norm = weighted(self.weight, step), self._norms(x)
+        return jnp.where(norm > threshold, 1 - threshold / norm, 0) * x
+
+    def value(self, x: Array) -> Array:
+        leads = self.leader == _range(len(x))
+        return jnp.sum(jnp.where(leads, finite_part(self.weight) * self._norms(x), 0))
+
+    def excess(self, x: Array, grad: Array) -> Array:
+        norm = self._norms(x)
+        slope = jnp.where(norm > 0, self.weight * (x / norm), 0)
+        return self._norms(grad + slope) - jnp.where(norm > 0, 0, self.weight)
+
+    def face(self, x: Array) -> Face:
+        norm = self._norms(x)
+        unit, curvature = (jnp.where(norm > 0, v / norm, 0) for v in (x, self.weight))
+        along = jnp.where(self.leader[:, None] == self.leader[None], jnp.outer(unit, unit), 0)
+        across = jnp.eye(len(x), dtype=x.dtype) - along
+        return Face(
+            (norm > 0) | (self.weight == 0), self.weight * unit, curvature[:, None] * across
+        )
+
+    def kinked(self, x: Array) -> Array:
+        return self.weight > 0
+
+    def _norms(self, x: Array) -> Array:
+        peak = tree.max_abs(x)
+        return peak * jnp.sqrt(self.pool(tree.ratio(x, peak) ** 2))
+
+
+def as_blocks(g: Operator, x: Array) -> BlockPenalty:
+    """A separable operator, or a `group_lasso` with labels."""
+    if not isinstance(g, GroupLasso):
+        return EntryBlocks(g)
+    labels = g._flat_labels(x)
+    leaders = jax.ops.segment_min(_range(len(x)), labels, g.count)
+    return GroupBlocks(jnp.broadcast_to(g._weights(x), g.count)[labels], leaders[labels])
+
+
+def _range(size: int) -> Array:
+    return jnp.arange(size, dtype=jnp.int32)

@@ -1,0 +1,57 @@
+"""Which problems the working set takes, and on which of those it wins."""
+
+from typing import Any
+
+import jax
+
+from jaxprox.base import tree
+from jaxprox.base.tree import Tree
+from jaxprox.core.operator import Operator, is_whole
+from jaxprox.core.problem import Problem
+from jaxprox.linalg.linear_maps import Matrix
+from jaxprox.losses._classification import Logistic
+from jaxprox.losses._regression import Huber, LeastSquares, Poisson
+from jaxprox.projections._box import Box
+from jaxprox.prox._elastic_net import SquaredL2
+from jaxprox.prox._group_lasso import GroupLasso
+from jaxprox.prox._l1 import L1
+from jaxprox.prox._nonconvex import MCP, SCAD
+
+
+def obstacle(problem: Problem, x: Tree) -> tuple[str, str] | None:
+    """What the solver cannot take and why, or `None`."""
+    loss, g = problem.fun, problem.prox
+    if not isinstance(loss, LeastSquares | Logistic | Poisson | Huber):
+        return "this `fun`", "it needs losses.least_squares, logistic, poisson or huber"
+    if not isinstance(loss.A, Matrix):
+        return "a function as `A`", "it needs the columns of a dense or sparse matrix"
+    if getattr(x, "ndim", None) != 1 or 0 in loss.A.shape or tree.is_complex((x, loss)):
+        return "this x", "it needs a real vector, and real data that is not empty"
+    grouped = isinstance(g, GroupLasso) and g.labels is not None
+    if not grouped and not (g._separable and g._has_value and is_whole(g, x) and _has_slopes(g, x)):
+        return g._name, "it needs a separable operator, or group_lasso with `groups`"
+    return None
+
+
+def suits(problem: Problem, x: Tree) -> bool:
+    """Whether `solver=None` should choose the working set, judged from types and shapes."""
+    # Which local minimum the other non-convex penalties reach depends on the step size.
+    parts = _parts(problem.prox)
+    tame = all(g._convex or isinstance(g, MCP | SCAD) for g in parts)
+    sparse = any(isinstance(g, L1 | GroupLasso | MCP | SCAD | Box) for g in parts)
+    return tame and sparse and obstacle(problem, x) is None and len(x) >= 16
+
+
+def _has_slopes(g: Operator, x: Tree) -> bool:
+    if all(isinstance(part, L1 | SquaredL2 | Box | MCP | SCAD) for part in _parts(g)):
+        return True  # without tracing, which would take longer than a small solve
+    try:
+        jax.eval_shape(lambda g, x: g._subdifferential(x), g, x)
+    except (TypeError, NotImplementedError):
+        return False
+    return True
+
+
+def _parts(g: Any) -> list[Operator]:
+    inner = getattr(g, "_inner", None)
+    return [part for h in inner for part in _parts(h)] if inner else [g]

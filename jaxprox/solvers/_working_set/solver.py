@@ -1,0 +1,229 @@
+"""The outer iteration: a model at `x`, its minimiser on a few columns, and a line search."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox._jax.batching import across_batch
+from jaxprox.base import tree
+from jaxprox.base.loop import iterate
+from jaxprox.base.tree import Tree
+from jaxprox.core.loss import Loss, Point
+from jaxprox.core.problem import Problem
+from jaxprox.core.result import Status
+from jaxprox.core.solver import Certificate, Solver, runs_away, status_if
+from jaxprox.linalg import reductions
+from jaxprox.losses._regression import Huber, LeastSquares
+from jaxprox.solvers._working_set import buckets
+from jaxprox.solvers._working_set.blocks import as_blocks
+from jaxprox.solvers._working_set.scope import obstacle
+from jaxprox.solvers._working_set.subproblem import QuadraticModel
+from jaxprox.stopping.residual import certify
+
+_HALVINGS = 12
+_PATIENCE = 4  # steps without progress that count as a stall
+
+
+class WorkingSetState(NamedTuple):
+    x: Array
+    image: Array  # Ax
+    norms: Array  # of the weighted columns
+    lipschitz: Array
+    damping: Array
+    hard: Array  # the problem needs Newton steps
+    step_size: Array
+    value: Array  # f + g
+    grad: Any = None
+    excess: Any = None  # how far `−grad` is outside `∂g(x)`
+    curvature: Any = None  # the mean of `ℓ″`
+    sample_terms: Any = None  # the size of the samples' terms in the gradient along a unit column
+    rounding: Any = 0.0  # in `value`
+    best: Any = jnp.inf  # the least residual so far
+    idle: Any = 0  # steps since the value or that residual fell
+    residual: Any = None
+    status: Any = None
+
+
+class Tangent(Loss):
+    """`f` near `x`, as far as a state knows it: exact at `x`, with a diagonal Hessian."""
+
+    point: Point
+    diagonal: Array
+
+    def _evaluate(self, x: Array) -> Point:
+        return Point(x, self.point.value, self.point.grad + self.diagonal * (x - self.point.x))
+
+
+class WorkingSet(Solver):
+    _first_check = 16
+
+    def _check(self, problem: Problem, x: Tree) -> None:
+        super()._check(problem, x)
+        if found := obstacle(problem, x):
+            self._refuse(*found, "fista")
+
+    def _init(self, problem: Problem, x0: Array) -> WorkingSetState:
+        loss, one = problem.fun, jnp.ones((), x0.dtype)
+        # The shortest step meets every constraint, infinite weights too, and changes nothing else.
+        x = problem._prox(x0, one * jnp.finfo(x0.dtype).tiny)
+        varied = getattr(loss.weights, "ndim", 0) > 0
+        weights = tree.ratio(loss.weights, jnp.mean(loss.weights)) if varied else None
+        pool = as_blocks(problem.prox, x).pool
+        squares = pool(loss.A.column_norms(weights).astype(x.dtype) ** 2) / pool(jnp.ones_like(x))
+        least = jnp.min(jnp.where(squares > 0, squares, jnp.inf))
+        norms = jnp.sqrt(jnp.where(squares > 0, squares, jnp.where(least < jnp.inf, least, 1)))
+        zeros = jnp.zeros(loss.target.shape, jnp.result_type(loss.A.dtype, x))
+        image = lax.cond(across_batch(jnp.any, jnp.any(x != 0)), lambda: loss.A(x), lambda: zeros)
+        step = one
+        if not problem.prox._convex:
+            step = 0.25 / (jnp.max(norms) ** 2 * jnp.mean(_curvature(loss, image, one)))
+            step = jnp.where(step < jnp.inf, step, 1).astype(x.dtype)
+        blank = WorkingSetState(
+            x, image, norms, 2 * one, one, jnp.array(False), step, jnp.inf * one
+        )
+        return _measured(problem, blank, _total(problem, x, image))
+
+    def step(self, problem: Problem, state: WorkingSetState) -> WorkingSetState:
+        if problem._unrolled:
+            raise ValueError(
+                'solvers.working_set cannot take diff="unroll": its steps hold loops of their own. '
+                'Use diff="implicit", or solvers.fista().'
+            )
+        loss, x = problem.fun, state.x
+        curvature = _curvature(loss, state.image, state.damping).astype(x.dtype)
+        mean = jnp.mean(curvature)
+        metric = state.norms**2 * jnp.where(mean > 0, mean, 1)
+        model = QuadraticModel(
+            x, state.grad, as_blocks(problem.prox, x), jnp.ones(x.shape, bool), metric
+        )
+        # An exact model is worth solving well at once; another, only as well as it fits.
+        accuracy = jnp.clip(state.residual, 3e-3, 0.01 if loss._quadratic else 0.05)
+        subproblem = buckets.Subproblem(
+            loss.A, curvature, model, state.excess, state.lipschitz, accuracy, state.hard
+        )
+        found = buckets.solve(subproblem, exact=isinstance(loss, LeastSquares))
+        x, image, value, fraction = _search(problem, state, found.x, found.image, curvature)
+        damping = jnp.clip(state.damping * jnp.where(fraction == 1, 0.1, 10), tree.eps(x), 1e12)
+        moved = state._replace(
+            x=x,
+            image=image,
+            lipschitz=found.lipschitz,
+            damping=jnp.where(fraction == 0, jnp.maximum(damping, 1), damping),
+            hard=state.hard | ~found.solved | (state.idle > 0),
+            step_size=found.step_size / 2,
+        )
+        return _measured(problem, moved, value)
+
+    def _certify(self, problem: Problem, state: WorkingSetState, floor: Array) -> Certificate:
+        # Probing `f` itself would take seven passes over the data, which is most of a short solve.
+        x = state.x
+        magnitude = jnp.abs(x) + 0.1 * jnp.maximum(tree.norm(x), floor) / len(x) ** 0.5
+        sample_terms = jnp.where(magnitude > 0, state.sample_terms / magnitude, 0)
+        diagonal = state.norms * jnp.maximum(state.norms * state.curvature, sample_terms)
+        tangent = Tangent(Point(x, state.value - problem._g(x), state.grad), diagonal)
+        return certify(problem._with(fun=tangent), x, state.step_size, floor)
+
+
+def _curvature(loss: Any, image: Array, damping: Array) -> Array:
+    """`ℓ″` for each row, raised where it is so flat that a Newton step would run far off."""
+    slope, exact = jax.jvp(loss._slope, (image,), (jnp.ones_like(image),))
+    if loss._quadratic:
+        return exact
+    if isinstance(loss, Huber):
+        span = jnp.maximum(jnp.abs(image - loss.target), tree.cast_leaf(loss.delta, image))
+    else:
+        span = 2 + jnp.abs(image)
+    return jnp.maximum(exact, damping * jnp.maximum(exact, jnp.abs(slope) / span))
+
+
+def _total(problem: Problem, x: Array, image: Array) -> Array:
+    return problem.fun._outer(image).astype(x.dtype) + problem._g(x)
+
+
+def _search(
+    problem: Problem, state: WorkingSetState, z: Array, end: Array, curvature: Array
+) -> tuple[Array, ...]:
+    """`x`, `Ax` and the value part of the way to `z`, and what fraction of the way that is."""
+    allowed = state.value + state.rounding
+    if problem.fun._quadratic:
+        whole = z, end, _total(problem, z, end), jnp.ones_like(allowed)
+        none = state.x, state.image, state.value, jnp.zeros_like(allowed)
+        return tree.where(whole[2] <= allowed, whole, none)
+    gain = 0.01 * jnp.sum(curvature * (end - state.image) ** 2)
+
+    def at(fraction: Array) -> tuple[Array, Array]:
+        between = lambda a, b: jnp.where(fraction == 0, a, b + (1 - fraction) * (a - b))
+        return between(state.x, z), between(state.image, end)
+
+    def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        return carry[0] / 2, _total(problem, *at(carry[0] / 2))
+
+    fails = lambda carry: ~(carry[1] <= allowed - carry[0] * gain)
+    start = jnp.full_like(allowed, 2), jnp.full_like(allowed, jnp.nan)
+    found, _ = iterate(halve, start, fails, _HALVINGS)
+    fraction, value = tree.where(fails(found), (jnp.zeros_like(allowed), state.value), found)
+    return *at(fraction), value, fraction
+
+
+def _measured(problem: Problem, state: WorkingSetState, value: Array) -> WorkingSetState:
+    """`state`, whose `x` and `image` are new, with all that follows from them."""
+    loss, x, eps = problem.fun, state.x, tree.eps(state.x)
+    slope, curvature = jax.jvp(loss._slope, (state.image,), (jnp.ones_like(state.image),))
+    grad = loss.A.adjoint(slope, x)
+    excess = as_blocks(problem.prox, x).excess(x, grad)
+    if not problem.prox._convex:  # a step may jump away from a stationary point
+        jump = jnp.abs(problem._prox(x - state.step_size * grad, state.step_size)) / state.step_size
+        excess = jnp.where((x == 0) & (jump > 0), jump, excess)
+
+    outside, within, size = reductions.sums(
+        (jnp.maximum(excess, 0) / state.norms) ** 2,
+        (grad / state.norms) ** 2,
+        (state.norms * x) ** 2,
+    )
+    slope, curvature, image = (v.astype(x.dtype) for v in (slope, curvature, state.image))
+    mean_curvature, squares, spread = reductions.sums(curvature, slope**2, jnp.abs(slope * image))
+    mean_curvature, sample_terms = mean_curvature / len(slope), 0.3 * jnp.sqrt(squares / len(slope))
+    # The driver's measure, roughly, and as if all columns had one norm.
+    residual = jnp.sqrt(
+        tree.ratio(outside, within + mean_curvature**2 * size + len(x) * sample_terms**2)
+    )
+
+    progress = (residual < 0.9 * state.best) | (value < state.value - state.rounding)
+    idle = jnp.where(progress, 0, state.idle + 1).astype(jnp.int32)
+    status = status_if(
+        (~jnp.isfinite(value) | jnp.isnan(within), Status.NON_FINITE),
+        (runs_away(size, value), Status.DIVERGED),
+    )
+    return state._replace(
+        grad=grad,
+        value=value,
+        excess=excess,
+        curvature=mean_curvature,
+        sample_terms=sample_terms,
+        rounding=32 * eps * (jnp.abs(value) + spread),
+        best=jnp.minimum(state.best, residual),
+        idle=idle,
+        residual=jnp.where(idle >= _PATIENCE, eps, residual),  # so that the driver takes a look
+        status=status,
+    )
+
+
+def working_set() -> Solver:
+    """Proximal Newton steps on the few columns that matter: for sparse regression.
+
+    Each step takes the support and the columns that most violate optimality, and minimises the
+    penalty plus a quadratic model of the loss over them. It passes over the data once or twice. If
+    the support outgrows every working set, the steps go on with all columns.
+
+    `fun` is `losses.least_squares`, `logistic`, `poisson` or `huber` on a dense or sparse matrix,
+    and `x` is a real vector. `prox` is separable, such as `l1`, `elastic_net`, `mcp`, `scad` or a
+    box, or it is `group_lasso` with `groups`. Derivatives are implicit only.
+
+    Examples:
+        >>> f = losses.least_squares([[1.0, 1.0], [0.0, 1.0]], [3.0, -1.0])
+        >>> print(minimize(f, [0, 0], prox=prox.l1(1.0), solver=solvers.working_set()).x.round(6))
+        [2. 0.]
+    """
+    return WorkingSet()

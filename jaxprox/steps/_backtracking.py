@@ -1,0 +1,141 @@
+"""The backtracking line search: what a trial step shows about the curvature, and the next step."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox.base import inputs, tree
+from jaxprox.base.tree import Tree
+from jaxprox.core.loss import Point
+from jaxprox.core.problem import Problem
+from jaxprox.linalg import reductions
+from jaxprox.steps._line_search import excess
+from jaxprox.steps._rule import EAGER, Memory, Rule, Trial
+
+
+class Move(NamedTuple):
+    """A step of `size` from `start` to `x`, and the squared lengths that describe it."""
+
+    size: Array
+    start: Point
+    x: Tree
+    moved: Array  # of x − start
+    norm: Array  # of x
+    pushed: Array  # of size·∇f
+    onward: Array | None  # ⟨x − start, velocity⟩
+
+
+def measure(size: Array, start: Point, x: Tree, velocity: Tree = None) -> Move:
+    move, push = tree.sub(x, start.x), tree.scale(size, start.grad)
+    pairs = [(move, move), (x, x), (push, push)] + ([] if velocity is None else [(move, velocity)])
+    moved, norm, pushed, *rest = reductions.dots(*pairs)
+    return Move(size, start, x, moved, norm, pushed, rest[0] if rest else None)
+
+
+def assess(
+    problem: Problem, move: Move, cached: Tree, end: Point, largest_norm: Array, leeway: Any = 1
+) -> Trial:
+    """`γL` along a move, from the gradients at its two ends and from the values.
+
+    Args:
+        problem: gives `f`.
+        move: from `measure`.
+        cached: `problem._cached` at `move.x`.
+        end: `f` at `move.x`, or with momentum beyond it.
+        largest_norm: of `x` so far.
+        leeway: how many times steeper `f` may curve on the way to an `end` beyond `move.x`.
+    """
+    (step, start, x, moved, norm, pushed, _), cached, end = lax.stop_gradient((move, cached, end))
+    whole = tree.sub(end.x, start.x)
+    # The gradients may miss a hill between them, which the values show.
+    pairs = {} if problem._quadratic else {"linear": (start.grad, whole), "squared": (whole, whole)}
+    if start.image is None:
+        pairs["secant"] = tree.sub(cached, start.grad), tree.sub(x, start.x)
+    sums = dict(zip(pairs, reductions.dots(*pairs.values()), strict=True))
+    if start.image is not None:
+        sums["secant"] = lax.stop_gradient(problem._secant(start, tree.sub(x, start.x), cached))
+
+    # A move within the rounding of x says nothing about the curvature.
+    by_gradients = jnp.where(
+        moved > (2 * tree.eps(x)) ** 2 * norm, step * sums["secant"] / moved, 0
+    )
+    by_gradients = jnp.where(
+        jnp.isfinite(sums["secant"] + end.value + moved), by_gradients, jnp.inf
+    )
+    by_values = jnp.nan * by_gradients
+    if not problem._quadratic:
+        amount, counts = excess(start, end, sums["linear"], sums["squared"], largest_norm)
+        by_values = jnp.where(counts, 2 * step * amount / sums["squared"] / leeway, jnp.nan)
+    room = (moved > 0) | ((pushed > 0) & (pushed < 1e-4 * norm))
+    return Trial(by_gradients, by_values, moved / step, room)
+
+
+class Backtracking(Rule):
+    initial: Array | None
+    shrink: Array
+    grow: Array
+    sufficient_decrease: Array
+
+    _searches = True
+
+    def _first(self, problem: Problem, point: Point) -> Array:
+        return super()._first(problem, point) if self.initial is None else self.initial
+
+    def _decide(
+        self, memory: Memory, trial: Trial, cautious: bool, lenient: bool
+    ) -> tuple[Array, Memory]:
+        limit = 2 * (1 - self.sufficient_decrease)
+        limit = jnp.minimum(limit, 1) if cautious else limit
+        gamma_l = jnp.fmax(trial.gamma_l, trial.gamma_l_by_values) / limit
+        passes = gamma_l <= 1.001  # the exact step of a quadratic must pass in spite of rounding
+        accept = gamma_l <= 1.8 if lenient else passes
+        eager = (memory.streak >= EAGER) & (self.grow > 1) & (gamma_l < 0.25)
+        growth = jnp.where(trial.room, jnp.where(eager, jnp.maximum(self.grow, 2), self.grow), 1)
+        factor = jnp.where(
+            passes, growth, shrinkage(memory, gamma_l, jnp.where(accept, 0.8, self.shrink))
+        )
+        memory = memory._replace(streak=jnp.where(accept & ~passes, 0, memory.streak))
+        return accept, after_trial(memory, accept, factor)
+
+
+def shrinkage(memory: Memory, gamma_l: Array, shrink: Any) -> Array:
+    """Aim at `γL = 1`, but trust a huge one only as failures mount: `exp` overstates it."""
+    failures = jnp.clip(1 - memory.streak, 1, 4).astype(gamma_l.dtype)
+    return jnp.fmax(jnp.minimum(shrink, 1 / jnp.abs(gamma_l)), 0.1**failures)
+
+
+def after_trial(memory: Memory, accept: Array, factor: Array) -> Memory:
+    info = jnp.finfo(memory.size.dtype)
+    size = memory.size * lax.stop_gradient(factor).astype(memory.size.dtype)
+    streak = jnp.where(accept, jnp.maximum(memory.streak, 0) + 1, jnp.minimum(memory.streak, 0) - 1)
+    size = jnp.clip(size, info.tiny, info.max)
+    return memory._replace(size=size, num_steps=memory.num_steps + accept, streak=streak)
+
+
+def backtracking(
+    initial: Any = None, *, shrink: Any = 0.5, grow: Any = 1.1, sufficient_decrease: Any = 0.5
+) -> Rule:
+    """The default: shrink the step until it passes Armijo's test, and let it grow again after.
+
+    A move `d` of step `γ` passes if `f(x + d) ≤ f(x) + ⟨∇f, d⟩ + (1 − c)‖d‖²/γ`. For `g = 0` that
+    is `f(x + d) ≤ f(x) − cγ‖∇f‖²`. Where rounding drowns the values, gradients decide. A trial
+    point where `f` is NaN or infinite fails.
+
+    Args:
+        initial: the first step; by default from a probe of the curvature.
+        shrink: the factor after a failure, in `(0, 1)`; less if the failure was gross.
+        grow: the factor after a success; more while the step is far too short. 1 is no growth.
+        sufficient_decrease: `c`, in `(0, 1)`. Momentum and a non-convex `g` use at least ½.
+
+    Examples:
+        >>> solver = solvers.gradient_descent(steps.backtracking(1.0, sufficient_decrease=0.1))
+        >>> print(minimize(lambda x: jnp.exp(x) - 2 * x, 5.0, solver=solver).x.round(6))
+        0.693147
+    """
+    return Backtracking(
+        None if initial is None else inputs.positive(initial, "initial", scalar=True),
+        inputs.in_interval(shrink, "shrink", "(0, 1)"),
+        inputs.in_interval(grow, "grow", "[1, inf)"),
+        inputs.in_interval(sufficient_decrease, "sufficient_decrease", "(0, 1)"),
+    )

@@ -1,0 +1,39 @@
+"""A first step size, in the units of the problem."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.base import tree
+from jaxprox.base.tree import Tree
+from jaxprox.core.loss import Point
+from jaxprox.core.problem import Problem
+from jaxprox.linalg import reductions
+
+_PROBE = 2.0**-8  # beside ‖x‖
+
+
+def first_step(problem: Problem, point: Point) -> Array:
+    """`1 / curvature` along the gradient, by a finite difference: a step in the problem's units."""
+    if problem.fun is None:
+        return jnp.nan_to_num(step_of_g(problem, point.x), nan=1)
+    x, (norm, slope) = point.x, reductions.norms(point.x, point.grad)
+    drop = jnp.abs(point.value) / slope  # how far a linear model needs to reach 0
+    length = jnp.where(norm > 0, norm, jnp.where((drop > 0) & (drop < jnp.inf), drop, 1))
+    flat = 1 / math.sqrt(max(tree.size(x), 1))
+    downhill = lambda d: jnp.where(slope > 0, -d / tree.cast_leaf(slope, d), flat)
+    probe = tree.add_scaled(x, _PROBE * length, jax.tree.map(downhill, point.grad))
+    (change,) = reductions.norms(tree.sub(problem._evaluate(probe).grad, point.grad))
+    usable = lambda step: (step > 0) & (step < jnp.inf)
+    measured, guess = _PROBE * length / change, length / slope
+    return jnp.where(usable(measured), measured, jnp.where(usable(guess), guess, 1))
+
+
+def step_of_g(problem: Problem, x: Tree) -> Array:
+    """`‖x‖ / ‖∂g(x)‖`, or NaN if that is no step."""
+    g = problem.prox
+    slope = g._subgradient(x) if g._has_value and g._convex else tree.zeros_like(x)
+    step = jnp.divide(*reductions.norms(x, tree.cast(slope, x)))
+    return jnp.where((step > 0) & (step < jnp.inf), step, jnp.nan)

@@ -1,0 +1,1 @@
+"""When a point counts as a solution."""

@@ -1,0 +1,1 @@
+"""Minibatch training by any optax optimizer."""

@@ -1,0 +1,13 @@
+import jax.numpy as jnp
+import numpy as np
+from numpy.testing import assert_allclose
+
+from jaxprox.linalg.krylov import cg, minres
+
+
+def test_krylov_solvers(rng):
+    Q = np.linalg.qr(rng.normal(size=(6, 6)))[0]
+    singular, definite = (Q * [3, -2, 1, 0.5, 0, 0]) @ Q.T, (Q * np.arange(1, 7)) @ Q.T
+    b = jnp.array(singular @ rng.normal(size=6))
+    assert_allclose(minres(lambda v: singular @ v, b, 1e-13, 20)[0], np.linalg.pinv(singular) @ b)
+    assert_allclose(cg(lambda v: definite @ v, b, 1e-13, 20), np.linalg.solve(definite, b))
