@@ -2,13 +2,18 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs bench
+.PHONY: demo test test-optimised lint docs bench
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.test
 	$(BIN)/pytest -q -n 2 --dist worksteal
+
+# `make test` turns most of XLA's optimisations off. These depend on rounding, so they run again.
+test-optimised: $(VENV)/.test
+	JAX_DISABLE_MOST_OPTIMIZATIONS=0 $(BIN)/pytest -q -n 2 --dist worksteal \
+		tests/test_examples.py tests/stopping
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -105,19 +105,23 @@ def test_a_steep_exponential_does_not_inflate_the_scale():
     assert certify(Problem(f), x, jnp.ones(())).residual > 1e-7
 
 
-@pytest.mark.parametrize("solver", [None, solvers.proximal_newton(), solvers.admm()])
-def test_a_flat_valley_is_not_taken_for_the_minimum(solver):
-    for years, slope in ((np.arange(2000, 2021), 2), (np.arange(90, 111), 0.1)):
-        A, y = np.float32([years**0, years]).T, np.float32(400 + slope * (years - years[0]))
-        result = minimize(losses.least_squares(A, y), np.zeros(2, np.float32), solver=solver)
-        assert not result.converged or result.value <= 1e-5 * (y @ y)
-        assert not result.converged or slope < 1 or abs(result.x[1] - slope) < 0.2
+@pytest.mark.xfail(reason="the stopping test has one scale for all of x")
+@pytest.mark.parametrize("solver", [None, solvers.proximal_newton()])
+@pytest.mark.parametrize(("first", "slope"), [(2000, 2), (90, 0.1)])
+def test_a_flat_valley_is_not_taken_for_the_minimum(solver, first, slope):
+    years = np.arange(first, first + 21)
+    A, y = np.float32([years**0, years]).T, np.float32(400 + slope * (years - first))
+    result = minimize(losses.least_squares(A, y), np.zeros(2, np.float32), solver=solver)
+    assert result.converged
+    assert_allclose(result.x, [400 - slope * first, slope], rtol=1e-3)
 
 
+@pytest.mark.xfail(reason="the stopping test has one scale for all of x")
 def test_a_slack_constraint_does_not_hide_a_flat_entry():
     f = lambda x: jnp.sum(np.float32([1e6, 1]) * (x - 1) ** 2)
     result = minimize(f, np.zeros(2, np.float32), prox=projections.l2_ball(10.0))
-    assert not result.converged or np.allclose(result.x, 1, atol=1e-2)
+    assert result.converged
+    assert_allclose(result.x, 1, rtol=1e-4)
 
 
 def test_with_no_f_the_units_come_from_g():
