@@ -10,6 +10,7 @@ nav:
   - theory.md
   - plotting.md
   - scaling.md
+  - saving.md
   - from-jaxopt.md
   - performance.md
   - architecture.md

@@ -1,6 +1,7 @@
 """Differentiable proximal optimisation in JAX."""
 
 from jaxprox import (
+    _pickling,
     bounds,
     diagnostics,
     losses,
@@ -39,3 +40,5 @@ __all__ = [
     "steps",
     "train",
 ]
+
+_pickling.install()  # last, as it walks the modules that are loaded
