@@ -11,7 +11,8 @@ from pyproximal.optimization.primal import ADMML2
 from pyproximal.optimization.primaldual import PrimalDual
 from sklearn.datasets import load_sample_image
 
-from jaxprox import minimize, prox
+from jaxprox import minimize
+from jaxprox import prox
 
 WEIGHT, ACCURACY, SIDE = 0.1, 1e-4, 256
 

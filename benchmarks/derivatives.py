@@ -8,7 +8,9 @@ import scipy.sparse
 import suite
 import timing
 
-from jaxprox import losses, minimize, prox
+from jaxprox import losses
+from jaxprox import minimize
+from jaxprox import prox
 
 
 def total(weight, loss, tol=None):

@@ -14,7 +14,8 @@ import numpy as np
 import optax
 from timing import header, median, once, row
 
-from jaxprox import projections, prox
+from jaxprox import projections
+from jaxprox import prox
 
 with warnings.catch_warnings(action="ignore"):
     from jaxopt import projection as jaxopt_sets

@@ -6,7 +6,8 @@ import numpy as np
 from sklearn.datasets import load_diabetes
 
 import jaxprox
-from jaxprox import losses, prox
+from jaxprox import losses
+from jaxprox import prox
 
 jax.config.update("jax_enable_x64", True)
 

@@ -12,7 +12,9 @@ import numpy as np
 from sklearn.datasets import load_diabetes
 
 import jaxprox
-from jaxprox import diagnostics, losses, prox
+from jaxprox import diagnostics
+from jaxprox import losses
+from jaxprox import prox
 
 jax.config.update("jax_enable_x64", True)
 

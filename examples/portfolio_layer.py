@@ -11,7 +11,8 @@ import numpy as np
 import optax
 
 import jaxprox
-from jaxprox import losses, projections
+from jaxprox import losses
+from jaxprox import projections
 
 jax.config.update("jax_enable_x64", True)
 

@@ -11,7 +11,8 @@ import optax
 from sklearn.datasets import load_diabetes
 
 import jaxprox
-from jaxprox import losses, prox
+from jaxprox import losses
+from jaxprox import prox
 
 jax.config.update("jax_enable_x64", True)
 

@@ -281,7 +281,7 @@ def is_factory(value: Any) -> bool:
     """Whether `value` is one of this package's functions, passed without being called."""
     module = getattr(value, "__module__", None) or ""
     factory = hasattr(value, "__name__") and value.__name__ not in ("soft_threshold", "<lambda>")
-    return factory and module.startswith("jaxprox.")
+    return factory and module.partition(".")[0] == "jaxprox"
 
 
 def rounding(x: Tree) -> float:

@@ -1,6 +1,6 @@
 """The smooth half of ADMM: `argmin_u τf(u) + (ω/2)‖u − a‖² + ½‖Bu − b‖²`."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +10,14 @@ from jax.scipy.linalg import cho_solve
 from jaxprox._jax.batching import across_batch
 from jaxprox._jax.closure import detached
 from jaxprox.base import tree
+from jaxprox.base.loop import iterate
 from jaxprox.base.tree import Tree
 from jaxprox.core import implicit
 from jaxprox.core.problem import Problem
 from jaxprox.core.splitting import Splitting
-from jaxprox.linalg.hessian import as_matrix, flatten, newton_cg
+from jaxprox.linalg.hessian import Field, as_matrix, flatten
+from jaxprox.linalg.krylov import cg
+from jaxprox.steps._line_search import along, line_minimum
 
 DENSE_LIMIT = 1024  # unknowns; beyond it the solve is matrix-free
 
@@ -71,7 +74,7 @@ def smooth_update(
     grad = flatten(gradient, start)
     if factors is not None:
         return unravel(v - cho_solve((factors.cholesky, True), grad(v)))
-    u = detached(lambda: newton_cg(grad, v, 1e-3))
+    u = detached(lambda: _newton_cg(grad, v, 1e-3))
     return unravel(implicit.fixed_point(u, grad))
 
 
@@ -81,3 +84,21 @@ def _at_step(hessian: Array, gram: Array, step: Array) -> Factors:
     return Factors(
         hessian, gram, step, jnp.linalg.cholesky(matrix + jnp.diag(margin * jnp.diag(matrix)))
     )
+
+
+def _newton_cg(grad: Field, x: Array, rtol: Any) -> Array:
+    """Minimise a strongly convex function until its gradient is `rtol` of what it is at `x`."""
+    first = grad(x)
+    target = rtol * tree.norm(first)
+
+    def step(carry: Any) -> Any:
+        x, g, _ = carry
+        hvp = jax.linearize(grad, x)[1]
+        direction = cg(hvp, -g, tree.ratio(target, tree.norm(g)) / 2, 50 + 2 * x.size)
+        t = line_minimum(along(x, direction, grad), jnp.ones((), x.dtype), rtol=0.3)
+        following = x + t * direction
+        moved = tree.norm(following - x) > 8 * tree.eps(x) * tree.norm(x)
+        return following, grad(following), moved
+
+    unfinished = lambda carry: (tree.norm(carry[1]) > target) & carry[2]
+    return iterate(step, (x, first, jnp.array(True)), unfinished, 50)[0][0]
