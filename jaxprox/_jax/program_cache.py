@@ -1,135 +1,159 @@
-"""A `jit` that never serves a stale trace of a user's function."""
+"""A `jit` that never serves a stale trace of a user's function.
 
-import collections
+Each call traces the user's functions again, which takes about a millisecond each. The values that
+they read become arguments of the program, and the form of their jaxprs picks the program.
+"""
+
+import contextlib
 import functools
-import os
-import sysconfig
-import types
-import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
-import numpy as np
 
-from jaxprox.base.function import (
-    ByIdentity,
-    functions_in,
-)
+from jaxprox._jax import staging
+from jaxprox._jax.fingerprint import Hashed, Uncacheable
+from jaxprox._jax.staging import Layout, Signature, Staged
+from jaxprox.base.function import Function, StandIn, functions_in
+from jaxprox.base.struct import Struct, static
 
-_CACHE_SIZE = 32
-_DEPTH = 5
-_LIBRARY_PATHS = (
-    *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
-    os.path.dirname(os.path.dirname(__file__)) + os.sep,
-)
+_PROGRAMS = 32  # for each compiled function
+_SIGNATURES = 64  # for each program
 
 
 def compiled(fn: Callable[..., Any]) -> Callable[..., Any]:
     """`jax.jit(fn)` for positional pytree arguments that may hold a `Function`.
 
-    `jit` freezes the globals and closed-over values that a function read when it was traced. The
-    user did not ask for `jit` here, so a function is traced again when one of those has changed.
-    Only the latest programs are kept, so a loop over new closures does not grow memory.
+    `jit` freezes the globals and closed-over values that a function read when it was traced, and
+    compiles again for a new lambda. This does neither.
+
+    `fn` is traced from the top again whenever it calls a `Function` with new shapes, so it should
+    make the first such call early, or `announce` it.
     """
-    plain = jax.jit(fn)
-    cache: collections.OrderedDict[Any, Any] = collections.OrderedDict()
+    plain, cache = jax.jit(fn), _Cache(fn)
 
     @functools.wraps(fn)
     def call(*args: Any) -> Any:
         functions = functions_in(args)
         if not functions:
             return plain(*args)
-        before = _Reads(functions)
-        program, known = cache.pop(functions, (None, {}))
-        if program is None or any(before.values.get(k) != v for k, v in known.items()):
-            program, known = _jit_around(fn), None
-        output = program(*args)
-        if known is None:
-            # What tracing itself changes, such as a counter, is not an input.
-            after = _Reads(functions).values
-            known = {k: v for k, v in before.values.items() if after.get(k) == v}
-        if not before.traced:
-            cache[functions] = program, known
-            if len(cache) > _CACHE_SIZE:
-                cache.popitem(last=False)
-        return output
-
-    return call
-
-
-def _jit_around(fn: Callable[..., Any]) -> Callable[..., Any]:
-    """A `jit` that shares no trace with any other, and leaves no function in JAX's own caches."""
-    programs: dict[Any, Callable[..., Any]] = {}
-
-    def call(*args: Any) -> Any:
-        leaves, structure = jax.tree.flatten(args)
-        if structure not in programs:
-            programs[structure] = jax.jit(
-                lambda *leaves: fn(*jax.tree.unflatten(structure, leaves))
-            )
-        return programs[structure](*leaves)
-
-    return call
-
-
-class _Reads:
-    """Comparable stand-ins for the variables that some functions can read."""
-
-    def __init__(self, functions: tuple[ByIdentity, ...]) -> None:
-        self.values: dict[Any, Any] = {}
-        self.traced = False
-        self._seen: set[int] = set()
-        for function in functions:
-            self.values[function] = self._token(function.target, _DEPTH)
-
-    def _token(self, value: Any, depth: int) -> Any:
-        if isinstance(value, int | float | complex | str | bytes | np.generic | None):
-            return repr(value)
-        if isinstance(value, np.ndarray) and not value.dtype.hasobject:
-            return value.shape, value.dtype, zlib.crc32(value.ravel("K").view(np.uint8).data)
-        if isinstance(value, np.ndarray):
-            return hash(tuple(map(repr, value.flat)))
-        self.traced |= isinstance(value, jax.core.Tracer)
-        if depth == 0 or isinstance(value, jax.Array | type | types.ModuleType):
-            return ByIdentity(value)
-        if isinstance(value, types.FunctionType):
-            self._visit(value)
-            return ByIdentity(value)
-        if isinstance(value, list | tuple):
-            return tuple(self._token(item, depth - 1) for item in value)
-        if isinstance(value, dict):
-            return tuple((k, self._token(item, depth - 1)) for k, item in list(value.items()))
-        if isinstance(value, functools.partial):
-            return self._token((value.func, value.args, value.keywords), depth)
-        if isinstance(value, types.MethodType):
-            return self._token((value.__func__, value.__self__), depth)
-        if hasattr(value, "to_numpy"):  # a data frame
-            return ByIdentity(value), self._token(value.to_numpy(), depth)
-        for method in (m for base in type(value).__mro__ for m in vars(base).values()):
-            if isinstance(method, types.FunctionType):
-                self._visit(method)
-        for name, attribute in list(getattr(value, "__dict__", {}).items()):
-            if not name.startswith("__"):
-                self.values[id(value), name] = self._token(attribute, depth - 1)
-        return ByIdentity(value)
-
-    def _visit(self, fn: types.FunctionType) -> None:
-        if id(fn) in self._seen or fn.__code__.co_filename.startswith(_LIBRARY_PATHS):
-            return
-        self._seen.add(id(fn))
-        for name, value in _variables(fn):
-            self.values[id(fn), name] = self._token(value, _DEPTH)
-
-
-def _variables(fn: types.FunctionType) -> Iterator[tuple[str, Any]]:
-    yield "<defaults>", (fn.__defaults__, fn.__kwdefaults__)
-    for name, cell in zip(fn.__code__.co_freevars, fn.__closure__ or (), strict=True):
+        if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            return fn(*args)
         try:
-            yield name, cell.cell_contents
-        except ValueError:  # not assigned yet
-            continue
-    codes = [fn.__code__]
-    for code in codes:
-        codes.extend(c for c in code.co_consts if isinstance(c, types.CodeType))
-        yield from ((n, fn.__globals__[n]) for n in code.co_names if n in fn.__globals__)
+            return cache.run(args, functions)
+        except Uncacheable:
+            pass
+        leaves, structure = jax.tree.flatten(args)
+        return jax.jit(lambda *leaves: fn(*jax.tree.unflatten(structure, leaves)))(*leaves)
+
+    return call
+
+
+def announce(fn: Callable[..., Any], *args: Any) -> None:
+    """Trace `fn(*args)` now, while it is cheap for `compiled` to start again. Errors come later."""
+    with contextlib.suppress(Exception):
+        jax.eval_shape(lambda *args: fn(*args), *args)
+
+
+class _Unknown(BaseException):
+    """A call with no jaxpr yet. It is no `Exception`, so that it passes the program's handlers."""
+
+    def __init__(self, table: dict[Signature, Staged], signature: Signature) -> None:
+        self.table, self.signature = table, signature
+
+
+class _Output(Struct):
+    arrays: list[Any]
+    layout: Layout = static()
+
+
+class _Recent:
+    """A mapping that keeps only the entries that were put last."""
+
+    def __init__(self, size: int) -> None:
+        self.size, self.entries = size, dict[Hashable, tuple[Hashable, Any]]()
+
+    def get(self, key: Hashable) -> Any:
+        return self.entries.get(key, (key, None))[1]
+
+    def put(self, key: Hashable, value: Any) -> None:
+        # Of equal keys the first stays, as it holds the callbacks that its program calls.
+        key, _ = self.entries.pop(key, (key, None))
+        self.entries[key] = key, value
+        if len(self.entries) > self.size:
+            self.drop(next(iter(self.entries)))
+
+    def drop(self, key: Hashable) -> None:
+        self.entries.pop(key, None)
+
+
+class _Cache:
+    """The programs of `fn`. A key is the types of its arguments, then each jaxpr's fingerprint."""
+
+    def __init__(self, fn: Callable[..., Any]) -> None:
+        self.fn = fn
+        self.programs = _Recent(_PROGRAMS)
+        self.asked = _Recent(8 * _PROGRAMS)  # the signature that `fn` needs next, after a key
+
+    def run(self, args: Any, functions: list[Function]) -> Any:
+        arrays, layout = staging.split(args, functions)
+        kinds = tuple((type(function), function.name) for function in functions)
+        key = Hashed((layout, kinds, staging.types(arrays), staging.context()))
+        table: dict[Signature, Staged] = {}
+        constants: list[Any] = []
+        while len(table) < _SIGNATURES:
+            signature = self.asked.get(key)
+            if signature is None:
+                program = self.programs.get(key) or _Program(self.fn, layout, functions, table)
+                try:
+                    output = program.jitted(arrays, constants)
+                except _Unknown as unknown:
+                    if unknown.table is not program.table:  # an enclosing program's
+                        raise
+                    signature = unknown.signature
+                except Exception:
+                    self.programs.drop(key)  # or it would raise an earlier call's error
+                    raise
+                else:
+                    for staged in program.table.values():
+                        staged.drop_traceback()
+                    self.programs.put(key, program)
+                    return staging.join(output.layout, output.arrays, functions)
+            self.asked.put(key, signature)
+            table[signature], values, form = staging.stage(signature, functions)
+            constants.append(values)
+            key = Hashed((key, signature, form))
+        raise Uncacheable
+
+
+class _Program:
+    """`fn` under `jit`, with each function replaced by one that holds nothing of the user's."""
+
+    def __init__(
+        self,
+        fn: Callable[..., Any],
+        layout: Layout,
+        functions: list[Function],
+        table: dict[Signature, Staged],
+    ) -> None:
+        self.table = table = dict(table)
+        labels = [(type(function), function.name, repr(function)) for function in functions]
+
+        def program(arrays: list[Any], constants: list[Any]) -> _Output:
+            values = dict(zip(table, constants, strict=True))
+
+            def call(slot: int, *args: Any) -> Any:
+                inputs, signature = staging.describe(slot, args, stand_ins)
+                if signature not in table:
+                    raise _Unknown(table, signature)
+                return table[signature].evaluate(values[signature], inputs, stand_ins)
+
+            stand_ins = [
+                StandIn(functools.partial(call, slot), label).as_function(kind, name)
+                for slot, (kind, name, label) in enumerate(labels)
+            ]
+            output = fn(*staging.join(layout, arrays, stand_ins))
+            return _Output(*staging.split(output, stand_ins))
+
+        program.__name__ = fn.__name__
+        self.jitted = jax.jit(program)

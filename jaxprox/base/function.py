@@ -1,4 +1,4 @@
-"""Users' functions inside pytrees, and a `jit` that never serves a stale trace of one."""
+"""Users' functions, and other objects that are no arrays, inside pytrees."""
 
 import inspect
 import types
@@ -43,8 +43,11 @@ class Function(Struct):
     name: str = static(default="")  # of the argument that it came in
 
     def __call__(self, *args: Any) -> Any:
+        target = self.identity.target
+        if isinstance(target, StandIn):
+            return target.call(*args)
         try:
-            return self.identity.target(*args)
+            return target(*show_objects(args))
         except _UNTRACEABLE as error:
             raise TypeError(
                 f"JAX cannot trace `{self.name}`. Use jax.numpy for NumPy and math, jnp.where for "
@@ -57,7 +60,17 @@ class Function(Struct):
 
 
 class _Hidden(Function):
-    """Any other object that is no array."""
+    """Any other object that is no array. A `Function` that is called with it gets the object."""
+
+
+class StandIn:
+    """What a `Function` holds inside a compiled program, in place of the user's object."""
+
+    def __init__(self, call: Callable[..., Any], label: str) -> None:
+        self.call, self.__name__ = call, label
+
+    def as_function(self, kind: type[Function], name: str) -> Function:
+        return kind(ByIdentity(self), name)
 
 
 def as_function(fn: Any, name: str) -> Callable[..., Any]:
@@ -94,10 +107,16 @@ def hide_objects(value: Tree) -> Tree:
 
 
 def show_objects(value: Tree) -> Tree:
-    hidden = lambda node: isinstance(node, _Hidden)
-    return jax.tree.map(lambda v: v.identity.target if hidden(v) else v, value, is_leaf=hidden)
+    leaves, structure = jax.tree.flatten(value, is_leaf=is_function)
+    if not any(isinstance(leaf, _Hidden) for leaf in leaves):
+        return value
+    shown = [v.identity.target if isinstance(v, _Hidden) else v for v in leaves]
+    return jax.tree.unflatten(structure, shown)
 
 
-def functions_in(value: Tree) -> tuple[ByIdentity, ...]:
-    nodes = jax.tree.leaves(value, is_leaf=lambda node: isinstance(node, Function))
-    return tuple(node.identity for node in nodes if isinstance(node, Function))
+def is_function(node: Any) -> bool:
+    return isinstance(node, Function)
+
+
+def functions_in(value: Tree) -> list[Function]:
+    return [v for v in jax.tree.leaves(value, is_leaf=is_function) if isinstance(v, Function)]

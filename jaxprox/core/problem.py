@@ -9,8 +9,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox._jax.program_cache import announce
 from jaxprox.base import inputs, tree
-from jaxprox.base.function import as_function, hide_objects, require_arguments, show_objects
+from jaxprox.base.function import (
+    as_function,
+    functions_in,
+    hide_objects,
+    require_arguments,
+    show_objects,
+)
 from jaxprox.base.tree import Tree
 from jaxprox.core.custom import Custom
 from jaxprox.core.loss import LinearLoss, Loss, Point, evaluate
@@ -116,7 +123,7 @@ class Problem:
     def _call(self, x: Tree) -> tuple[Array, Any]:
         if self.fun is None:
             return jnp.zeros((), tree.real_dtype(x)), None
-        output = self.fun._value(x) if isinstance(self.fun, Loss) else self.fun(x, *self.args)
+        output = self.fun._value(x) if isinstance(self.fun, Loss) else self.fun(x, *self._args)
         value, aux = output if self._has_aux else (output, None)
         return jnp.asarray(value, tree.real_dtype(x)), aux
 
@@ -152,6 +159,8 @@ class Problem:
     def _check(self, x: Tree) -> None:
         """Raise, in the user's terms, if `f` or `g` cannot take `x`."""
         jax.eval_shape(lambda v: self.prox._accept(v), x)
+        if functions_in(self.prox):
+            announce(self._g, x)
         if isinstance(self.fun, Loss):
             self.fun._check(x)
         elif self.fun is not None:
@@ -159,7 +168,7 @@ class Problem:
 
     def _output_shapes(self, x: Tree) -> Any:
         try:
-            return jax.eval_shape(lambda v: self.fun(v, *self.args), x)
+            return jax.eval_shape(lambda v: self.fun(v, *self._args), x)
         except (TypeError, ValueError, IndexError, KeyError) as error:
             plain = type(error) in (TypeError, ValueError, IndexError, KeyError)
             if not plain or error.__cause__ is not None:

@@ -1,5 +1,6 @@
 """A user's own solver, whose state may have nothing but `x`."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.base import inputs, tree
-from jaxprox.base.function import hide_objects, show_objects
+from jaxprox.base.function import as_function, hide_objects
 from jaxprox.base.tree import Tree
 from jaxprox.core.operator import is_factory
 from jaxprox.core.problem import Problem
@@ -19,11 +20,13 @@ from jaxprox.stopping.residual import certify
 
 class UserSolver(Solver):
     solver: Any
+    call_init: Callable[..., Any]
+    call_step: Callable[..., Any]
 
     _estimates = False
 
     def step(self, problem: Problem, state: Any) -> Any:
-        following = show_objects(self.solver).step(problem, state)
+        following = self.call_step(self.solver, problem, state)
         if len({jax.tree.structure(following), jax.tree.structure(state)}) > 1:
             raise TypeError(
                 "`solver.step` must return a state with the structure of the one it got."
@@ -31,7 +34,7 @@ class UserSolver(Solver):
         return jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), following, state)
 
     def _init(self, problem: Problem, x0: Tree) -> Any:
-        state = jax.tree.map(jnp.asarray, show_objects(self.solver).init(problem, x0))
+        state = jax.tree.map(jnp.asarray, self.call_init(self.solver, problem, x0))
         if not same_layout(getattr(state, "x", None), x0):
             raise TypeError("`solver.init` must return a state whose `x` has the layout of `x0`.")
         return state
@@ -78,4 +81,18 @@ def as_solver(solver: Any) -> Solver:
             "`solver` must come from jaxprox.solvers, as in solvers.fista(), or have `init` and "
             f"`step`; got {inputs.describe(solver)}.{hint}"
         )
-    return UserSolver(hide_objects(solver))
+    calls = as_function(_call_init, "solver.init"), as_function(_call_step, "solver.step")
+    return UserSolver(hide_objects(solver), *calls)
+
+
+def _call_init(solver: Any, problem: Problem, x0: Tree) -> Any:
+    return solver.init(_fit_for_jit(problem), x0)
+
+
+def _call_step(solver: Any, problem: Problem, state: Any) -> Any:
+    return solver.step(_fit_for_jit(problem), state)
+
+
+def _fit_for_jit(problem: Problem) -> Problem:
+    """The call has shown the objects in `args` along with the solver, so hide them again."""
+    return problem._with(_args=hide_objects(problem._args))

@@ -53,6 +53,18 @@ def rows(data: Data) -> int:
     return jax.tree.leaves(data)[0].shape[0]
 
 
+def sizes(data: Data, size: int) -> list[int]:
+    """The distinct sizes of the batches in a `sweep`."""
+    n = rows(data)
+    return sorted({min(size, n), n % size} - {0})
+
+
+def loss_on(loss: Callable[..., Array], params: Tree, batch: Data) -> Array:
+    """The loss on one batch, in float32 or wider."""
+    mean = jnp.asarray(loss(params, *batch))
+    return mean.astype(jnp.promote_types(mean.dtype, jnp.float32))
+
+
 def sweep(
     step: Callable[[Carry, Data], tuple[Carry, Array]],
     carry: Carry,

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxprox._jax.batching import across_batch
 from jaxprox._jax.closure import detached
+from jaxprox._jax.program_cache import announce
 from jaxprox.base import tree
 from jaxprox.base.struct import Struct, static
 from jaxprox.base.tree import Tree
@@ -101,21 +102,31 @@ class Training(Struct):
 
     def evaluate(self, params: Tree, data: Data) -> Array:
         """The mean loss over `data`, in pieces that bound the memory."""
-        size = max(self.batch_size, _EVALUATION_ROWS)
-        return batches.sweep(lambda _, rows: (None, self._value(params, rows)), None, data, size)[1]
+        value = lambda _, rows: (None, self._value(params, rows))
+        return batches.sweep(value, None, data, self._evaluation_size)[1]
+
+    def announce(self, params: Tree) -> None:
+        """Call the loss on each size of batch that a run will use."""
+        sweeps = [(self.data, self.batch_size), (self.data, self._evaluation_size)]
+        if self.validation is not None:
+            sweeps.append((self.validation, self._evaluation_size))
+        for data, size in sweeps:
+            for count in batches.sizes(data, size):
+                on_rows = lambda index, data=data: self.loss(params, *batches.take(data, index))
+                announce(on_rows, jax.ShapeDtypeStruct((count,), jnp.int32))
+
+    @property
+    def _evaluation_size(self) -> int:
+        return max(self.batch_size, _EVALUATION_ROWS)
 
     def _value(self, params: Tree, batch: Data) -> Array:
-        value = jnp.asarray(self.loss(params, *batch))
-        return value.astype(jnp.promote_types(value.dtype, jnp.float32))
+        return batches.loss_on(self.loss, params, batch)
 
     def _step(self, carry: tuple[Tree, Any], batch: Data) -> tuple[tuple[Tree, Any], Array]:
         params, old = carry
-        value_fn = lambda params: self._value(params, batch)
-        value, grads = jax.value_and_grad(value_fn)(params)
+        value, grads = jax.value_and_grad(self._value)(params, batch)
         grads = jax.tree.map(jnp.conj, grads)
-        # Line searches, Polyak steps and plateau schedules ask for these.
-        extra = {"value": value, "grad": grads, "value_fn": value_fn}
-        updates, new = self.optimizer.update(grads, old, params, extra)
+        updates, new = self.optimizer.update(grads, old, params, value, self.loss, batch)
         new = jax.tree.map(lambda a, b: a if a.dtype == b.dtype else a.astype(b.dtype), new, old)
         return (optax.apply_updates(params, updates), new), value
 

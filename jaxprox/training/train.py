@@ -117,6 +117,7 @@ def _train(training: Training, params: Tree, state: TrainState | None) -> Result
         _check_loss(training, params, training.validation, "validation")
     if state is not None:
         _check_state(training, params, state)
+    training.announce(params)
     run, sources = lift(lambda: training.run(training.start(params, state)))
     result = run(sources)
     failed = result.status == int(Status.NON_FINITE)

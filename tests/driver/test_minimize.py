@@ -113,23 +113,18 @@ def test_callback_gets_what_history_records(capsys):
 
 def test_new_values_never_recompile(compilations):
     A, b = regression()
-    traces = []
-
-    def counted(x, A, b):
-        traces.append(1)
-        return squares(x, A, b)
 
     def solve(weight, shift, step, tol, limit):
         options = {"prox": prox.l1(weight), "tol": tol, "max_steps": limit}
-        minimize(counted, np.zeros(8), args=(A, b + shift), solver=solvers.fista(step), **options)
+        minimize(squares, np.zeros(8), args=(A, b + shift), solver=solvers.fista(step), **options)
         minimize(losses.least_squares(A + shift, b), np.zeros(8), **options)
 
     solve(0, 0, 0.01, 1e-6, 9000)
-    compilations.clear(), traces.clear()
+    compilations.clear()
     live = len(jax.live_arrays())
     for k in range(500):
         solve((1, 4.0, np.float64(2))[k % 3], k / 1e4, 0.01 + k / 1e6, 1e-7, 9000 + k)
-    assert not compilations and not traces
+    assert not compilations
     assert len(jax.live_arrays()) <= live
 
 
