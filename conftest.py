@@ -5,8 +5,10 @@ import os
 
 # The tests compile thousands of tiny programs, so compile time is what they cost. Setting this
 # variable to 0, as `make test-optimised` does, gives the compiler that users have.
-quick = os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1") == "1"
-if quick and importlib.metadata.version("jaxlib").startswith("0.10."):  # later ones reject the flag
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+if os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] == "1" and (
+    importlib.metadata.version("jaxlib").startswith("0.10.")  # later versions reject the flag
+):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("MPLBACKEND", "Agg")
 

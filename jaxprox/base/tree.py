@@ -149,14 +149,15 @@ def ravel_real(x: Tree) -> tuple[Array, Callable[[Array], Tree]]:
     return vector, join
 
 
-def scatter_like(x: Tree, seed: int = 0) -> Tree:
+def scatter_like(x: Tree, seed: Any = 0) -> Tree:
     """Fixed, irregular numbers in `(0, 1)` in the shape of `x`, for probing a linear map.
 
     An integer hash compiles far faster than `jax.random` does.
     """
 
     def fill(index: int, leaf: Array) -> Array:
-        h = jnp.arange(leaf.size, dtype=jnp.uint32) + np.uint32(7919 * index + 104729 * seed + 1)
+        h = jnp.arange(leaf.size, dtype=jnp.uint32) + np.uint32(7919 * index + 1)
+        h = h + np.uint32(104729) * (np.uint32(seed) if isinstance(seed, int) else seed)
         for factor in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
             h = h * np.uint32(factor)
             h = h ^ (h >> 15)

@@ -19,6 +19,7 @@ class Scaled(Wrapper):
     g: Operator
 
     _name = property(lambda self: self.g._name)
+    _piecewise = property(lambda self: self.g._piecewise)
 
     def _check(self, x: Tree) -> None:
         self.g._check(x)
@@ -81,6 +82,7 @@ class ClosedSum(Sum):
     """Two parts for which a theorem says that the prox is the first's, then the second's."""
 
     _separable = Wrapper._separable
+    _piecewise = property(lambda self: all(g._piecewise for g in self._inner))
 
     def _prox(self, x: Tree, step: Tree) -> Tree:
         first, second = self.parts

@@ -110,6 +110,8 @@ class Operator(Struct):
     # Traits. A subclass overrides them with a plain attribute or a property.
     _convex: ClassVar[Any] = True
     _separable: ClassVar[Any] = False  # entry by entry, so `step` may be a pytree
+    _piecewise: ClassVar[Any] = False  # separable, convex, and quadratic but for bounds and 0
+    _is_zero: ClassVar[Any] = False
     _is_set: ClassVar[Any] = False
     _constrains: ClassVar[Any] = property(lambda self: self._is_set)  # its domain is restricted
     _homogeneous: ClassVar[tuple[str, ...]] = ()  # the fields that `c * g` multiplies

@@ -9,18 +9,40 @@ from jax import Array
 from jaxprox.base import inputs, tree
 from jaxprox.base.struct import Struct
 from jaxprox.base.tree import Tree
+from jaxprox.core.expansion import Expansion
 from jaxprox.core.operator import snake_case
 from jaxprox.core.problem import Problem, as_point
 from jaxprox.core.result import RUNNING, Status
 from jaxprox.core.splitting import Splitting
 
 
+class Scales(NamedTuple):
+    """What `f` says about the units of each entry, as flat vectors."""
+
+    curvature: Array  # the size of the Hessian's diagonal
+    coupling: Array  # `Σⱼ|Hᵢⱼxⱼ|`, roughly: the terms of the gradient that `x` brings
+    noise: Array  # the rounding of the gradient
+
+
 class Certificate(NamedTuple):
-    residual: Array
-    step: Array  # the step at which it was measured
+    """What the stopping test found. Its vectors are flat."""
+
+    error: Array  # the distance to a solution, in each entry's own units
     value: Array  # f(x)
+    step: Array  # the prox step for each entry, at which `x` was tested
+    settled: Array  # `error`, where an entry that is negligible beside `x0` counts as 0
+    at_rounding: Any = False  # the gradient is as small as it can be made
+    steady: Any = True  # the curvature behind `error` holds well beyond the Newton step
     infeasible: Any = False  # there is evidence that the constraints have no point in common
-    terms: Any = None  # for each entry, the size of the gradient's terms and of x
+    newton_step: Array | None = None
+    curvature: Array | None = None
+
+
+def own_certificate(state: Any, value: Array) -> Certificate:
+    """For a solver whose `residual` is the last word."""
+    x = tree.ravel_real(state.x)[0]
+    error = state.residual.astype(value.dtype)
+    return Certificate(error, value, jnp.full_like(x, state.step_size), error)
 
 
 class Solver(Struct):
@@ -32,7 +54,7 @@ class Solver(Struct):
 
     _name: ClassVar[Any] = property(lambda self: snake_case(type(self).__name__))
     _first_check: ClassVar[int] = 128  # the driver checks for a stall here, then at each doubling
-    _estimates: ClassVar[bool] = True  # `state.residual` is an estimate, not the last word
+    _margin: ClassVar[float] = 10  # the first test waits for an estimate so far below `tol`
     _implicit: ClassVar[bool] = True  # its answer is a fixed point, which can be differentiated
     _finishes: ClassVar[bool] = True  # running out of steps is a failure
 
@@ -73,11 +95,27 @@ class Solver(Struct):
         """The terms of `g` and their multipliers, if this solver splits it."""
         return None
 
-    def _certify(self, problem: Problem, state: Any, floor: Array) -> Certificate | None:
+    def _certify(self, problem: Problem, state: Any) -> Certificate | None:
         """The solver's own measure of `state`, if the usual stopping test does not suit it."""
         return None
 
-    def _metrics(self, problem: Problem, state: Any, floor: Array) -> tuple[Array, Array, Array]:
+    def _expansion(self, problem: Problem, state: Any) -> tuple[Expansion, Scales] | None:
+        """What the stopping test needs of `f`, if `state` knows it already."""
+        return None
+
+    def _prox_step(self, problem: Problem, state: Any) -> Array:
+        """A step at which the prox-gradient map is stable."""
+        return state.step_size
+
+    def _learns(self, state: Any) -> bool:
+        """Whether `_learn` can use the Newton step."""
+        return False
+
+    def _learn(self, state: Any, certificate: Certificate) -> Any:
+        """`state`, with whatever it can use of a test that it did not pass."""
+        return state
+
+    def _metrics(self, problem: Problem, state: Any) -> tuple[Array, Array, Array]:
         """`residual`, `step_size` and `status`."""
         return state.residual, state.step_size, state.status
 

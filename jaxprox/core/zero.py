@@ -7,7 +7,7 @@ from jaxprox.core.operator import Elementwise, Operator
 
 
 class Zero(Elementwise):
-    _takes_complex = True
+    _is_zero = _piecewise = _takes_complex = True
 
     def _leaf_prox(self, x: Array, step: Array) -> Array:
         return x

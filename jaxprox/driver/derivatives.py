@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -9,6 +10,7 @@ from jaxprox._jax.closure import detached
 from jaxprox.base import tree
 from jaxprox.base.tree import Tree
 from jaxprox.core import implicit
+from jaxprox.core.expansion import by_entry
 from jaxprox.core.problem import Problem
 from jaxprox.core.result import Status
 from jaxprox.core.solver import Solver
@@ -21,7 +23,11 @@ def differentiate(
     solver: Solver, problem: Problem, done: Run, tol: Array, options: dict[str, Any]
 ) -> tuple[Tree, Array]:
     """`x` and `f + g` there, as functions of the problem."""
-    state, status, step = done.steps.state, done.steps.status, done.certificate.step
+    state, status, step = (
+        done.steps.state,
+        done.steps.status,
+        jnp.min(done.prox_step, initial=jnp.inf),
+    )
     x = state.x
     if not solver._implicit:
         message = (
@@ -34,7 +40,7 @@ def differentiate(
         return x, problem._f(x) + problem._g(x)
 
     # A stall far from the solution, as at a kink of f, is not the work of rounding.
-    close = (status == int(Status.STALLED)) & (done.steps.residual <= tree.eps(x) ** 0.25)
+    close = (status == int(Status.STALLED)) & (done.steps.residual <= tree.eps(x) ** 0.5)
     ok = (
         (status == int(Status.CONVERGED)) | close | ((tol == 0) & (status == int(Status.MAX_STEPS)))
     )
@@ -44,9 +50,10 @@ def differentiate(
 
     stated = solver._restate(problem)
     parts, y = solver._dual(problem, state) or (Splitting(stated.prox, [], []), [])
+    if not y:
+        return _without_multipliers(stated, x, done, ok, options)
     pull = lambda v: tree.scale(step, stated._evaluate(v).grad)
-    shortcut = None if y else support_shortcut(stated, x, step)
-    x, w = parts.attach(x, tree.scale(step, y), step, pull, ok=ok, shortcut=shortcut, **options)
+    x, w = parts.attach(x, tree.scale(step, y), step, pull, ok=ok, **options)
     if not problem.prox._has_value:  # the value is then f alone, which x does not minimise
         return x, problem._f(x) + problem._g(x)
 
@@ -55,5 +62,35 @@ def differentiate(
         return stated._f(x) + parts.envelope(v, tree.add(w, parts.image(x)), step)
 
     v = tree.sub(tree.sub(x, pull(x)), parts.adjoint(w, x))
-    value = detached(lambda: done.certificate.value + stated._g(state.x))
+    value = detached(lambda: done.value + stated._g(state.x))
     return x, implicit.optimal_value(value, (x, v, w), lagrangian, ok)
+
+
+def _without_multipliers(
+    problem: Problem, x: Tree, done: Run, ok: Array, options: dict[str, Any]
+) -> tuple[Tree, Array]:
+    """In the variables `u = x/√γ`, where each entry's prox step is 1 and its units are gone."""
+    value = detached(lambda: done.value + problem._g(x))
+    # A power of 2 changes no digit of x, and so keeps it on its kinks.
+    flat = jnp.ldexp(jnp.ones_like(done.prox_step), jnp.frexp(done.prox_step)[1] // 2)
+    root = jax.tree.map(jnp.real, tree.ravel_real(x)[1](flat))
+    times = lambda a, b=root: jax.tree.map(jnp.multiply, a, b)
+    over = lambda a: jax.tree.map(jnp.divide, a, root)
+    step = times(root) if by_entry(problem, x) else jnp.min(flat, initial=jnp.inf) ** 2
+    prox = lambda v: v if problem.prox._is_zero else problem._prox(v, step)
+    field = lambda u: times(problem._evaluate(times(u)).grad)
+    shortcut = support_shortcut(problem, x, root)
+    u = implicit.fixed_point(
+        over(x), field, lambda u: over(prox(times(u))), ok=ok, shortcut=shortcut, **options
+    )
+    x = times(u)
+    if not problem.prox._has_value:  # the value is then f alone, which x does not minimise
+        return x, problem._f(x) + problem._g(x)
+
+    def lagrangian(point: Any) -> Array:
+        """`f`, plus the Moreau envelope of `g`."""
+        x, v = point
+        z = prox(v)
+        return problem._f(x) + problem._g(z) + tree.squared_norm(over(tree.sub(z, v))) / 2
+
+    return x, implicit.optimal_value(value, (x, times(tree.sub(u, field(u)))), lagrangian, ok)

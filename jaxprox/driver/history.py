@@ -21,7 +21,7 @@ def metrics_at(solver: Solver, problem: Problem, state: Any, residual: Array, to
     """`value`, `residual` and `step_size` at a state."""
     met = (residual <= tol) | is_feasible(problem, state.x, tol)
     value = jnp.where(met, problem._f(state.x) + problem._g(state.x), jnp.inf)
-    return value, residual, jnp.asarray(solver._metrics(problem, state, tol * 0)[1], value.dtype)
+    return value, residual, jnp.asarray(solver._metrics(problem, state)[1], value.dtype)
 
 
 def is_feasible(problem: Problem, x: Tree, tol: Array) -> Array:

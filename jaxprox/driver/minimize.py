@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxprox._jax.closure import detached
 from jaxprox._jax.mesh import compiled_on_mesh, explicit_mesh, on_mesh
+from jaxprox._jax.program_cache import announce
 from jaxprox.base import tree
 from jaxprox.base.tree import Tree
 from jaxprox.core import implicit
@@ -23,7 +24,7 @@ from jaxprox.driver.run import Run, replay, run
 from jaxprox.driver.selection import Batching, batching, select
 from jaxprox.driver.settings import Settings, as_settings
 from jaxprox.driver.warning import warn_if_failed
-from jaxprox.stopping.residual import default_tol
+from jaxprox.stopping.verdict import default_tol
 
 
 def minimize(
@@ -111,13 +112,18 @@ def _solve(given: Problem, x0: Tree, settings: Settings, batch: Batching) -> Res
     chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
     with jax.default_matmul_precision(chosen or "highest"):
         given._check(x0)
+        if settings.recorder.extra is not None:
+            announce(settings.recorder.extra, x0)
         # If `fun` closes over data on Explicit axes, its gradient needs their mesh, and the working
         # set cannot take the data.
         mesh = explicit_mesh(lambda: given._f(x0))
         solver, problem = settings.solver, given
         if solver is None:
-            plain = settings.unrolled_steps is not None or mesh is not None
-            solver, problem = select(given, x0, batch, plain)
+            unrolled = settings.unrolled_steps is not None
+            with on_mesh(mesh):
+                solver, problem = select(
+                    given, x0, batch, unrolled=unrolled, on_mesh=mesh is not None
+                )
         with on_mesh(mesh):
             result = _run(solver, problem, x0, settings)
             return result.replace(aux=given._call(result.x)[1])
@@ -155,11 +161,7 @@ def _verdict(problem: Problem, done: Run, tol: Array) -> tuple[Array, Array]:
     x, status, g = done.steps.state.x, done.steps.status, problem.prox
     sound = tree.every(jax.tree.map(lambda v: v == v, (g, tol)))
     if g._constrains:  # sound input, yet no projection: the set is empty
-        empty = (
-            sound
-            & tree.all_finite((done.certificate.value, x))
-            & ~tree.all_finite(problem._into_domain(x))
-        )
+        empty = sound & tree.all_finite((done.value, x)) & ~tree.all_finite(problem._into_domain(x))
         status = jnp.where(
             empty & (status == int(Status.NON_FINITE)), int(Status.INFEASIBLE), status
         )

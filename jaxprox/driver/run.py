@@ -17,14 +17,13 @@ from jaxprox.base.loop import iterate, unroll
 from jaxprox.base.tree import Tree
 from jaxprox.core.problem import Problem
 from jaxprox.core.result import RUNNING, History, Status
-from jaxprox.core.solver import Certificate, Solver, status_if
+from jaxprox.core.solver import Solver, status_if
 from jaxprox.driver.history import Recorder, metrics_at
 from jaxprox.driver.progress import Monitor
-from jaxprox.linalg import reductions
-from jaxprox.stopping.newton_decrement import newton_decrement
-from jaxprox.stopping.residual import certify_state, default_tol
+from jaxprox.stopping import verdict
 
-_EARLY = 5  # the first check comes this far above `tol`, as the estimate is not yet corrected
+_IMPROVEMENT = 0.9  # an error above this share of the least so far has stopped falling
+_MOTIONLESS = 30  # an estimate within so many eps says that the steps are rounding
 
 
 class Steps(NamedTuple):
@@ -38,15 +37,15 @@ class Steps(NamedTuple):
 
 
 class Run(NamedTuple):
-    """What only a check changes."""
+    """What only a test changes."""
 
     steps: Steps
-    certificate: Certificate
-    correction: Array
-    due: Array  # the step of the next scheduled check
-    best: Array  # the least residual at those so far
-    norm: Array  # ‖x‖ at the last of them
-    floor: Array  # stands in for ‖x‖ near 0
+    value: Array  # f at the last test
+    prox_step: Array  # likewise, for each entry; flat
+    correction: Array  # of the estimate; 0 until the first test
+    due: Array  # the step of the next scheduled test
+    best: Array  # the least error at those so far
+    small: Array  # an x within this of 0 is worth a test, as no estimate is small beside it
     progress_state: Any
 
 
@@ -60,93 +59,87 @@ def run(
     monitor: Monitor,
 ) -> Run:
     """From `state` to the end of the solve."""
-    eps, start = tree.eps(state.x), reductions.norms(state.x)[0]
+    eps, start = tree.eps(state.x), state.x
 
-    def estimate(state: Any, floor: Array) -> tuple[Array, Array]:
-        residual, _, status = solver._metrics(problem, state, floor)
+    def estimate(state: Any) -> tuple[Array, Array]:
+        residual, _, status = solver._metrics(problem, state)
         status = jnp.where((tol == 0) & (status == int(Status.STALLED)), RUNNING, status)
-        return jnp.maximum(residual, eps / 4).astype(start.dtype), status
+        return jnp.maximum(residual, eps / 4).astype(tol.dtype), status
 
     def metrics(s: Steps) -> Any:
         return metrics_at(solver, problem, s.state, s.residual, tol)
 
     def advance(r: Run, s: Steps) -> Steps:
         state = solver.step(problem, s.state)
-        residual, status = estimate(state, r.floor)
-        s = Steps(state, s.num_steps + 1, r.correction * residual, status, s.history)
-        return s._replace(
-            history=recorder.write(s.history, s.num_steps, state.x, lambda: metrics(s))
-        )
+        residual, status = estimate(state)
+        count = s.num_steps + (status != int(Status.NON_FINITE))
+        residual *= jnp.where(r.correction > 0, r.correction, 1)
+        s = Steps(state, count, residual, status, s.history)
+        return s._replace(history=recorder.write(s.history, count, state.x, lambda: metrics(s)))
 
-    def check(r: Run) -> Run:
-        s, norm = r.steps, reductions.norms(r.steps.state.x)[0]
-        raw, _ = estimate(s.state, r.floor)
-        scheduled = s.num_steps >= r.due
-        # Rounding has left x hovering at a solution that is 0, so the start is the only scale.
-        tiny = (norm <= eps**0.7 * start) & (norm >= 0.9 * r.norm)
-        hovering = scheduled & tiny & (r.certificate.residual > 1e-3)
-        certificate = certify_state(solver, problem, s.state, jnp.where(hovering, start, r.floor))
-        # A loose `tol` asks for a rough answer, and gets it without the second opinion.
-        wanted = (certificate.residual <= tol) & (tol <= 10 * default_tol(s.state.x))
-        descent = newton_decrement(problem, s.state.x, certificate, wanted)
-        residual, certificate = (
-            jnp.maximum(certificate.residual, descent),
-            certificate._replace(terms=None),
+    def test(r: Run) -> Run:
+        s, raw = r.steps, estimate(r.steps.state)[0]
+        stalled, scheduled = s.status == int(Status.STALLED), s.num_steps >= r.due
+        # A test that may end the solve can cost about what the solve did, and any other far less.
+        products = jnp.where(stalled | ~scheduled, 2 * s.num_steps, s.num_steps // 8)
+        found = verdict.certify(solver, problem, s.state, start, tol, products)
+        idle = stalled | (scheduled & (raw <= _MOTIONLESS * eps) & (tol > 0) & solver._finishes)
+        # A solver that can use what the test found gets one more try after each improvement.
+        stuck = idle & (found.error > _IMPROVEMENT * r.best) | (
+            stalled & (not solver._learns(s.state))
         )
-        stuck = scheduled & (residual > 0.9 * r.best) & (raw <= 30 * eps) & (tol > 0)
-        ended = s.num_steps >= max_steps
-        verdict = status_if(
+        residual, ended = verdict.residual(found, stuck, eps), s.num_steps >= max_steps
+        status = status_if(
             ((residual <= tol) & ((tol > 0) | ended), Status.CONVERGED),
-            (certificate.infeasible, Status.INFEASIBLE),
-            (~jnp.isfinite(certificate.value) | jnp.isnan(residual), Status.NON_FINITE),
-            (stuck & solver._finishes, Status.STALLED),
+            (found.infeasible, Status.INFEASIBLE),
+            (jnp.isnan(residual), Status.NON_FINITE),
+            (stuck, Status.STALLED),
             (ended, Status.MAX_STEPS),
         )
-        keep = (s.status != RUNNING) & ~((s.status == int(Status.STALLED)) & (residual <= tol))
+        status = jnp.where((s.status == RUNNING) | stalled, status, s.status)
         history = recorder.amend(s.history, s.num_steps, residual)
+        correction = jnp.clip(residual / raw, 1e-3, 1 / eps)
         return r._replace(
-            steps=Steps(
-                s.state, s.num_steps, residual, jnp.where(keep, s.status, verdict), history
-            ),
-            certificate=certificate,
-            correction=jnp.where(solver._estimates, jnp.clip(residual / raw, 1e-3, 1 / eps), 1),
+            steps=Steps(solver._learn(s.state, found), s.num_steps, residual, status, history),
+            value=found.value,
+            prox_step=found.step,
+            correction=jnp.where(correction > 0, correction, 1),
+            small=jnp.minimum(r.small, tree.max_abs(s.state.x) / 100),
             due=jnp.where(scheduled, jnp.minimum(r.due, 2**29) * 2, r.due),
-            best=jnp.where(scheduled, jnp.minimum(r.best, residual), r.best),
-            norm=jnp.where(scheduled, norm, r.norm),
+            best=jnp.where(scheduled | stalled, jnp.minimum(r.best, found.error), r.best),
         )
-
-    def unchecked(r: Run) -> Array:
-        return r.certificate.step == -jnp.inf
 
     def round_(r: Run) -> Run:
         first, last = r.steps.num_steps, jnp.minimum(r.due, max_steps)
-        aim = tol * jnp.where(unchecked(r), _EARLY, 1)
-        promising = lambda s: (s.residual <= aim) & (tol > 0) & (s.num_steps > first)
+        early = jnp.maximum(tol * jnp.clip(tol, 1 / solver._margin, 1), jnp.minimum(tol, 4 * eps))
+        aim = jnp.where(r.correction > 0, tol / 2, early)
+        near = lambda s: (s.residual <= aim) | (tree.max_abs(s.state.x) < r.small)
+        promising = lambda s: near(s) & (tol > 0) & (s.num_steps > first)
         going = lambda s: (s.status == RUNNING) & ~promising(s) & (s.num_steps < last)
         length = (jnp.minimum(last, r.progress_state.due) if monitor.on else last) - first
         s, taken = iterate(lambda s: advance(r, s), r.steps, going, length, thinning_while)
         r = r._replace(steps=s)
         if not monitor.on:
-            return check(r)
-        r = lax.cond(going(s), lambda r: r, check, r)
-        return r._replace(
-            progress_state=monitor.update(
-                r.progress_state, s.num_steps, lambda: metrics(r.steps), taken > 0
-            )
-        )
+            return test(r)
+        r = lax.cond(going(s), lambda r: r, test, r)
+        shown = monitor.update(r.progress_state, s.num_steps, lambda: metrics(r.steps), taken > 0)
+        return r._replace(progress_state=shown)
 
-    floor, unknown = eps * start, jnp.full_like(start, jnp.inf)
-    residual, status = estimate(state, floor)
-    steps = Steps(state, jnp.int32(0), residual, status, None)
+    residual, status = estimate(state)
+    steps, unknown = Steps(state, jnp.int32(0), residual, status, None), jnp.full_like(tol, jnp.inf)
     if recorder.on:
-        steps = steps._replace(residual=certify_state(solver, problem, state, floor).residual)
+        first = verdict.certify(solver, problem, state, start, tol, steps.num_steps)
+        steps = steps._replace(residual=first.error)
         steps = steps._replace(history=recorder.start(state.x, lambda: metrics(steps)))
-    correction = jnp.ones_like(start)
-    certificate = Certificate(unknown, -unknown, unknown)
-    due = jnp.int32(solver._first_check)
-    r = Run(steps, certificate, correction, due, unknown, unknown, floor, monitor.start(max_steps))
-    # A failure at the start still gets its one check, which fills in the metrics.
-    r, _ = iterate(round_, r, lambda r: (r.steps.status == RUNNING) | unchecked(r), 2**31 - 1)
+    blank, due = jnp.ones_like(tree.ravel_real(start)[0]), jnp.int32(solver._first_check)
+    small = (tol**2 * tree.max_abs(start) / 10).astype(tol.dtype)
+    r = Run(
+        steps, unknown, blank, jnp.zeros_like(tol), due, unknown, small, monitor.start(max_steps)
+    )
+    # A failure at the start still gets its one test, which fills in the metrics.
+    r, _ = iterate(
+        round_, r, lambda r: (r.steps.status == RUNNING) | (r.correction == 0), 2**31 - 1
+    )
     monitor.finish(r.progress_state, r.steps.num_steps, lambda: metrics(r.steps))
     return r
 

@@ -1,74 +1,68 @@
 """The solver for `solver=None`: the one place that selects it."""
 
-from typing import Any
-
 from jaxprox import solvers
 from jaxprox._jax.batching import is_large_batch
 from jaxprox.base import tree
 from jaxprox.base.struct import Struct, static
 from jaxprox.base.tree import Tree
-from jaxprox.core.loss import LinearLoss
+from jaxprox.core.expansion import has_second_derivative
 from jaxprox.core.operator import is_whole
 from jaxprox.core.problem import Problem
 from jaxprox.core.solver import Solver
 from jaxprox.driver.recognition import LARGE_MATRIX, recognise
-from jaxprox.linalg.design import Design
 from jaxprox.linalg.linear_maps import Dense
 from jaxprox.losses._regression import LeastSquares
-from jaxprox.prox._elastic_net import SquaredL2
-from jaxprox.solvers import _newton_model as newton_model
+from jaxprox.losses._residuals import Residuals
 from jaxprox.solvers._admm_update import DENSE_LIMIT
+from jaxprox.solvers._faces import has_faces
 from jaxprox.solvers._working_set import suits, working_set
 
-_HESSIAN_WORK = 2**24  # the scores of a unit step in every unknown are held at once
+# A Newton step takes a product with the Hessian for each unknown, and L-BFGS a few hundred in all.
+_NEWTON_LIMIT = 100
+_NEWTON_LIMIT_IN_A_BATCH = 16  # where each problem's inner loops wait for the slowest
 
 
 class Batching(Struct):
     """What shows only outside the compiled solve."""
 
-    shares_matrix: bool = static()  # the problems of a large `vmap` have one matrix
+    large: bool = static()  # there is a large `vmap` around it
+    own_matrix: bool = static()  # whose problems each have their own matrix
 
 
 def batching(problem: Problem, x: Tree) -> Batching:
-    own_matrix = is_large_batch(getattr(problem.fun, "A", None))
-    return Batching(is_large_batch((problem, x)) and not own_matrix)
+    return Batching(is_large_batch((problem, x)), is_large_batch(getattr(problem.fun, "A", None)))
 
 
-def select(problem: Problem, x: Tree, batch: Batching, plain: bool) -> tuple[Solver, Problem]:
-    """A solver, judged from types and shapes alone, and the problem as it should see it.
-
-    `plain` rules out the working set.
-    """
-    if problem.prox._convex and (not problem._smooth or not is_whole(problem.prox, x)):
-        return solvers.admm() if tree.size(x) <= DENSE_LIMIT else solvers.primal_dual(), problem
+def select(
+    problem: Problem, x: Tree, batch: Batching, *, unrolled: bool, on_mesh: bool
+) -> tuple[Solver, Problem]:
+    """A solver, judged from types and shapes alone, and the problem as it should see it."""
+    g, size = problem.prox, tree.size(x)
+    if g._convex and (not problem._smooth or not is_whole(g, x)):
+        return solvers.admm() if size <= DENSE_LIMIT else solvers.primal_dual(), problem
     if not problem._smooth:
         return solvers.subgradient(), problem
-    if _is_small_fit(problem, x):
-        return solvers.proximal_newton(), problem
-    if plain or (batch.shares_matrix and _has_small_matrix(problem)):
-        # A step of the whole batch is then two products. The working set would take it in turns.
+    if unrolled or problem.fun is None:
         return solvers.fista(), problem
-    if suits(problem, x):
-        return working_set(), problem
-    if problem.prox._convex and (loss := recognise(problem, x)):
+    if isinstance(problem.fun, Residuals) and g._convex:
+        return solvers.levenberg_marquardt(), problem
+    if not on_mesh and suits(problem, x):
+        # On one small matrix a step of the whole batch is two products. The working set would
+        # take the problems in turns.
+        together = batch.large and not batch.own_matrix and _has_small_matrix(problem)
+        return solvers.fista() if together else working_set(), problem
+    if not g._convex:  # its stationary points depend on the step, and a long one finds better ones
+        return solvers.fista(), problem
+    few = size <= (_NEWTON_LIMIT_IN_A_BATCH if batch.large else _NEWTON_LIMIT)
+    if few and has_second_derivative(problem, x):
+        return solvers.proximal_newton(), problem
+    if not on_mesh and (loss := recognise(problem, x)):
         structured = problem._with(fun=loss, _args=(), _has_aux=False)
         if suits(structured._with(fun=LeastSquares(loss.A, loss.target, None)), x):
             return working_set(), structured
-    return solvers.fista(), problem
+    return solvers.lbfgs() if has_faces(problem, x) else solvers.fista(), problem
 
 
 def _has_small_matrix(problem: Problem) -> bool:
     A = getattr(problem.fun, "A", None)
     return isinstance(A, Dense) and A.stored < LARGE_MATRIX
-
-
-def _is_small_fit(problem: Problem, x: Any) -> bool:
-    """Whether a model has few coefficients and no working set, so that Newton gets more digits."""
-    loss = problem.fun
-    if not (isinstance(loss, LinearLoss) and isinstance(loss.A, Design)):
-        return False
-    work = loss.A.shape[0] * x[0].size * x.size
-    selects_columns = (
-        x.ndim == 1 and problem.prox._separable and not isinstance(problem.prox, SquaredL2)
-    )
-    return x.size <= newton_model.DENSE_LIMIT and work <= _HESSIAN_WORK and not selects_columns

@@ -23,8 +23,8 @@ _LEAST_DATA = 2**14  # below this, products with all the columns cost next to no
 _LARGEST_CG = 288  # up to here, LAPACK's threads cost more than conjugate gradients do
 
 
-def support_shortcut(problem: Problem, x: Tree, step: Array) -> tuple[Shortcut, Any] | None:
-    """A direct solve and its data, for a structured loss with a separable penalty."""
+def support_shortcut(problem: Problem, x: Tree, root: Tree) -> tuple[Shortcut, Any] | None:
+    """A direct solve and its data, for a structured loss and a separable penalty, in `x/root`."""
     loss = problem.fun
     if not (
         isinstance(loss, LinearLoss) and isinstance(loss.A, Matrix) and problem.prox._separable
@@ -40,7 +40,7 @@ def support_shortcut(problem: Problem, x: Tree, step: Array) -> tuple[Shortcut, 
 
     def data() -> Any:
         image = loss.A(x)
-        return loss.A, step * jax.jvp(loss._slope, (image,), (jnp.ones_like(image),))[1]
+        return loss.A, jax.jvp(loss._slope, (image,), (jnp.ones_like(image),))[1], root
 
     return _solve, detached(data)
 
@@ -65,11 +65,11 @@ def _solve(P: Linear, b: Array, data: Any) -> Array:
 
 
 def _solve_on(
-    size: int, b: Array, slopes: Array, indices: Array, A: Matrix, weights: Array
+    size: int, b: Array, slopes: Array, indices: Array, A: Matrix, weights: Array, root: Array
 ) -> Array:
     indices = indices[:size]
     p, rhs = (v.at[indices].get(mode="fill", fill_value=0) for v in (slopes, b))
-    rows = A.columns(indices).T
+    rows = A.columns(indices).T * root.at[indices].get(mode="clip")[:, None]
     gram = dot(rows * weights[None], rows.T).astype(b.dtype)
     matrix = p[:, None] * gram * p[None] + jnp.diag(p - p * p)
     diagonal = jnp.where(jnp.diag(matrix) > 0, jnp.diag(matrix), 1)

@@ -1,6 +1,7 @@
 """A user's own solver, whose state may have nothing but `x`."""
 
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import jax
@@ -13,17 +14,22 @@ from jaxprox.base.tree import Tree
 from jaxprox.core.operator import is_factory
 from jaxprox.core.problem import Problem
 from jaxprox.core.result import RUNNING, Status
-from jaxprox.core.solver import Certificate, Solver, runs_away, same_layout, status_if
+from jaxprox.core.solver import (
+    Certificate,
+    Solver,
+    own_certificate,
+    runs_away,
+    same_layout,
+    status_if,
+)
+from jaxprox.linalg import reductions
 from jaxprox.steps._initial import first_step
-from jaxprox.stopping.residual import certify
 
 
 class UserSolver(Solver):
     solver: Any
     call_init: Callable[..., Any]
     call_step: Callable[..., Any]
-
-    _estimates = False
 
     def step(self, problem: Problem, state: Any) -> Any:
         following = self.call_step(self.solver, problem, state)
@@ -45,24 +51,30 @@ class UserSolver(Solver):
     def _resume(self, problem: Problem, fresh: Any, old: Any) -> Any:
         return old
 
-    def _certify(self, problem: Problem, state: Any, floor: Array) -> Certificate:
-        found = certify(problem, state.x, self._step_size(problem, state), floor)
+    def _certify(self, problem: Problem, state: Any) -> Certificate | None:
         if not hasattr(state, "residual"):
-            return found
-        return found._replace(residual=state.residual.astype(found.residual.dtype), terms=None)
+            return None
+        seen = SimpleNamespace(
+            x=state.x, residual=state.residual, step_size=self._prox_step(problem, state)
+        )
+        return own_certificate(seen, problem._f(state.x))
 
-    def _metrics(self, problem: Problem, state: Any, floor: Array) -> tuple[Array, Array, Array]:
-        found = self._certify(problem, state, floor)
+    def _metrics(self, problem: Problem, state: Any) -> tuple[Array, Array, Array]:
+        x, point, step = state.x, problem._evaluate(state.x), self._prox_step(problem, state)
         own = getattr(state, "status", RUNNING)
         failed = (own >= int(Status.STALLED)) & (own <= max(Status))
         status = status_if(
-            (runs_away(tree.squared_norm(state.x), found.value), Status.DIVERGED),
-            (~tree.all_finite((state.x, found.value)), Status.NON_FINITE),
+            (runs_away(tree.squared_norm(x), point.value), Status.DIVERGED),
+            (~tree.all_finite((x, point.value)), Status.NON_FINITE),
         )
-        status = jnp.where(failed, own, status).astype(jnp.int32)
-        return found.residual, self._step_size(problem, state), status
+        if hasattr(state, "residual"):
+            residual = state.residual
+        else:
+            move = tree.sub(problem._prox(tree.add_scaled(x, -step, point.grad), step), x)
+            residual = jnp.minimum(tree.ratio(*reductions.norms(move, x)), 1)
+        return residual, step, jnp.where(failed, own, status).astype(jnp.int32)
 
-    def _step_size(self, problem: Problem, state: Any) -> Array:
+    def _prox_step(self, problem: Problem, state: Any) -> Array:
         if hasattr(state, "step_size"):
             return state.step_size
         return first_step(problem, problem._evaluate(state.x))

@@ -10,7 +10,7 @@ from jaxprox._jax.batching import across_batch
 from jaxprox.base import inputs
 from jaxprox.core.result import ConvergenceWarning, Result, Status
 from jaxprox.driver.settings import Settings
-from jaxprox.stopping.residual import default_tol
+from jaxprox.stopping.verdict import default_tol
 
 _ADVICE = {
     Status.MAX_STEPS: "the steps ran out. Raise `max_steps`, loosen `tol`, go on with "

@@ -10,6 +10,8 @@ from jax import Array, lax
 from jaxprox.base import tree
 from jaxprox.base.tree import Tree
 
+_COLUMNS = 16
+
 Field: TypeAlias = Callable[[Array], Array]
 
 
@@ -21,7 +23,9 @@ def flatten(field: Callable[[Tree], Tree], like: Tree) -> Field:
 
 def as_matrix(matvec: Field, like: Array) -> Array:
     """The matrix of a symmetric map, a few columns at a time to bound the memory."""
-    size = like.size
-    width = next(w for w in range(min(size, 64), 0, -1) if size % w == 0) if size else 1
-    columns = jnp.eye(size, dtype=like.dtype).reshape(-1 if size else 0, width, size)
-    return lax.map(jax.vmap(matvec), columns).reshape(size, size)
+    columns = jnp.eye(like.size, dtype=like.dtype)
+    if like.size <= _COLUMNS:
+        return jax.vmap(matvec)(columns)
+    # Whole batches, as a remainder would be compiled apart.
+    padded = jnp.pad(columns, ((0, -like.size % _COLUMNS), (0, 0))).reshape(-1, _COLUMNS, like.size)
+    return lax.map(jax.vmap(matvec), padded).reshape(-1, like.size)[: like.size]

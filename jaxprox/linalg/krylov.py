@@ -8,6 +8,9 @@ from jax import Array
 
 from jaxprox.base import tree
 from jaxprox.base.loop import iterate
+from jaxprox.linalg import reductions
+
+GOING, ENDED, SINGULAR, INDEFINITE = range(4)  # how `smoothed_cg` ends
 
 
 def cg(
@@ -35,6 +38,60 @@ def cg(
     start = (jnp.zeros_like(b), r, r / diagonal, rho, jnp.array(True))
     end, count = iterate(step, start, lambda c: (c[3] > rtol**2 * rho) & c[4], max_steps)
     return jnp.where(end[4] | (count > 1), end[0] * norm, b / diagonal)
+
+
+def smoothed_cg(
+    matvec: Callable[[Array], Array],
+    b: Array,
+    *,
+    rtol: Any,
+    noise: Array,
+    flat: Any,
+    enough: Any,
+    max_steps: Any,
+) -> tuple[Array, Array]:
+    """Solve `matvec(x) = b` for a map of norm about 1 that may be singular, and a noisy `b`.
+
+    The answer is the mean of the conjugate gradient iterates that has the least residual (Weiss,
+    1990). Unlike the last of them, it stays bounded while a part of `b` lies in the null space.
+
+    Args:
+        matvec: symmetric. Along negative curvature it takes one step, by the absolute value.
+        b: the right side.
+        rtol: stop at this relative residual.
+        noise: for each entry of `b`. A residual within it is left alone in a `flat` direction.
+        flat: curvature that counts as 0.
+        enough: stop once an entry of the answer exceeds its entry of this.
+        max_steps: the limit on products.
+
+    Returns:
+        `x`, and `SINGULAR` or `INDEFINITE` if it ended in a flat or a concave direction.
+    """
+    eps, peak = jnp.finfo(b.dtype).eps, tree.max_abs(b)
+    r, enough = tree.ratio(b, peak), enough / peak
+    first, floor = reductions.sums(r * r, (tree.ratio(noise, peak) + 4 * eps * jnp.abs(r)) ** 2)
+
+    def step(carry: Any) -> Any:
+        (x, mean, r, p), rho, least, _ = carry
+        product = matvec(p)
+        curvature, length, beyond = reductions.sums(
+            p * product, p * p, (jnp.abs(mean) > enough).astype(p.dtype)
+        )
+        null = (curvature <= flat * length) & (curvature >= -(eps**0.5) * length) & (least <= floor)
+        alpha = jnp.where(null, 0, rho / jnp.maximum(jnp.abs(curvature), eps**2 * length))
+        curved = curvature > eps**2 * length
+        x, r = x + alpha * p, r - alpha * product
+        following = tree.vdot(r, r)
+        weight = jnp.where(null, 0, jnp.where(curved, least / (least + following), 1))
+        vectors = jnp.stack([x, mean + weight * (x - mean), r, r + following / rho * p])
+        ending = jnp.where(null, SINGULAR, jnp.where(curved & (beyond == 0), GOING, ENDED))
+        ending = jnp.where(curvature < -(eps**0.5) * length, INDEFINITE, ending)
+        return vectors, following, (1 - weight) * least, ending.astype(jnp.int32)
+
+    start = jnp.stack([0 * r, 0 * r, r, r]), first, first, jnp.int32(GOING)
+    unfinished = lambda carry: (carry[3] == GOING) & (carry[2] > rtol**2 * first)
+    (vectors, _, _, ending), _ = iterate(step, start, unfinished, max_steps)
+    return vectors[1] * peak, ending
 
 
 class _Minres(NamedTuple):

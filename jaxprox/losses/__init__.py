@@ -4,6 +4,7 @@ from jaxprox.losses._classification import hinge, logistic, softmax
 from jaxprox.losses._moreau_envelope import moreau_envelope
 from jaxprox.losses._quadratic import quadratic
 from jaxprox.losses._regression import huber, least_squares, poisson
+from jaxprox.losses._residuals import residuals
 
 __all__ = [
     "hinge",
@@ -13,5 +14,6 @@ __all__ = [
     "moreau_envelope",
     "poisson",
     "quadratic",
+    "residuals",
     "softmax",
 ]

@@ -26,7 +26,7 @@ def clip(x: Array, lower: Array, upper: Array) -> Array:
 class Intervals(Elementwise):
     """An interval for each real entry."""
 
-    _is_set = True
+    _is_set = _piecewise = True
 
     @property
     def _bounds(self) -> tuple[Tree, Tree]:

@@ -16,7 +16,7 @@ from jaxprox.prox._l1 import L1
 class SquaredL2(Elementwise):
     weight: Tree
 
-    _takes_complex = True
+    _piecewise = _takes_complex = True
     _homogeneous = ("weight",)
 
     def _leaf_prox(self, x: Array, step: Array) -> Array:

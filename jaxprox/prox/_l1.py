@@ -31,7 +31,7 @@ def magnitude(x: Array) -> Array:
 class L1(Elementwise):
     weight: Tree
 
-    _takes_complex = True
+    _piecewise = _takes_complex = True
     _homogeneous = ("weight",)
 
     def _leaf_prox(self, x: Array, step: Array) -> Array:

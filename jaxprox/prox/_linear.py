@@ -16,7 +16,7 @@ from jaxprox.prox._closed_sums import Composed
 class Linear(Elementwise):
     a: Tree
 
-    _takes_complex = True
+    _piecewise = _takes_complex = True
     _homogeneous = ("a",)
 
     def _leaf_prox(self, x: Array, step: Array) -> Array:

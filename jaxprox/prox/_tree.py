@@ -22,6 +22,7 @@ class Blocks(Wrapper):
     prefix: Any = static()  # the tree structure at whose leaves the parts stand
 
     _name = property(lambda self: "tree")
+    _piecewise = property(lambda self: all(g._piecewise for g in self._inner))
     _takes_complex = True  # each part checks its own block
 
     @property

@@ -4,6 +4,8 @@ from jaxprox.solvers._admm import admm, douglas_rachford
 from jaxprox.solvers._alternating_projections import alternating_projections
 from jaxprox.solvers._fista import fista
 from jaxprox.solvers._gradient_descent import gradient_descent
+from jaxprox.solvers._lbfgs import lbfgs
+from jaxprox.solvers._levenberg_marquardt import levenberg_marquardt
 from jaxprox.solvers._primal_dual import primal_dual
 from jaxprox.solvers._proximal_gradient import projected_gradient, proximal_gradient
 from jaxprox.solvers._proximal_newton import proximal_newton
@@ -17,6 +19,8 @@ __all__ = [
     "douglas_rachford",
     "fista",
     "gradient_descent",
+    "lbfgs",
+    "levenberg_marquardt",
     "primal_dual",
     "projected_gradient",
     "proximal_gradient",

@@ -9,7 +9,7 @@ from jaxprox.base import tree
 from jaxprox.base.tree import Tree
 from jaxprox.core.problem import Problem
 from jaxprox.core.result import Status
-from jaxprox.core.solver import Certificate, Solver, start_status, status_if
+from jaxprox.core.solver import Certificate, Solver, own_certificate, start_status, status_if
 from jaxprox.core.splitting import Splitting, split
 from jaxprox.core.zero import Zero
 from jaxprox.stopping.residual import is_infeasible
@@ -25,7 +25,7 @@ class SweepState(NamedTuple):
 
 
 class AlternatingProjections(Solver):
-    _estimates = False
+    _margin = 1
     _implicit = False  # which point it finds depends on the path
 
     def step(self, problem: Problem, state: SweepState) -> SweepState:
@@ -58,8 +58,8 @@ class AlternatingProjections(Solver):
         if not problem.prox._is_set:
             self._refuse(problem.prox._name, "it needs sets, and this has a penalty", "admm")
 
-    def _certify(self, problem: Problem, state: SweepState, floor: Array) -> Certificate:
-        return Certificate(state.residual, state.step_size, jnp.zeros_like(state.residual))
+    def _certify(self, problem: Problem, state: SweepState) -> Certificate:
+        return own_certificate(state, jnp.zeros_like(state.residual))
 
 
 def alternating_projections() -> Solver:

@@ -1,116 +1,188 @@
-"""The subproblem of proximal Newton: `argmin_z ∇fᵀd + ½dᵀ(H + μD)d + g(z)`, with `d = z − x`."""
+"""The subproblem of Newton's method: `argmin_z ∇fᵀd + ½dᵀ(H + μD)d + g(z)`, with `d = z − x`."""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxprox._jax.closure import detached
 from jaxprox.base import tree
 from jaxprox.base.loop import iterate
 from jaxprox.base.tree import Tree
 from jaxprox.core import implicit
-from jaxprox.core.loss import Point
+from jaxprox.core.expansion import by_entry, flat_prox
 from jaxprox.core.momentum import momentum_step
 from jaxprox.core.problem import Problem
-from jaxprox.core.zero import Zero
-from jaxprox.linalg.hessian import Field, as_matrix, flatten
-from jaxprox.linalg.krylov import cg
-from jaxprox.linalg.linear_maps import dot
+from jaxprox.linalg import reductions
+from jaxprox.linalg.hessian import Field
 from jaxprox.linalg.power_iteration import power_iteration
+from jaxprox.solvers._faces import face_at, has_faces
 
-DENSE_LIMIT = 256  # unknowns; beyond it the Hessian is never formed
 _INNER_STEPS = 5000
+_MATRIX_FREE_FACES = 4  # each takes a whole solve, which the next outer step would redo anyway
+
+
+class Model(NamedTuple):
+    """`f` near `x`, on flat vectors."""
+
+    x: Array
+    value: Array
+    grad: Array
+    product: Field  # with H
+    metric: Array  # D: positive, and about the diagonal of H
+    dense: bool
 
 
 class Proposal(NamedTuple):
-    x: Tree
-    curvature: Array  # dᵀ(H + μD)d
-    slope: Array  # ⟨∇f + s, d⟩ with s in ∂g(z), which for a convex g bounds the slope along d
-    metric: Array  # dᵀDd
+    z: Array
+    linear: Array  # ∇fᵀd + g(z) − g(x), or a bound on it from above
+    curvature: Array  # dᵀHd
+    short: Array  # the damping that H lacks along some direction, to be convex
     step: Array  # a safe step for the prox
 
 
-def propose(
-    problem: Problem, point: Point, damping: Array, accuracy: Array, unit: Array
-) -> Proposal:
-    """Solve the model to a relative `accuracy`. `unit` is a step for where `f` is flat."""
-    x, unravel = tree.ravel_real(point.x)
-    grad = tree.ravel_real(point.grad)[0]
-    hvp = jax.linearize(flatten(lambda v: problem._evaluate(v).grad, point.x), x)[1]
-    hessian = as_matrix(hvp, x) if x.size <= DENSE_LIMIT else None
-    if hessian is not None:
-        hvp = lambda v: dot(hessian, v)
-    by_entry = problem.prox._separable and problem.prox._convex and not tree.is_complex(point.x)
-    metric = detached(lambda: _metric(hvp, x, hessian if by_entry else None, unit))
-    step = 1 / (metric * (1.1 + jax.lax.stop_gradient(damping)))
-    model = lambda d: hvp(d) + damping * metric * d
-    prox = flatten(lambda v: problem._prox(v, unravel(step) if step.ndim else step), point.x)
+def propose(problem: Problem, like: Tree, model: Model, damping: Array, rtol: Array) -> Proposal:
+    """Minimise the damped model, to a relative residual of `rtol`."""
+    solve = _by_faces if has_faces(problem, like) else _by_fista
+    return solve(problem, like, model, damping, rtol)
 
-    if isinstance(problem.prox, Zero):
-        z = detached(
-            lambda: x + cg(model, -grad, accuracy, 50 + min(10 * x.size, _INNER_STEPS), metric)
-        )
-        s = jnp.zeros_like(x)
-    else:
-        z, s = detached(
-            lambda: _descend(model, prox, x, grad, step, accuracy, problem.prox._convex)
-        )
-    d = jax.lax.stop_gradient(z - x)
-    metrics = detached(
-        lambda: (tree.vdot(d, model(d)), tree.vdot(grad + s, d), tree.vdot(d, metric * d))
-    )
+
+def with_derivatives(problem: Problem, like: Tree, model: Model, damping: Array, z: Array) -> Array:
+    """The minimiser `z` as a function of the model."""
+    step = 1 / (model.metric * (1 + damping))
+    step = step if by_entry(problem, like) and problem.prox._convex else jnp.min(step)
     # In these coordinates the step is 1 for every entry, and the Jacobian is symmetric.
-    root = jnp.sqrt(step)
-    field, resolvent = (
-        lambda u: root * (grad + model(root * u - x)),
-        lambda u: prox(root * u) / root,
-    )
-    u = implicit.fixed_point(z / root, field, resolvent)
-    z = z + root * (u - jax.lax.stop_gradient(u))
-    return Proposal(unravel(z), *metrics, jnp.min(step, initial=jnp.inf))
+    root, prox = jnp.sqrt(step), flat_prox(problem, like)
+
+    def field(u: Array) -> Array:
+        d = root * u - model.x
+        return root * (model.grad + model.product(d) + damping * model.metric * d)
+
+    u = implicit.fixed_point(z / root, field, lambda u: prox(root * u, step) / root)
+    return z + root * (u - lax.stop_gradient(u))
 
 
-def _metric(hvp: Field, x: Array, hessian: Array | None, unit: Array) -> Array:
-    """A diagonal `D ⪰ H`, in proportion to the diagonal of `H` if that is at hand."""
-    shape = jnp.ones((), x.dtype)
-    if hessian is not None:
-        diagonal = jnp.abs(jnp.diag(hessian))
-        shape = tree.ratio(diagonal, tree.max_abs(diagonal))
-        shape = jnp.where(shape > tree.eps(x) ** 2, shape, 1)
-    root = jnp.sqrt(shape)
-    radius = power_iteration(lambda v: hvp(v / root) / root, x, 20)
-    return shape * jnp.where(radius * unit > tree.eps(x) ** 2, radius, 1 / unit)
-
-
-def _descend(
-    model: Field, prox: Field, x: Array, grad: Array, step: Array, accuracy: Array, convex: bool
+def _conjugate_gradients(
+    model: Model, shift: Array, free: Array, b: Array, rtol: Array
 ) -> tuple[Array, Array]:
-    """FISTA in the metric. Returns the point, and the prox's subgradient of `g` there."""
-    size = lambda v: tree.norm(v / jnp.sqrt(step))
+    """`(H + diag(shift))⁻¹b` on the `free` entries, and the damping that it lacks to be convex."""
+    root = jnp.where(free, model.metric + shift, jnp.inf) ** -0.5
+    peak = tree.max_abs(root * b)
+    r = tree.ratio(root * b, peak)
+
+    def step(carry: Any) -> Any:
+        (u, r, p), rho, _ = carry
+        product = root * (model.product(root * p) + shift * root * p)
+        curvature, length, scale = reductions.sums(
+            p * product, p * p, model.metric * (root * p) ** 2
+        )
+        # Along negative curvature, go downhill by its absolute value, and stop there.
+        alpha = rho / jnp.maximum(jnp.abs(curvature), tree.eps(b) ** 2 * length)
+        r = r - alpha * product
+        following = tree.vdot(r, r)
+        vectors = jnp.stack([u + alpha * p, r, r + following / rho * p])
+        return vectors, following, -curvature / scale
+
+    first = tree.vdot(r, r)
+    unfinished = lambda carry: (carry[1] > rtol**2 * first) & (carry[2] < 0)
+    limit = 10 + min(8 * len(b), _INNER_STEPS)
+    start = jnp.stack([0 * r, r, r]), first, -jnp.ones_like(first)
+    (vectors, _, short), _ = iterate(step, start, unfinished, limit)
+    return root * vectors[0] * peak, jnp.maximum(short, 0)
+
+
+def _by_faces(problem: Problem, like: Tree, model: Model, damping: Array, rtol: Array) -> Proposal:
+    """An active-set method: go towards the minimiser on the face, and hold what reaches its edge."""
+    x, face = model.x, face_at(problem, like, model.x, model.grad)
+    shift = face.curvature + damping * model.metric
+
+    def advance(carry: Any) -> Any:
+        z, slope, free, _, short = carry
+        d, lack = _conjugate_gradients(model, shift, free, -slope, rtol)
+        edge = jnp.where(d < 0, face.lower, face.upper)
+        room = jnp.where(d != 0, (edge - z) / d, jnp.inf)
+        # To the first edge the model surely falls. Clipping a longer step may hold many at once.
+        lengths = jnp.stack([jnp.min(room, initial=1), jnp.ones_like(lack)])[:, None]
+        trials = jnp.where(room[None] <= lengths, edge[None], z[None] + lengths * d[None])
+        moves = trials - z[None]
+        changes = jax.vmap(model.product)(moves) + shift[None] * moves
+        values = jnp.sum(moves * (slope[None] + changes / 2), axis=1)
+        pick = lambda pair: jnp.where(values[1] < values[0], pair[1], pair[0])
+        held = room <= pick(lengths)
+        return (
+            pick(trials),
+            slope + pick(changes),
+            free & ~held,
+            jnp.any(held),
+            jnp.maximum(short, lack),
+        )
+
+    if problem.prox._is_zero:
+        d, short = _conjugate_gradients(model, shift, face.free, -face.slope, rtol)
+        z = x + d
+    else:
+        start = x, face.slope, face.free, jnp.array(True), jnp.zeros_like(damping)
+        limit = len(x) if model.dense else _MATRIX_FREE_FACES
+        (z, *_, short), _ = iterate(advance, start, lambda carry: carry[3], limit)
+    d = z - x
+    linear, curvature = reductions.sums(
+        d * (face.slope + face.curvature * d / 2), d * model.product(d)
+    )
+    return Proposal(
+        z, linear, curvature, short, 1 / jnp.max(model.metric * (1 + damping), initial=0)
+    )
+
+
+def _by_fista(problem: Problem, like: Tree, model: Model, damping: Array, rtol: Array) -> Proposal:
+    """FISTA in the metric, from the better of `x` and the prox of the plain Newton point."""
+    x, grad, g, eps = model.x, model.grad, problem.prox, tree.eps(like)
+    unravel, shift = tree.ravel_real(like)[1], damping * model.metric
+    damped = lambda d: model.product(d) + shift * d
+    shape = model.metric if by_entry(problem, like) and g._convex else jnp.ones((), x.dtype)
+    root = jnp.sqrt(shape)
+    radius = power_iteration(lambda v: damped(v / root) / root, x, 20)
+    step = 1 / (1.1 * shape * jnp.maximum(radius, eps * jnp.max(model.metric / shape)))
+    prox = flat_prox(problem, like)
 
     def advance(carry: Any) -> Any:
         z, _, y, t, _, first, _ = carry
-        product = model(y - x)
+        product = damped(y - x)
         v = y - step * (grad + product)
-        following = prox(v)
-        uphill = tree.vdot((following - y) / step, following - z) < 0
-        ahead, t, _ = momentum_step(t, following, z, uphill | (not convex))
-        gap = size(following - y)
-        # Along negative curvature the model has no minimum, so what we have must do.
-        bounded = tree.vdot(y - x, product) >= 0
-        return (
-            following,
-            (v - following) / step,
-            ahead,
-            t,
-            gap,
-            jnp.where(first < 0, gap, first),
-            bounded,
+        following = prox(v, step)
+        gap, onward, curvature = reductions.sums(
+            (following - y) ** 2 / step, (following - y) * (following - z) / step, (y - x) * product
         )
+        ahead, t, _ = momentum_step(t, following, z, (onward < 0) | (not g._convex))
+        first = jnp.where(first < 0, gap, first)
+        # Along negative curvature the model has no minimum, so what we have must do.
+        return following, (v - following) / step, ahead, t, gap, first, curvature >= 0
 
-    one, noise = jnp.ones((), x.dtype), tree.eps(x) * size(x)
-    start = (x, jnp.zeros_like(x), x, one, jnp.inf * one, -one, jnp.array(True))
-    unfinished = lambda c: (c[4] > jnp.maximum(accuracy * c[5], noise)) & c[6]
-    return iterate(advance, start, unfinished, _INNER_STEPS)[0][:2]
+    # If g has no effect there, as a slack constraint has none, that point is the answer.
+    plain = x + _conjugate_gradients(model, shift, x == x, -grad, rtol)[0]
+    slack = jnp.all(prox(plain, step) == plain) & g._convex
+    one, noise = jnp.ones((), x.dtype), eps**2 * tree.vdot(x, x / step)
+    y = jnp.where(slack, plain, x)
+    start = (
+        y,
+        jnp.zeros_like(x),
+        y,
+        one,
+        jnp.where(slack, 0, jnp.inf * one),
+        -one,
+        jnp.array(True),
+    )
+    unfinished = lambda c: (c[4] > jnp.maximum(rtol**2 * c[5], noise)) & c[6]
+    z, s = iterate(advance, start, unfinished, _INNER_STEPS)[0][:2]
+
+    # Three bounds on `∇fᵀd + g(z) − g(x)`: the model has not risen, g is convex, and g's values.
+    d = z - x
+    curvature, length = tree.vdot(d, model.product(d)), tree.vdot(d, model.metric * d)
+    linear = -(curvature + damping * length) / 2
+    if g._convex:
+        linear = jnp.minimum(linear, tree.vdot(grad + s, d))
+    if g._has_value:
+        before, after = problem._g(unravel(x)), problem._g(unravel(z))
+        rounding = 8 * eps * (jnp.abs(before) + jnp.abs(after))
+        linear = jnp.minimum(linear, tree.vdot(grad, d) + after - before + rounding)
+    short = jnp.maximum(-tree.ratio(curvature, length) - damping, 0)
+    return Proposal(z, linear, curvature, short, jnp.min(step, initial=jnp.inf))

@@ -1,7 +1,8 @@
-"""The proximal Newton method."""
+"""The proximal Newton method, damped as Levenberg and Marquardt do."""
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -9,138 +10,183 @@ from jaxprox._jax.closure import detached
 from jaxprox.base import tree
 from jaxprox.base.loop import iterate
 from jaxprox.base.tree import Tree
-from jaxprox.core.loss import Point
+from jaxprox.core.expansion import Expansion, expand, value_and_grad
 from jaxprox.core.problem import Problem
-from jaxprox.core.result import Status
-from jaxprox.core.solver import Certificate, Solver, runs_away, start_status, status_if
-from jaxprox.solvers._newton_model import Proposal, propose
-from jaxprox.steps._initial import first_step
-from jaxprox.steps._line_search import excess, is_finite
-from jaxprox.stopping.residual import certify
+from jaxprox.core.result import RUNNING, Status
+from jaxprox.core.solver import Solver
+from jaxprox.linalg import reductions
+from jaxprox.linalg.equilibration import equilibrate
+from jaxprox.linalg.hessian import as_matrix
+from jaxprox.linalg.linear_maps import dot
+from jaxprox.solvers._faces import into_domain
+from jaxprox.solvers._newton_model import Model, Proposal, propose, with_derivatives
+from jaxprox.solvers._pace import Pace, keep_pace, start_pace
+from jaxprox.steps._line_search import excess_of
 
-_PATIENCE = 8  # steps without progress
+DENSE_LIMIT = 256  # unknowns; beyond it the Hessian is never formed
+_TRIALS = 40
+_PATIENCE = 3  # idle steps
+_FIRST_DAMPING = 1e-3  # Marquardt's
+_SLOPE_WEIGHT = 0.01  # small, so that the slope only counts where curvature is all but absent
+_CONVEX = 4  # times the damping that just cancels negative curvature, where the step is unbounded
 
 
 class NewtonState(NamedTuple):
-    point: Point
+    x: Tree
     damping: Array
-    unit: Array  # a safe step for the prox
-    largest_norm: Array  # the largest ‖x‖ so far
-    best: Array  # the least residual so far
-    idle: Array
-    step_size: Array  # the share of the Newton step that was taken
+    metric: Array
+    pace: Pace
+    step_size: Array  # of the prox
     residual: Array
     status: Array
 
-    @property
-    def x(self) -> Tree:
-        return self.point.x
+
+class _Trial(NamedTuple):
+    proposal: Proposal
+    value: Array
+    confirmed: Array
+    damping: Array  # of this proposal
+    following: Array  # the damping to try next
+    growth: Array
+    accepted: Array
 
 
 class ProximalNewton(Solver):
-    _estimates = False
-    _first_check = 16
+    _first_check = 64
+    _margin = 1
 
     def step(self, problem: Problem, state: NewtonState) -> NewtonState:
-        here, eps = state.point, tree.eps(state.x)
-        accuracy = jnp.clip(state.residual, eps**0.5, 0.01)
-        proposal = propose(problem, here, state.damping, accuracy, state.unit)
-        t = detached(lambda: _line_search(problem, state, proposal))
-        end = problem._evaluate(_towards(here.x, proposal.x, t))
-        return NewtonState(end, *detached(lambda: self._judge(problem, state, proposal, t, end)))
+        model = self._model(problem, state)
+        trial = detached(lambda: _search(problem, state, model))
+        z = trial.proposal.z
+        if problem._unrolled:
+            fixed = model._replace(metric=lax.stop_gradient(model.metric))
+            z = with_derivatives(
+                problem,
+                state.x,
+                fixed,
+                trial.damping,
+                jnp.where(trial.accepted, z, lax.stop_gradient(model.x)),
+            )
+        z = jnp.where(trial.accepted, z, model.x)
+        x = tree.ravel_real(state.x)[1](z)
+        return NewtonState(x, *detached(lambda: _after(state, model, trial, z)))
 
-    def _judge(
-        self, problem: Problem, state: NewtonState, p: Proposal, t: Array, end: Point
-    ) -> Any:
-        """Damp more after a short step or negative curvature, and less after a full step."""
-        eps, norm = tree.eps(end.x), tree.norm(end.x)
-        needed = state.damping - 2 * tree.ratio(p.curvature, p.metric)
-        more = jnp.maximum(jnp.maximum(10 * state.damping, needed), 1e-4)
-        damping = jnp.where(t < 1, state.damping, state.damping / 10)
-        damping = jnp.clip(
-            jnp.where((t < 0.1) | (p.curvature <= 0), more, damping), eps**2, 1 / eps
-        )
-        largest_norm = jnp.maximum(state.largest_norm, norm)
-        residual = certify(problem, end.x, p.step, eps * largest_norm).residual
-        still = tree.norm(tree.sub(end.x, state.x)) <= eps**0.5 * norm
-        idle = jnp.where(still & (residual > 0.9 * state.best), state.idle + 1, 0)
-        status = status_if(
-            (jnp.isnan(p.metric), Status.NON_FINITE),
-            (runs_away(norm**2, end.value), Status.DIVERGED),
-            (idle >= _PATIENCE + 24 * (t == 0) * (damping < 1e4), Status.STALLED),
-        )
-        unit = jnp.where(p.curvature > 0, p.step, 2 * jnp.maximum(p.step, state.unit))
-        return (
-            damping,
-            unit,
-            largest_norm,
-            jnp.minimum(state.best, residual),
-            idle,
-            t,
-            residual,
-            status,
-        )
+    def _expand(self, problem: Problem, x: Tree) -> Expansion:
+        return expand(problem, x)
+
+    def _model(self, problem: Problem, state: NewtonState) -> Model:
+        f = self._expand(problem, state.x)
+        # Where f has no second derivative, the damping alone shapes the step.
+        product, dense = lambda v: _finite(f.product(v)), len(f.x) <= DENSE_LIMIT
+        if dense:
+            hessian = as_matrix(product, f.x)
+            product, diagonal = lambda v: dot(hessian, v), jnp.abs(jnp.diagonal(hessian))
+        else:
+            diagonal = detached(lambda: equilibrate(jax.vmap(product), f.x))
+        metric = _metric(*lax.stop_gradient((f.x, f.value, f.grad, diagonal, state.metric)))
+        return Model(f.x, f.value, f.grad, product, metric, dense)
 
     def _init(self, problem: Problem, x0: Tree) -> NewtonState:
-        point = problem._evaluate(problem._into_domain(x0))
-        if problem.prox._constrains:  # the edge of a barrier's domain may be no place for f
-            point = tree.where(is_finite(point), point, problem._evaluate(x0))
-        unit, norm = detached(lambda: (first_step(problem, point), tree.norm(point.x)))
-        one, least = jnp.ones_like(unit), jnp.full_like(unit, tree.eps(x0) ** 2)
+        x = into_domain(problem, x0)
+        if problem.prox._constrains and not problem.prox._is_set:
+            # The edge of a barrier's domain may be no place for f.
+            x = tree.where(jnp.isfinite(problem._f(x)), x, x0)
+        flat = lax.stop_gradient(tree.ravel_real(x)[0])
+        one = jnp.ones((), flat.dtype)
+        damping = one * (0 if problem._quadratic else _FIRST_DAMPING)
         return NewtonState(
-            point, least, unit, norm, jnp.inf * one, jnp.int32(0), one, one, start_status(point)
+            x, damping, jnp.zeros_like(flat), start_pace(one), one, one, jnp.int32(RUNNING)
         )
 
-    def _certify(self, problem: Problem, state: NewtonState, floor: Array) -> Certificate:
-        return certify(problem, state.x, state.unit, floor)
+    def _resume(self, problem: Problem, fresh: NewtonState, old: NewtonState) -> NewtonState:
+        return fresh._replace(damping=jnp.minimum(old.damping, 1), metric=old.metric)
 
 
-def _towards(x: Tree, target: Tree, t: Array) -> Tree:
-    """A full step is the prox's own output, with its exact zeros."""
-    part = tree.add_scaled(x, t, tree.where(t > 0, tree.sub(target, x), tree.zeros_like(x)))
-    return tree.where(t == 1, target, part)
+def _finite(v: Array) -> Array:
+    return jnp.where(jnp.isfinite(v), v, 0)
 
 
-def _line_search(problem: Problem, state: NewtonState, p: Proposal) -> Array:
-    """The first `t` in `1, ½, …` that passes Armijo's test on `f + g`, or 0."""
-    here, g, eps = state.point, problem.prox, tree.eps(state.x)
-    d = tree.sub(p.x, here.x)
-    # Three bounds on `⟨∇f, d⟩ + g(z) − g(x)`; the model's decrease gives the first.
-    slope = jnp.minimum(-p.curvature / 2, p.slope) if g._convex else -p.curvature / 2
-    if g._has_value:
-        before, after = problem._g(here.x), problem._g(p.x)
-        noise = 8 * eps * (jnp.abs(before) + jnp.abs(after))
-        slope = jnp.minimum(slope, tree.vdot(here.grad, d) + after - before + noise)
+def _metric(x: Array, value: Array, grad: Array, diagonal: Array, last: Array) -> Array:
+    """`D`. It only halves from step to step, lest an entry whose curvature fades run off."""
+    # An entry with no curvature gets its units from its slope, beside its size or beside `f`.
+    by_size, by_value = _finite(jnp.abs(grad / x)), _finite(grad * (grad / (2 * jnp.abs(value))))
+    both = (by_size > 0) & (by_value > 0)
+    by_slope = jnp.where(both, jnp.minimum(by_size, by_value), by_size + by_value)
+    # An uneven metric breaks the symmetry of equal entries, which would lead to a saddle.
+    metric = jnp.maximum(diagonal, _SLOPE_WEIGHT * by_slope) * (1 + tree.scatter_like(x) / 8)
+    return jnp.where(metric > 0, jnp.maximum(metric, last / 2), jnp.where(last > 0, last, 1))
 
-    def passes(t: Array) -> Array:
-        end = problem._evaluate(_towards(here.x, p.x, t))
-        linear, squared = t * tree.vdot(here.grad, d), t**2 * tree.squared_norm(d)
-        amount, counts = excess(here, end, linear, squared, state.largest_norm)
-        secant = problem._secant(here, tree.sub(end.x, here.x), problem._cached(end))
-        return is_finite(end) & jnp.where(
-            counts, amount <= -(1 - 1e-4) * t * slope, secant / 2 <= -1.1 * t * slope
+
+def _search(problem: Problem, state: NewtonState, model: Model) -> _Trial:
+    """Raise the damping until `f + g` falls by a fair part of what the model promises."""
+    x, eps, evaluate = model.x, tree.eps(state.x), value_and_grad(problem, state.x)
+    rtol = jnp.clip(state.residual, eps**0.5, 0.1)
+    rtol = jnp.full_like(rtol, eps**0.75) if model.dense else rtol
+
+    def attempt(old: _Trial) -> _Trial:
+        damping = old.following
+        p = propose(problem, state.x, model, damping, rtol)
+        (value, grad), d = evaluate(p.z), p.z - x
+        slope, secant, moved, size = reductions.sums(
+            model.grad * d, (grad - model.grad) * d, model.metric * d * d, model.metric * x * x
         )
+        excess, fall = excess_of(
+            model.value, value, slope, secant, p.linear, moved, size, state.pace.total, eps
+        )
+        promise = -(p.linear + p.curvature / 2)
+        ratio = -(p.linear + excess) / promise
+        accepted = ((ratio > 1e-4) & (promise > 0) & jnp.isfinite(secant)) | (moved == 0)
+        accepted &= (p.short == 0) | (moved == 0)
+        # Nielsen's rule (1999), but quicker to let go where the model is all but exact.
+        less = jnp.where(
+            jnp.abs(ratio - 1) < 0.01,
+            0.01,
+            jnp.maximum(1 / 3, 1 - (2 * ratio - 1) ** 3),
+        )
+        more = jnp.maximum(old.growth * damping, jnp.maximum(damping + _CONVEX * p.short, eps))
+        following = jnp.where(accepted, damping * jnp.where(moved == 0, 1, less), more)
+        # On a plateau the values show nothing, but the gradients change as foreseen.
+        confirmed = (fall > 0) | ((jnp.abs(ratio - 1) < 0.1) & (moved > (8 * eps) ** 2 * size))
+        return _Trial(p, value, confirmed, damping, following, 2 * old.growth, accepted)
 
-    # Where f is flat the model's step can be absurd, so come back to the scale of x at once.
-    sane = 10 * jnp.where(state.largest_norm > 0, state.largest_norm, jnp.inf) / tree.norm(d)
+    zero = jnp.zeros_like(state.damping)
+    blank = Proposal(x, zero, zero, zero, state.step_size)
+    start = _Trial(blank, model.value, zero > 0, zero, state.damping, zero + 2, jnp.array(False))
+    sound = tree.all_finite((model.value, model.grad))
+    return iterate(
+        attempt, start, lambda t: ~t.accepted & sound & (t.following < 1 / eps**2), _TRIALS
+    )[0]
 
-    def shorten(carry: Any) -> Any:
-        t, _, count = carry
-        t = jnp.where(count == 0, 1, jnp.fmin(t * jnp.where(count < 8, 0.5, 0.1), sane))
-        return t, passes(t), count + 1
 
-    start = (jnp.ones_like(state.unit), jnp.array(False), jnp.int32(0))
-    # Between two points, a g that is not convex may be higher than at both.
-    (t, passed, _), _ = iterate(shorten, start, lambda carry: ~carry[1], 40 if g._convex else 1)
-    return lax.select(passed, t, jnp.zeros_like(t))
+def _after(state: NewtonState, model: Model, trial: _Trial, z: Array) -> tuple[Any, ...]:
+    """The rest of the state, after the step to `z`."""
+    d, p = z - model.x, trial.proposal
+    moved, size, onward, squared_norm = reductions.sums(
+        model.metric * d * d, model.metric * z * z, model.metric * d * z, z * z
+    )
+    pace, status = keep_pace(
+        state.pace,
+        gain=jnp.where(trial.accepted, -(p.linear + p.curvature / 2), 0),
+        confirmed=trial.accepted & trial.confirmed,
+        value=jnp.where(trial.accepted, trial.value, model.value).astype(z.dtype),
+        distance=onward / moved,
+        squared_step=moved,
+        squared_norm=squared_norm,
+        patience=_PATIENCE,
+    )
+    status = jnp.where(tree.all_finite((model.value, model.grad)), status, int(Status.NON_FINITE))
+    residual = jnp.sqrt(tree.ratio(moved, size + moved))
+    damping = jnp.where(trial.accepted, trial.following, state.damping)
+    return damping, model.metric, pace, p.step, residual, status
 
 
 def proximal_newton() -> Solver:
-    """`z = argmin ∇f(x)ᵀ(z − x) + ½(z − x)ᵀH(z − x) + g(z)`, then a line search from `x` to `z`.
+    """`x⁺ = argmin_z ∇f(x)ᵀd + ½dᵀ(H + μD)d + g(z)`, with `d = z − x`.
 
-    That is the prox in the metric of the Hessian `H`, which is damped where it is singular or
-    indefinite, and never formed beyond 256 unknowns. The inner solve tightens as the residual
-    falls, so convergence is superlinear. `f` must be twice differentiable.
+    `D` is the size of the diagonal of the Hessian `H`, so the steps do not depend on the units of
+    any variable. The damping `μ` rises until the model is convex and `f + g` falls, and fades as
+    the model proves right, so convergence is superlinear. `H` is never formed beyond 256 unknowns.
 
     Examples:
         >>> loss = losses.logistic([[1.0], [2.0], [-1.0]], [1, 1, 0])

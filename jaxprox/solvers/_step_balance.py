@@ -12,7 +12,7 @@ from jaxprox.base.tree import Tree
 from jaxprox.core.problem import Problem
 from jaxprox.core.solver import Solver
 from jaxprox.core.splitting import Splitting, split
-from jaxprox.stopping.residual import default_tol
+from jaxprox.stopping.verdict import default_tol
 
 _SHORTEST_EPOCH = 10
 

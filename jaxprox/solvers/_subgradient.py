@@ -13,7 +13,14 @@ from jaxprox.base.tree import Tree
 from jaxprox.core.loss import Point
 from jaxprox.core.problem import Problem
 from jaxprox.core.result import Status
-from jaxprox.core.solver import Certificate, Solver, runs_away, start_status, status_if
+from jaxprox.core.solver import (
+    Certificate,
+    Solver,
+    own_certificate,
+    runs_away,
+    start_status,
+    status_if,
+)
 from jaxprox.steps._exact import Exact
 from jaxprox.steps._line_search import along, line_minimum
 from jaxprox.steps._polyak import Polyak
@@ -41,7 +48,7 @@ class Subgradient(Solver):
     output: str = static()
     min_norm: bool = static()
 
-    _estimates = False
+    _margin = 1
     _implicit = False
     _finishes = False
 
@@ -175,8 +182,8 @@ class Subgradient(Solver):
             lack = "`min_norm` needs a subdifferential for each real entry"
             self._refuse(g._name, lack, "proximal_gradient")
 
-    def _certify(self, problem: Problem, state: SubgradientState, floor: Array) -> Certificate:
-        return Certificate(state.residual, state.step_size, problem._f(state.x))
+    def _certify(self, problem: Problem, state: SubgradientState) -> Certificate:
+        return own_certificate(state, problem._f(state.x))
 
 
 def _shortest(problem: Problem, point: Point) -> Tree:

@@ -73,3 +73,40 @@ def along(x: Tree, direction: Tree, grad: Callable[[Tree], Tree]) -> Callable[[A
     """The slope at `x + t·direction`, as a function of `t`, for `line_minimum`."""
     unit = tree.normalised(direction)
     return lambda t: tree.vdot(grad(tree.add_scaled(x, t, direction)), unit)
+
+
+def excess_of(
+    before: Array,
+    after: Array,
+    slope: Array,
+    secant: Array,
+    linear: Array,
+    moved: Array,
+    size: Array,
+    gained: Array,
+    eps: float,
+) -> tuple[Array, Array]:
+    """`f(x + d) − f(x) − ∇fᵀd` by the better witness, and the fall of `f + g` that values confirm.
+
+    Values decide, unless their rounding can explain what they disagree with the gradients about.
+    Then the trapezoid rule on the gradients does.
+
+    Args:
+        before: `f(x)`.
+        after: `f(x + d)`.
+        slope: `∇f(x)ᵀd`.
+        secant: `(∇f(x + d) − ∇f(x))ᵀd`.
+        linear: `slope` plus the change in `g`.
+        moved: `dᵀDd`, where `D` is about the diagonal of the Hessian.
+        size: `xᵀDx`: the terms that may cancel inside `f`.
+        gained: the decrease since the start, of which rounding may undo only a sliver.
+        eps: of `x`.
+    """
+    by_values = after - before - slope
+    rounding = 8 * eps * (jnp.abs(before) + jnp.abs(slope))
+    # Only on a short step can a hill between the gradients be ruled out.
+    hidden = jnp.where(moved <= eps**0.5 * size, jnp.minimum(8 * eps * size, eps**0.5 * gained), 0)
+    drowned = jnp.abs(by_values - secant / 2) <= rounding + hidden
+    fall = -(linear + by_values) - rounding
+    confirmed = jnp.abs(by_values - secant / 2) < -(linear + secant / 2) / 2
+    return jnp.where(drowned, secant / 2, by_values), jnp.where(confirmed | ~drowned, fall, 0)

@@ -17,7 +17,7 @@ from jaxprox.base.tree import Tree
 from jaxprox.core.loss import LinearLoss, Point
 from jaxprox.core.operator import is_whole
 from jaxprox.core.problem import Problem
-from jaxprox.core.solver import Certificate, Solver
+from jaxprox.core.solver import Certificate
 from jaxprox.core.splitting import Splitting
 from jaxprox.linalg import reductions
 from jaxprox.steps._initial import first_step, step_of_g
@@ -26,17 +26,6 @@ _PROBE = 2.0**-8  # beside ‖x‖
 _DISAGREEMENT = 16  # between two probes, beyond which the larger is not believed
 _ENTRY_WEIGHT = 0.01
 _FAR = 0.35  # `eps^−_FAR` times ‖x‖ is out of reach
-
-
-def default_tol(x: Tree) -> float:
-    return 1e-9 if tree.eps(x) < 1e-10 else 5e-6
-
-
-def certify_state(solver: Solver, problem: Problem, state: Any, floor: Array) -> Certificate:
-    """The residual at a solver's state."""
-    own = solver._certify(problem, state, floor)
-    stated, dual = solver._restate(problem), solver._dual(problem, state)
-    return own or certify(stated, state.x, state.step_size, floor, dual)
 
 
 def certify(
@@ -100,8 +89,14 @@ def certify(
         residual = jnp.maximum(residual, _ENTRY_WEIGHT * by_entry)
     residual = jnp.where(jnp.isfinite(point.value), residual, jnp.nan)
     infeasible = bool(y) and problem.prox._constrains and _rules_out(parts, x, y)
+    residual = residual.astype(norm.dtype)
+    steps = jnp.full_like(tree.ravel_real(x)[0], step)
     return Certificate(
-        residual.astype(norm.dtype), step, point.value, infeasible, (terms, magnitude)
+        residual,
+        point.value,
+        steps,
+        residual * jnp.where(norm <= floor / eps**0.3, eps, 1),
+        infeasible=infeasible,
     )
 
 

@@ -7,8 +7,7 @@ import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
 
-from jaxprox import Problem, Status, losses, minimize, projections, prox, solvers
-from jaxprox.stopping.residual import certify
+from jaxprox import Status, losses, minimize, projections, prox, solvers
 from tests.problems import SOLUTION, B, distance, regression, squares
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxprox.ConvergenceWarning")
@@ -101,11 +100,9 @@ def test_failures_have_their_own_status(f, status):
 
 def test_a_steep_exponential_does_not_inflate_the_scale():
     f = lambda x: jnp.exp(x[0] - x[1]) + jnp.exp(x[1] - x[0]) + (x[0] / 1e5 - 2) ** 2
-    x = jnp.array([1e5, 1e5 + 1])
-    assert certify(Problem(f), x, jnp.ones(())).residual > 1e-7
+    assert minimize(f, [1e5, 1e5 + 1], solver=solvers.fista(), max_steps=0).residual > 1e-7
 
 
-@pytest.mark.xfail(reason="the stopping test has one scale for all of x")
 @pytest.mark.parametrize("solver", [None, solvers.proximal_newton()])
 @pytest.mark.parametrize(("first", "slope"), [(2000, 2), (90, 0.1)])
 def test_a_flat_valley_is_not_taken_for_the_minimum(solver, first, slope):
@@ -116,7 +113,6 @@ def test_a_flat_valley_is_not_taken_for_the_minimum(solver, first, slope):
     assert_allclose(result.x, [400 - slope * first, slope], rtol=1e-3)
 
 
-@pytest.mark.xfail(reason="the stopping test has one scale for all of x")
 def test_a_slack_constraint_does_not_hide_a_flat_entry():
     f = lambda x: jnp.sum(np.float32([1e6, 1]) * (x - 1) ** 2)
     result = minimize(f, np.zeros(2, np.float32), prox=projections.l2_ball(10.0))

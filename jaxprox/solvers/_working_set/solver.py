@@ -10,17 +10,16 @@ from jaxprox._jax.batching import across_batch
 from jaxprox.base import tree
 from jaxprox.base.loop import iterate
 from jaxprox.base.tree import Tree
-from jaxprox.core.loss import Loss, Point
+from jaxprox.core.expansion import Expansion
 from jaxprox.core.problem import Problem
 from jaxprox.core.result import Status
-from jaxprox.core.solver import Certificate, Solver, runs_away, status_if
+from jaxprox.core.solver import Scales, Solver, runs_away, status_if
 from jaxprox.linalg import reductions
 from jaxprox.losses._regression import Huber, LeastSquares
 from jaxprox.solvers._working_set import buckets
 from jaxprox.solvers._working_set.blocks import as_blocks
 from jaxprox.solvers._working_set.scope import obstacle
 from jaxprox.solvers._working_set.subproblem import QuadraticModel
-from jaxprox.stopping.residual import certify
 
 _HALVINGS = 12
 _PATIENCE = 4  # steps without progress that count as a stall
@@ -46,18 +45,9 @@ class WorkingSetState(NamedTuple):
     status: Any = None
 
 
-class Tangent(Loss):
-    """`f` near `x`, as far as a state knows it: exact at `x`, with a diagonal Hessian."""
-
-    point: Point
-    diagonal: Array
-
-    def _evaluate(self, x: Array) -> Point:
-        return Point(x, self.point.value, self.point.grad + self.diagonal * (x - self.point.x))
-
-
 class WorkingSet(Solver):
     _first_check = 16
+    _margin = 1000  # a step gains about as much, and costs less than the products of a long test
 
     def _check(self, problem: Problem, x: Tree) -> None:
         super()._check(problem, x)
@@ -116,19 +106,22 @@ class WorkingSet(Solver):
         )
         return _measured(problem, moved, value)
 
-    def _certify(self, problem: Problem, state: WorkingSetState, floor: Array) -> Certificate:
-        # Probing `f` itself would take seven passes over the data, which is most of a short solve.
-        x = state.x
-        magnitude = jnp.abs(x) + 0.1 * jnp.maximum(tree.norm(x), floor) / len(x) ** 0.5
-        sample_terms = jnp.where(magnitude > 0, state.sample_terms / magnitude, 0)
-        diagonal = state.norms * jnp.maximum(state.norms * state.curvature, sample_terms)
-        tangent = Tangent(Point(x, state.value - problem._g(x), state.grad), diagonal)
-        return certify(problem._with(fun=tangent), x, state.step_size, floor)
+    def _expansion(self, problem: Problem, state: WorkingSetState) -> tuple[Expansion, Scales]:
+        # Probing `f` would take several passes over the data, which is most of a short solve.
+        loss, x, norms = problem.fun, state.x, state.norms
+        rows = jax.jvp(loss._slope, (state.image,), (jnp.ones_like(state.image),))[1]
+        pull = lambda c, v: loss.A.adjoint(rows * loss.A(v), v)
+        f = Expansion(x, state.value - problem._g(x), state.grad, pull, True)
+        coupling = norms * state.curvature * reductions.norms(norms * x)[0]
+        noise = tree.eps(x) * norms * state.sample_terms
+        return f, Scales(norms**2 * state.curvature, coupling, noise)
 
 
 def _curvature(loss: Any, image: Array, damping: Array) -> Array:
     """`ℓ″` for each row, raised where it is so flat that a Newton step would run far off."""
     slope, exact = jax.jvp(loss._slope, (image,), (jnp.ones_like(image),))
+    # A recognised function may be concave in a row, or infinitely curved.
+    exact = jnp.where(jnp.isfinite(exact), jnp.abs(exact), 0)
     if loss._quadratic:
         return exact
     if isinstance(loss, Huber):
@@ -171,6 +164,7 @@ def _measured(problem: Problem, state: WorkingSetState, value: Array) -> Working
     """`state`, whose `x` and `image` are new, with all that follows from them."""
     loss, x, eps = problem.fun, state.x, tree.eps(state.x)
     slope, curvature = jax.jvp(loss._slope, (state.image,), (jnp.ones_like(state.image),))
+    curvature = jnp.where(jnp.isfinite(curvature), jnp.abs(curvature), 0)
     grad = loss.A.adjoint(slope, x)
     excess = as_blocks(problem.prox, x).excess(x, grad)
     if not problem.prox._convex:  # a step may jump away from a stationary point

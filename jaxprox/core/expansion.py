@@ -1,0 +1,87 @@
+"""`f` to second order at a point, on flat real vectors."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprox._jax.closure import lift
+from jaxprox.base import tree
+from jaxprox.base.tree import Tree
+from jaxprox.core.problem import Problem
+
+_NOT_DIFFERENTIABLE = (TypeError, ValueError, NotImplementedError)
+
+
+class Expansion(NamedTuple):
+    """`pull(c, v)` is `c·∇f + Hv`, where `c·∇f` is summed anew, and so has rounding of its own."""
+
+    x: Array
+    value: Array
+    grad: Array
+    pull: Callable[[Array, Array], Array]
+    exact: bool  # `Hv` comes from autodiff, and not from a difference of gradients
+
+    def product(self, v: Array) -> Array:
+        """`Hv`"""
+        return self.pull(jnp.zeros_like(self.value), v)
+
+
+def value_and_grad(problem: Problem, like: Tree) -> Callable[[Array], tuple[Array, Array]]:
+    """`f` and its gradient as functions of the flat vector of a point such as `like`."""
+    unravel = tree.ravel_real(like)[1]
+
+    def both(v: Array) -> tuple[Array, Array]:
+        point = problem._evaluate(unravel(v))
+        return point.value, tree.ravel_real(tree.cast(point.grad, like))[0]
+
+    return both
+
+
+def flat_prox(problem: Problem, like: Tree) -> Callable[[Array, Array], Array]:
+    """The prox on flat vectors. Its step is a scalar, or if `by_entry` a vector."""
+    unravel = tree.ravel_real(like)[1]
+
+    def prox(v: Array, step: Array) -> Array:
+        steps = unravel(step) if step.ndim else step
+        return tree.ravel_real(problem._prox(unravel(v), steps))[0]
+
+    return (lambda v, step: v) if problem.prox._is_zero else prox
+
+
+def by_entry(problem: Problem, x: Tree) -> bool:
+    """Whether the prox acts on each real entry alone, so that each may have its own step."""
+    return problem.prox._is_zero or (problem.prox._separable and not tree.is_complex(x))
+
+
+def expand(problem: Problem, point: Tree) -> Expansion:
+    """By reverse mode twice, as a `custom_vjp` has no forward mode; else by differences."""
+    x, both = tree.ravel_real(point)[0], value_and_grad(problem, point)
+    try:
+        (value, grad), pullback = jax.vjp(both, x)
+        pull, constants = lift(lambda c, v: pullback((c, v))[0], value, x)
+    except _NOT_DIFFERENTIABLE:
+        return _by_differences(both, x, tree.eps(point))
+    return Expansion(x, value, grad, lambda c, v: pull(constants, c, v), True)
+
+
+def has_second_derivative(problem: Problem, x: Tree) -> bool:
+    found = []
+    jax.eval_shape(lambda v: found.append(expand(problem, v).exact), x)
+    return found[0]
+
+
+def _by_differences(both: Any, x: Array, eps: float) -> Expansion:
+    value, grad = both(x)
+    # An entry at 0 has no size of its own.
+    size = jnp.abs(x) + eps**0.25 * jnp.where(jnp.any(x != 0), tree.max_abs(x), 1)
+
+    def pull(c: Array, v: Array) -> Array:
+        peak = tree.max_abs(v / size)
+        h = np.sqrt(eps).astype(x.dtype) / jnp.where(peak > 0, peak, 1)
+        return c * grad + (both(x + h * v)[1] - grad) / h
+
+    return Expansion(x, value, grad, pull, False)

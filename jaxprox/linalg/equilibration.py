@@ -1,0 +1,49 @@
+"""The size of each diagonal entry of a symmetric map, from products with it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.base import tree
+from jaxprox.base.loop import iterate
+from jaxprox.linalg import reductions
+
+PROBES = 5  # in a round: enough that a row's estimate is within a factor of 2 as a rule
+_ROUNDS = 10  # each halves the logarithm of the imbalance
+_EVEN = 0.4  # the variance of the rows' logarithms that the probes' own scatter can explain
+_OUTLIER = 64  # no row is off by this factor through scatter alone
+
+
+def signs(like: Array, count: int, seed: Any = 0) -> Array:
+    """`count` rows of fixed, irregular ±1."""
+    return jnp.sign(tree.scatter_like(jnp.broadcast_to(like, (count, *like.shape)), seed) - 0.5)
+
+
+def equilibrate(products: Callable[[Array], Array], like: Array) -> Array:
+    """A positive `d` for which the rows of `d^-½·H·d^-½` are about as long as each other.
+
+    This is Ruiz's iteration, with the rows' lengths estimated from random signs (Bradley and
+    Murray, 2011). Rows that are even already get one number, since a noisy scale would spread
+    clustered eigenvalues. `d` is 0 for a row of zeros.
+
+    Args:
+        products: `H` times each of `PROBES` rows.
+        like: a vector that `H` takes.
+    """
+
+    def rescale(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        d, _, count = carry
+        root = jnp.where(d > 0, d, 1) ** -0.5
+        rows = sum(jnp.abs(root * v) for v in products(root[None] * signs(like, PROBES, count)))
+        filled = (rows > 0) & (rows < jnp.inf)
+        logs = jnp.log(jnp.where(filled, rows / PROBES, 1))
+        number, total, squares = reductions.sums(filled.astype(d.dtype), logs, logs**2)
+        mean = total / jnp.maximum(number, 1)
+        worst = tree.max_abs(jnp.where(filled, logs - mean, 0))
+        even = (squares <= (_EVEN + mean**2) * number) & (worst < jnp.log(_OUTLIER))
+        return jnp.where(filled, jnp.exp(jnp.where(even, mean, logs)) / root**2, 0), even, count + 1
+
+    start = jnp.ones_like(like), jnp.array(False), jnp.uint32(0)
+    return iterate(rescale, start, lambda carry: ~carry[1], _ROUNDS)[0][0]

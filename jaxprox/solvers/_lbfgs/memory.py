@@ -1,0 +1,55 @@
+"""The last few pairs `(s, y)` of steps and changes of gradient, as an inverse Hessian."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox.linalg import reductions
+from jaxprox.linalg.linear_maps import dot
+
+
+class Memory(NamedTuple):
+    """A ring of pairs with `sᵀy = 1`. An empty slot holds zeros."""
+
+    s: Array
+    y: Array
+    inverse: Array  # of the triangle `sᵢᵀyⱼ` with `i` no newer than `j`
+    slot: Array  # of the next pair
+    scale: Array  # `sᵀy / yᵀD⁻¹y` of the newest pair; 0 before the first
+
+
+def empty(size: int, like: Array) -> Memory:
+    rows = jnp.zeros((size, len(like)), like.dtype)
+    zero = jnp.zeros((), like.dtype)
+    return Memory(rows, rows, jnp.zeros((size, size), like.dtype), jnp.int32(0), zero)
+
+
+def apply(memory: Memory, v: Array, first: Array) -> Array:
+    """The inverse Hessian times `v`, starting from the diagonal `first`.
+
+    This is the two-loop recursion, with each loop as a product with `inverse` (Byrd, Nocedal and
+    Schnabel, 1994), so it takes four passes over the pairs and no loop.
+    """
+    alpha = dot(memory.inverse, dot(memory.s, v))
+    r = first * (v - dot(alpha, memory.y))
+    return r + dot(dot(alpha - dot(memory.y, r), memory.inverse), memory.s)
+
+
+def remember(memory: Memory, s: Array, y: Array, metric: Array) -> Memory:
+    """With the pair in place of the oldest, or with a gap if it shows no positive curvature."""
+    sy, ss, yy = reductions.sums(s * y, s * metric * s, y / metric * y)
+    curved = sy > jnp.finfo(s.dtype).eps * jnp.sqrt(ss) * jnp.sqrt(yy)
+    s, y = (jnp.where(curved, v * lax.rsqrt(sy), 0) for v in (s, y))
+    new = jnp.arange(len(memory.s)) == memory.slot
+    rows_s = lax.dynamic_update_index_in_dim(memory.s, s, memory.slot, 0)
+    rows_y = lax.dynamic_update_index_in_dim(memory.y, y, memory.slot, 0)
+    kept = jnp.where(new[:, None] | new[None], 0, memory.inverse)
+    column = jnp.where(new, curved, -dot(kept, dot(rows_s, y)))
+    return Memory(
+        rows_s,
+        rows_y,
+        jnp.where(new[None], column[:, None], kept),
+        (memory.slot + 1) % len(new),
+        jnp.where(curved, sy / yy, memory.scale),
+    )

@@ -1,0 +1,227 @@
+"""The stopping test: the Newton step to a solution, beside the size of each entry.
+
+A solution is a fixed point of `z = prox(x − γ∇f(x), γ)`. One Newton step on that equation estimates
+`x* − x` in any units. With `P` the Jacobian of the prox, it solves a symmetric system on the entries
+that the prox leaves free, which for `g = 0` is `Hd = −∇f`.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.base import tree
+from jaxprox.base.tree import Tree
+from jaxprox.core.expansion import Expansion, by_entry, expand, flat_prox
+from jaxprox.core.operator import is_whole
+from jaxprox.core.problem import Problem
+from jaxprox.core.solver import Certificate, Scales
+from jaxprox.linalg import reductions
+from jaxprox.linalg.equilibration import signs
+from jaxprox.linalg.krylov import INDEFINITE, SINGULAR, smoothed_cg
+from jaxprox.steps._initial import step_of_g
+from jaxprox.stopping.scales import FEW, typical_size
+
+ROUNDING = 8  # a gradient within so many eps of its terms is as small as it can be made
+NOISE = 4  # a slope within so many times the gradient's measured rounding may be that alone
+FLAT = 2  # curvature within so many eps of the diagonal's cannot be told from 0
+REDUCTION = 1e-3  # of a gradient that is mostly rounding, so that a slope beneath that shows
+STEADY_STEPS = 8  # one may land where rounding happens to be the same
+
+
+class _System(NamedTuple):
+    """`matvec(u) = rhs`, whose solution gives the Newton step `step(u)`."""
+
+    matvec: Callable[[Array], Array]
+    rhs: Array
+    step: Callable[[Array], Array]
+    restrict: Callable[[Array], Array]  # to the directions that are free
+    weight: Array  # `rhs` is this times the gradient of f + g
+    curvature: Array  # of f + g along each entry
+    noise: Array  # in the gradient of f + g
+    size: Array  # of each entry, before `f` has its say
+    prox_step: Array
+
+
+def certify(
+    problem: Problem,
+    point: Tree,
+    f: Expansion,
+    scales: Scales,
+    *,
+    step: Array,
+    start: Tree,
+    tol: Array,
+    budget: Array,
+    finish: bool,
+) -> Certificate:
+    """How far `point` is from a solution.
+
+    Args:
+        problem: what to measure against.
+        point: where.
+        f: the expansion there.
+        scales: likewise.
+        step: the solver's, for where `f` gives no scale, and for a `g` that is not convex.
+        start: `x0`, the only scale for a solution at 0.
+        tol: says how closely to solve for the step.
+        budget: the limit on products with the Hessian.
+        finish: solve for the step even once it is known to be long, as the solver can use it.
+    """
+    x, eps = f.x, tree.eps(point)
+    step = jnp.where((step > 0) & (step < jnp.inf), step, 1).astype(x.dtype)
+    # Where the Hessian is not finite, the solver's step stands in for it.
+    smooth = tree.all_finite(scales)
+    scales = tree.where(smooth, scales, Scales(1 / step + 0 * x, jnp.abs(x) / step, 0 * x))
+    build = _by_entry if by_entry(problem, point) else _coupled
+    system = build(problem, point, f, scales, step)
+
+    # An entry at 0 takes its size from the terms of its gradient: those of the other entries, and
+    # those that its rounding reveals. In a sum of squares the second are at most √(2f·curvature).
+    curvature, root = system.curvature, jnp.sqrt(system.curvature)
+    hidden = jnp.minimum(system.noise / eps, jnp.sqrt(jnp.abs(f.value)) * root)
+    size = system.size + (scales.coupling + hidden) / curvature
+    size += eps**2 / tol * typical_size(x, scales.curvature)
+
+    scale = system.weight / root  # gives the system a diagonal of about 1
+    rhs, few = scale * system.rhs, len(x) <= FEW
+    backward = tree.max_abs(tree.ratio(rhs, root * size))
+    # What is left could hide an error of `tol` only at a condition number above `1/tol`.
+    rtol = jnp.maximum(tol**2 / backward, REDUCTION * jnp.minimum(eps / backward, 1))
+    # A gradient may round to 0 by luck. With its rounding added, the step shows what that can hide.
+    blur = system.restrict(signs(x, 1)[0] * scales.noise / 2) if few else 0
+    u, ending = smoothed_cg(
+        lambda u: scale * system.matvec(scale * u),
+        rhs + scale * blur,
+        rtol=eps if few else rtol,
+        noise=NOISE * scale * system.noise,
+        flat=FLAT * (jnp.clip(backward, eps, eps**0.5) if f.exact else eps**0.5),
+        enough=jnp.inf if finish else jnp.sqrt(tol) * root * size,
+        max_steps=jnp.where(smooth, budget, 0),
+    )
+    saddle = ending == INDEFINITE  # no solution, however short the step
+    u = scale * jnp.where(tree.all_finite(u) & jnp.any(u != 0), u, rhs)
+    d = system.step(u)
+    distance = jnp.maximum(jnp.maximum(jnp.abs(d), jnp.abs(rhs) / root), saddle * jnp.abs(x))
+
+    def error(zero: Array) -> Array:
+        """Where an entry within `zero` of its start counts as 0, and has that for its size."""
+        floor = _size_at_zero(x, tree.ravel_real(start)[0], scales.curvature, zero) / tol
+        worst = tree.max_abs(tree.ratio(distance, size + floor))
+        return jnp.where(jnp.isfinite(f.value), jnp.minimum(worst, 1 / eps), jnp.nan)
+
+    steady = _is_steady(problem, point, f, d) if few and not problem._quadratic else True
+    # A flat direction passes for a null space only if the others are far from flat.
+    strict, settled = error(tol**2), error(tol)
+    steady &= (ending != SINGULAR) | (settled <= tol**0.75)
+    return Certificate(
+        strict,
+        f.value,
+        jnp.broadcast_to(system.prox_step, x.shape),
+        settled,
+        at_rounding=backward <= ROUNDING * eps,
+        steady=steady,
+        newton_step=d,
+        curvature=scales.curvature,
+    )
+
+
+def _size_at_zero(x: Array, start: Array, curvature: Array, fraction: Array) -> Array:
+    """That `fraction` of an entry's start, if it has shrunk so far. Its gradient has no terms then."""
+    shrunk = jnp.abs(x) <= fraction * jnp.abs(start)
+    borrowed = typical_size(jnp.where(shrunk, start, 0), curvature)
+    floor = fraction * jnp.where(start != 0, jnp.abs(start), borrowed)
+    return jnp.where(jnp.abs(x) <= floor, floor, 0)
+
+
+def _is_steady(problem: Problem, point: Tree, f: Expansion, d: Array) -> Array:
+    """Whether the curvature along `d` holds for several steps, as Kantorovich's theorem asks.
+
+    In a curved valley the rounding of `x` alone can make it many times what it is on the floor.
+    """
+    beyond = expand(problem, tree.ravel_real(point)[1](f.x + STEADY_STEPS * d))
+    unit = tree.ratio(d, tree.max_abs(d))
+    here, there = reductions.sums(unit * f.product(unit), unit * beyond.product(unit))
+    return jnp.abs(there - here) <= jnp.abs(here) / 2
+
+
+def _by_entry(problem: Problem, point: Tree, f: Expansion, scales: Scales, step: Array) -> _System:
+    """For a separable `g`: each entry has its own prox step, and `P` is diagonal."""
+    x, eps, g = f.x, tree.eps(point), problem.prox
+    # Along an entry with no curvature, a long step shows what a short one hides.
+    metric = jnp.maximum(scales.curvature, eps**0.5 * jnp.where(x != 0, jnp.abs(f.grad / x), 0))
+    gamma = jnp.where(metric > 0, 1 / metric, _long_step(problem, point, step))
+    gamma = jnp.minimum(gamma, jnp.finfo(x.dtype).max)
+    if not g._convex:  # its fixed points at one step are not those at a longer one
+        gamma = jnp.minimum(gamma, step)
+    metric = jnp.where(metric > 0, metric, 1 / gamma)
+    v = x - gamma * f.grad
+    z, jacobian = _linearise(problem, point, v, gamma)
+    p, slope, blur = jacobian(jnp.ones_like(x)), (v - z) / gamma, jnp.where(v == z, 0, jnp.abs(v))
+    if g._piecewise and not g._is_zero:  # the exact slope, where `v − z` has the rounding of x
+        ends = g._subdifferential(tree.ravel_real(point)[1](z))
+        slope, blur = (
+            jnp.clip(slope, *(tree.ravel_real(tree.cast(e, point))[0] for e in ends)),
+            0 * x,
+        )
+    free = p > 0
+    bend = jnp.where(free, (1 - p) / (p * gamma), 0)  # the curvature of g
+    return _System(
+        lambda u: f.product(u) + bend * u,
+        jnp.where(free, -(f.grad + slope) / p, 0),
+        lambda u: jnp.where(free, u, z - x),
+        lambda u: u,
+        free.astype(x.dtype),
+        metric + jnp.abs(bend),
+        jnp.where(free, scales.noise + eps * (jnp.abs(f.grad) + blur / gamma), 0),
+        jnp.abs(x),
+        gamma,
+    )
+
+
+def _coupled(problem: Problem, point: Tree, f: Expansion, scales: Scales, step: Array) -> _System:
+    """For any other `g`, with one prox step for all entries."""
+    x, eps = f.x, tree.eps(point)
+    norm, terms = reductions.norms(x, scales.coupling + jnp.abs(f.grad) + scales.noise / eps)
+    steepest = tree.max_abs(scales.curvature)
+    gamma = jnp.where(norm > 0, norm / terms, 1 / steepest)
+    gamma = jnp.where(gamma < jnp.inf, gamma, _long_step(problem, point, step)).astype(x.dtype)
+    if not problem.prox._convex:
+        gamma = jnp.minimum(gamma, step)
+    v = x - gamma * f.grad
+    z, P = _linearise(problem, point, v, gamma)
+    change = -(gamma * f.grad + (v - z))  # `z − x`, but not lost in the rounding of x
+    # The entries that the prox moves share their units, and its rounding.
+    moved, blur = v != z, tree.max_abs(jnp.where(v != z, jnp.maximum(jnp.abs(v), jnp.abs(x)), 0))
+    held = tree.ratio(jnp.abs(v - z), jnp.abs(v - z) + jnp.abs(z))  # about the diagonal of I − P
+    curvature = scales.curvature + held / gamma
+    return _System(
+        lambda u: P((u - (p := P(u))) / gamma + f.product(p)),
+        P(change) / gamma,
+        lambda u: change + P(u - change),
+        P,
+        jnp.ones_like(x),
+        jnp.where(curvature > 0, curvature, 1 / gamma),
+        scales.noise + eps * (jnp.abs(f.grad) + moved * blur / gamma),
+        jnp.where(moved, blur, jnp.abs(x)),
+        gamma,
+    )
+
+
+def _long_step(problem: Problem, x: Tree, step: Array) -> Array:
+    longest = step / tree.eps(x) ** 0.5
+    return longest if problem.fun is not None else jnp.fmax(longest, step_of_g(problem, x))
+
+
+def _linearise(problem: Problem, point: Tree, v: Array, gamma: Array) -> tuple[Array, Any]:
+    """The prox at `v` and its Jacobian, or if that is dear or missing, 1 where it leaves `v` be."""
+    prox = flat_prox(problem, point)
+    if is_whole(problem.prox, point):
+        try:
+            return jax.linearize(lambda u: prox(u, gamma), v)
+        except (TypeError, ValueError, NotImplementedError):
+            pass
+    z = prox(v, gamma)
+    return z, lambda u: jnp.where(z == v, u, 0)

@@ -1,0 +1,129 @@
+"""The verdict and the answer do not depend on the units of any variable or of the objective."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.special
+from numpy.testing import assert_array_equal
+
+from jaxprox import losses, minimize, projections, prox, solvers
+
+ACCURACY = {np.float64: 1e-7, np.float32: 1e-3}
+WEIGHT = 0.3
+
+
+def draw(rng, size, condition):
+    """A robust regression, whose solution has entries of about 1 and, under a penalty, zeros."""
+    left, right = (np.linalg.qr(rng.normal(size=(rows, size)))[0] for rows in (3 * size, size))
+    A = left * np.geomspace(1, condition**-0.5, size) @ right
+    return A, A @ rng.normal(size=size) + 0.1 * rng.normal(size=3 * size) / condition
+
+
+def softened(r, xp=jnp):
+    return r + xp.sin(r) / 4
+
+
+@functools.cache
+def problems(size, count, condition=10):
+    """Each problem, and its solution with bounds and L1 penalty, by SciPy on `x = p − q`."""
+    rng, found = np.random.default_rng(size), []
+    for _ in range(count):
+        A, b = draw(rng, size, condition)
+
+        def split(v, A=A, b=b):
+            r = A @ (v[:size] - v[size:]) - b
+            grad = A.T @ (softened(r, np) * (1 + np.cos(r) / 4))
+            return np.sum(softened(r, np) ** 2) / 2 + WEIGHT * v.sum(), np.r_[grad, -grad] + WEIGHT
+
+        bounds = [(0, 0.5)] * size + [(0, None)] * size
+        v = scipy.optimize.minimize(split, np.zeros(2 * size), jac=True, bounds=bounds, tol=1e-15).x
+        free = (v > 0) & (np.r_[v[:size] < 0.5, v[size:] > 0])
+
+        def slopes(u, v=v, free=free, split=split):
+            v[free] = u
+            return split(v)[1][free]
+
+        slopes(scipy.optimize.root(slopes, v[free], tol=1e-14).x if free.any() else [])
+        found.append((A, b, v[:size] - v[size:]))
+    return tuple(map(np.array, zip(*found, strict=True)))
+
+
+@pytest.mark.parametrize("dtype", ACCURACY)
+@pytest.mark.parametrize(
+    ("size", "solver", "must_converge"),
+    [
+        (6, None, True),
+        (6, solvers.levenberg_marquardt(), True),
+        (6, solvers.lbfgs(), True),
+        (6, solvers.fista(), False),
+        (120, None, True),
+    ],
+    ids=lambda v: getattr(v, "_name", None),
+)
+def test_rescaling_changes_nothing(dtype, size, solver, must_converge):
+    count, rng = 24 if size < 100 else 6, np.random.default_rng(1)
+    A, b, expected = problems(size, count)
+    units, scales = 10 ** rng.uniform(-6, 6, (count, size)), 10 ** rng.uniform(-6, 6, count)
+    units[0], scales[0] = 1, 1
+    starts = units * rng.normal(size=units.shape) * (np.arange(count) % 2)[:, None]
+
+    def solve(A, b, unit, scale, x0):
+        loss = losses.residuals(lambda x: softened(A @ (x / unit) - b), weights=scale)
+        fun = loss if getattr(solver, "_name", "") == "levenberg_marquardt" else lambda x: loss(x)
+        g = prox.l1(WEIGHT * scale / unit) + projections.box(upper=0.5 * unit)
+        return minimize(fun, x0, prox=g, solver=solver, max_steps=1000)
+
+    result = jax.jit(jax.vmap(solve))(*map(dtype, (A, b, units, scales, starts)))
+    claimed, x = np.asarray(result.converged), np.asarray(result.x)
+    assert claimed.all() if must_converge else claimed[0]
+    assert np.abs(x / units - expected)[claimed].max() <= ACCURACY[dtype]
+    assert_array_equal(x[claimed] == 0, expected[claimed] == 0)
+    assert_array_equal((x == dtype(0.5) * dtype(units))[claimed], expected[claimed] == 0.5)
+
+
+@pytest.mark.parametrize("dtype", ACCURACY)
+@pytest.mark.parametrize("solver", [None, solvers.lbfgs()], ids=["default", "lbfgs"])
+def test_ill_conditioning_is_solved_or_admitted(dtype, solver):
+    """Quadratics whose data are exact in `dtype`, so that the true solution is known."""
+    rng, conditions = np.random.default_rng(2), np.repeat(10.0 ** np.arange(1, 9), 4)
+    data = [draw(rng, 6, condition) for condition in conditions]
+    Q, c = dtype([A.T @ A for A, _ in data]), dtype([-A.T @ b for A, b in data])
+    expected = np.linalg.solve(np.float64(Q), -np.float64(c)[..., None])[..., 0]
+    solve = lambda Q, c: minimize(lambda x: x @ Q @ x / 2 + c @ x, 0 * c, solver=solver)
+    result = jax.jit(jax.vmap(solve))(Q, c)
+    errors = np.abs(result.x - expected).max(1) / np.abs(expected).max(1)
+    assert result.converged[conditions * np.finfo(dtype).eps < 1e-3].all()
+    assert errors[result.converged].max() <= {np.float64: 1e-6, np.float32: 2e-2}[dtype]
+
+
+@pytest.mark.parametrize("dtype", ACCURACY)
+@pytest.mark.parametrize("size", [6, 120])
+def test_a_singular_problem_has_solutions_and_converges(dtype, size):
+    rng = np.random.default_rng(3)
+    A = rng.normal(size=(12, 2 * size, size))
+    A[::2, :, 0], A[1::2, :, 0] = A[::2, :, 1], A[1::2, :, 1:4].sum(-1)
+    b = rng.normal(size=(12, 2 * size))
+    solve = lambda A, b: minimize(lambda x: jnp.sum((A @ x - b) ** 2), jnp.zeros(size, dtype))
+    result = jax.jit(jax.vmap(solve))(dtype(A), dtype(b))
+    assert result.converged.all()
+    fitted = (A @ np.linalg.pinv(A, 1e-10) @ b[..., None])[..., 0]
+    assert np.abs((A @ np.asarray(result.x)[..., None])[..., 0] - fitted).max() <= ACCURACY[dtype]
+
+
+@pytest.mark.parametrize("dtype", ACCURACY)
+def test_a_curve_of_solutions_converges(dtype):
+    t, rng = np.linspace(0, 2, 20, dtype=dtype), np.random.default_rng(4)
+    y = dtype(3 * np.exp(-t) + 0.05 * rng.normal(size=(24, 20)))
+    misfit = lambda p, y: jnp.sum((p[0] * p[1] * jnp.exp(-p[2] * t) - y) ** 2)
+    solve = lambda y, p: minimize(misfit, p, args=(y,))
+    result = jax.jit(jax.vmap(solve))(y, dtype(rng.uniform(0.5, 2, (24, 3))))
+    assert result.converged.all()
+    for row, p in zip(y, np.asarray(result.x), strict=True):
+        best = scipy.optimize.least_squares(
+            lambda q: q[0] * np.exp(-q[1] * t) - row, [3, 1], ftol=1e-15, gtol=1e-15, xtol=1e-15
+        ).x  # noqa: B023
+        np.testing.assert_allclose([p[0] * p[1], p[2]], best, rtol=ACCURACY[dtype])
