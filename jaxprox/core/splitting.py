@@ -1,5 +1,6 @@
 """`g(x) = direct(x) + Σ gᵢ(Aᵢx + bᵢ)` in primal-dual form, and its prox by ascent on the dual."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,57 +15,141 @@ from jaxprox.base.loop import iterate
 from jaxprox.base.struct import Struct
 from jaxprox.base.tree import Tree
 from jaxprox.core import implicit
+from jaxprox.core.loss import Loss, Point
 from jaxprox.core.momentum import momentum_step
 from jaxprox.core.operator import Operator, Term, rounding
+from jaxprox.core.problem import Problem
 from jaxprox.core.zero import Zero
-from jaxprox.linalg.linear_maps import Identity
+from jaxprox.linalg.hessian import Field
+from jaxprox.linalg.linear_maps import Identity, LinearMap
 
 _MAX_STEPS = 100_000
 
 
+class Units(NamedTuple):
+    """`x = Du` and `Bᵢ = RᵢAᵢD`, for diagonal `D` and `Rᵢ`."""
+
+    columns: Tree  # `D`, in powers of 2 so that bounds and zeros stay exact; or `None` for 1
+    rows: list[Tree]  # each `Rᵢ`: a scalar, or for a separable term one for each row
+
+
 class Splitting(Struct):
-    """The terms of `g`, with maps `Bᵢ = cᵢAᵢ` scaled so that their stack `B` has norm about 1.
+    """The terms of `g` as functions of `u = x/D`, with maps whose stack `B` has norm about 1.
 
-    For a step `t`, the dual variables `w` are `t` times the multipliers of `Bx`, which gives them
-    the units of `x`. At a minimiser of `f + g`,
+    For a step `t`, the dual variables `w` are `t` times the multipliers of `Bu`, which gives them
+    the units of `u`. At a minimiser of `f + g`,
 
-        x = direct(x − t∇f(x) − Bᵀw, t)    and    w = dual_prox(w + Bx, t).
+        u = direct_prox(u − t∇f(u) − Bᵀw, t)    and    w = dual_prox(w + Bu, t).
     """
 
     direct: Operator
     terms: list[Term]
-    scales: list[Array]
+    units: Units
 
-    def image(self, x: Tree) -> list[Tree]:
-        """`Bx`"""
-        return [tree.scale(c, term.A(x)) for term, c in zip(self.terms, self.scales, strict=True)]
+    def inward(self, x: Tree) -> Tree:
+        """`u = x/D`"""
+        return times(inverse(self.units.columns), x)
+
+    def outward(self, u: Tree) -> Tree:
+        """`x = Du`"""
+        return times(self.units.columns, u)
+
+    def smooth(self, problem: Problem) -> Problem:
+        """`problem`, with its `f` as a function of `u`."""
+        if self.units.columns is None or problem.fun is None:
+            return problem
+        return problem._with(fun=_InUnits(problem, self.units.columns), _args=(), _has_aux=False)
+
+    def image(self, u: Tree) -> list[Tree]:
+        """`Bu`"""
+        x = self.outward(u)
+        return [times(c, term.A(x)) for term, c in zip(self.terms, self.units.rows, strict=True)]
 
     def adjoint(self, w: list[Tree], like: Tree) -> Tree:
         """`Bᵀw`"""
         total = tree.zeros_like(like)
-        for term, c, part in zip(self.terms, self.scales, w, strict=True):
-            total = tree.add_scaled(total, c, term.A.adjoint(part, like))
-        return total
+        for term, c, part in zip(self.terms, self.units.rows, w, strict=True):
+            if _is_scalar(c):
+                total = tree.add_scaled(total, c, term.A.adjoint(part, like))
+            else:
+                total = tree.add(total, term.A.adjoint(times(c, part), like))
+        return self.outward(total)
+
+    def flat_maps(self, like: Tree) -> tuple[Field, Field]:
+        """`B` and `Bᵀ` on flat real vectors."""
+        (x, unravel), rows = tree.ravel_real(like), tree.ravel_real(self._blank(like))[1]
+        return (
+            lambda u: tree.ravel_real(self.image(unravel(u)))[0].astype(x.dtype),
+            lambda w: tree.ravel_real(self.adjoint(rows(w), like))[0],
+        )
+
+    def direct_prox(self, v: Tree, step: Tree) -> Tree:
+        """The prox of `direct` as a function of `u`."""
+        if (columns := self.units.columns) is not None:
+            step = times(step, times(columns, columns))
+        return self.inward(tree.cast(self.direct._prox(self.outward(v), step), v))
 
     def prox(self, v: list[Tree], step: Array) -> list[Tree]:
-        """The prox of the terms as functions of `Bx`."""
-        rows = zip(self.terms, self.scales, self._arguments(v, step), strict=True)
-        back = [tree.scale(c, tree.sub(u, term.shift(tree.zeros_like(u)))) for term, c, u in rows]
+        """The prox of the terms as functions of `Bu`."""
+        rows = zip(self.terms, self.units.rows, self._arguments(v, step), strict=True)
+        back = [times(c, tree.sub(z, t.shift(tree.zeros_like(z)))) for t, c, (_, z) in rows]
         return tree.cast(back, v)
+
+    def dual_prox(self, v: list[Tree], step: Array) -> list[Tree]:
+        """`v − prox(v)`, and exactly 0 for a row that the prox leaves alone."""
+        rows = zip(self.units.rows, self._arguments(v, step), strict=True)
+        return tree.cast([times(c, tree.sub(*pair)) for c, pair in rows], v)
 
     def envelope(self, v: Tree, w: list[Tree], step: Array) -> Array:
         """The Moreau envelope of `direct` at `v`, plus that of the terms at `w`."""
-        z = self.direct._prox(v, step)
-        values = [t.g._value(u) for t, u in zip(self.terms, self._arguments(w, step), strict=True)]
-        distance = tree.squared_norm([tree.sub(z, v), self.dual_prox(w, step)])
-        return self.direct._value(z) + tree.total(values) + distance / (2 * step)
+        u, rows = self.direct_prox(v, step), zip(self.terms, self._arguments(w, step), strict=True)
+        values = [self.direct._value(self.outward(u)), *(t.g._value(z) for t, (_, z) in rows)]
+        distance = tree.squared_norm([tree.sub(u, v), self.dual_prox(w, step)])
+        return tree.total(values) + distance / (2 * step)
 
-    def _arguments(self, v: list[Tree], step: Array) -> list[Tree]:
-        rows = zip(self.terms, self.scales, v, strict=True)
-        return [t.g._prox(t.shift(tree.scale(1 / c, u)), step / c**2) for t, c, u in rows]
+    def _arguments(self, v: list[Tree], step: Array) -> list[tuple[Tree, Tree]]:
+        """The argument of each term's operator, before and after its prox."""
+        pairs = []
+        for term, c, part in zip(self.terms, self.units.rows, v, strict=True):
+            before = term.shift(times(inverse(c), part))
+            pairs.append((before, term.g._prox(before, jax.tree.map(lambda r: step / r / r, c))))
+        return pairs
 
-    def dual_prox(self, v: list[Tree], step: Array) -> list[Tree]:
-        return tree.sub(v, self.prox(v, step))
+    def normalised(self, like: Tree, rows: list[Tree]) -> "Splitting":
+        """With a multiple of each of `rows`, such that `‖B‖` is about 1."""
+
+        def normalise(term: Term, c: Tree) -> Tree:
+            if self.units.columns is None and _is_scalar(c):
+                norm = c * term.A.norm(like)
+            else:
+                norm = _Block(Splitting(self.direct, [term], Units(self.units.columns, [c]))).norm(
+                    like
+                )
+            return tree.scale(1 / (jnp.where(norm == 0, 1, norm) * math.sqrt(len(rows))), c)
+
+        scaled = detached(lambda: list(map(normalise, self.terms, rows)))
+        return self.replace(units=self.units._replace(rows=scaled))
+
+    def shared(self, sizes: Array, like: Tree) -> Array:
+        """Flat `sizes` of the rows, where those of a term that couples them all get the largest."""
+        blocks = zip(self.terms, self._blocks(sizes, like), strict=True)
+        return jnp.concatenate(
+            [v if t.g._separable else jnp.full_like(v, tree.max_abs(v)) for t, v in blocks]
+        )
+
+    def constrained(self, like: Tree) -> Array:
+        """For each flat row, whether its term is a constraint."""
+        rows = zip(self.terms, self._counts(like), strict=True)
+        return jnp.concatenate([jnp.full(count, bool(t.g._constrains)) for t, count in rows])
+
+    def _blank(self, like: Tree) -> list[Tree]:
+        return tree.zeros_like(jax.eval_shape(lambda u: self.image(u), like))
+
+    def _counts(self, like: Tree) -> list[int]:
+        return [len(tree.ravel_real(part)[0]) for part in self._blank(like)]
+
+    def _blocks(self, flat: Array, like: Tree) -> list[Array]:
+        return jnp.split(flat, list(itertools.accumulate(self._counts(like)))[:-1])
 
     def attach(
         self, x: Tree, w: list[Tree], step: Array, pull: Callable[[Tree], Tree], **options: Any
@@ -76,9 +161,54 @@ class Splitting(Struct):
             return tree.add(pull(x), self.adjoint(w, x)), tree.scale(-1, self.image(x))
 
         def resolvent(point: Any) -> Any:
-            return self.direct._prox(point[0], step), self.dual_prox(point[1], step)
+            return self.direct_prox(point[0], step), self.dual_prox(point[1], step)
 
         return implicit.fixed_point((x, w), field, resolvent, saddle=bool(self.terms), **options)
+
+
+class _Block(LinearMap):
+    """`B` as a map."""
+
+    parts: Splitting
+
+    def __call__(self, x: Tree) -> Tree:
+        return self.parts.image(x)
+
+    def adjoint(self, y: Tree, like: Tree) -> Tree:
+        return self.parts.adjoint(y, like)
+
+
+class _InUnits(Loss):
+    """`f(Du)`"""
+
+    problem: Problem
+    columns: Tree
+
+    _quadratic = property(lambda self: self.problem._quadratic)
+
+    def _value(self, x: Tree) -> Array:
+        return self.problem._f(times(self.columns, x))
+
+    def _evaluate(self, x: Tree) -> Point:
+        point = self.problem._evaluate(times(self.columns, x))
+        return point._replace(x=x, grad=times(self.columns, point.grad))
+
+
+def times(factor: Tree, x: Tree) -> Tree:
+    """`factor·x`, for a scalar, a factor for each entry, or `None` for 1."""
+    if factor is None:
+        return x
+    if _is_scalar(factor):
+        return tree.scale(factor, x)
+    return jax.tree.map(lambda c, v: tree.cast_leaf(c, v) * v, factor, x)
+
+
+def inverse(factor: Tree) -> Tree:
+    return jax.tree.map(lambda c: 1 / c, factor)
+
+
+def _is_scalar(factor: Tree) -> bool:
+    return getattr(factor, "ndim", None) == 0
 
 
 def separate(terms: list[Term]) -> tuple[Operator, list[Term]]:
@@ -90,13 +220,11 @@ def separate(terms: list[Term]) -> tuple[Operator, list[Term]]:
     return terms[chosen].g, terms[:chosen] + terms[chosen + 1 :]
 
 
-def split(g: Operator, x: Tree, scales: list[Array] | None = None) -> Splitting:
-    """`g` in primal-dual form. Pass the `scales` of an earlier one to skip the norm estimates."""
-    direct, terms = separate(g._terms(x))
-    if scales is None:
-        norms = detached(lambda: [term.A.norm(x) for term in terms])
-        scales = [1 / (jnp.where(n == 0, 1, n) * math.sqrt(len(terms))) for n in norms]
-    return Splitting(direct, terms, scales)
+def split(g: Operator, x: Tree, units: Units | None = None) -> Splitting:
+    """`g` in primal-dual form, in the given `units` or else with one scale for each term."""
+    parts = Splitting(*separate(g._terms(x)), units or Units(None, []))
+    ones = [jnp.ones((), tree.real_dtype(x))] * len(parts.terms)
+    return parts if units else parts.normalised(x, ones)
 
 
 class DualState(NamedTuple):
@@ -115,7 +243,7 @@ def dual_start(x: Tree, w: list[Tree]) -> DualState:
 
 
 def dual_step(parts: Splitting, x: Tree, step: Array, s: DualState) -> DualState:
-    z = tree.cast(parts.direct._prox(tree.sub(x, parts.adjoint(s.ahead, x)), step), x)
+    z = parts.direct_prox(tree.sub(x, parts.adjoint(s.ahead, x)), step)
     image = parts.image(z)
     ascent = tree.sub(image, parts.prox(tree.add(s.ahead, image), step))
     w = tree.add(s.ahead, ascent)

@@ -14,7 +14,7 @@ from jaxprox.core.expansion import by_entry
 from jaxprox.core.problem import Problem
 from jaxprox.core.result import Status
 from jaxprox.core.solver import Solver
-from jaxprox.core.splitting import Splitting
+from jaxprox.core.splitting import Splitting, Units
 from jaxprox.driver.run import Run
 from jaxprox.driver.support_solve import support_shortcut
 
@@ -49,21 +49,26 @@ def differentiate(
         ok = jnp.array(False)
 
     stated = solver._restate(problem)
-    parts, y = solver._dual(problem, state) or (Splitting(stated.prox, [], []), [])
-    if not y:
+    parts, y = solver._dual(problem, state) or (None, [])
+    if parts is None or not y:
         return _without_multipliers(stated, x, done, ok, options)
-    pull = lambda v: tree.scale(step, stated._evaluate(v).grad)
-    x, w = parts.attach(x, tree.scale(step, y), step, pull, ok=ok, **options)
+    # In the solver's units, where the linear system is well scaled.
+    steps = tree.ravel_real(x)[1](done.prox_step)
+    step = tree.max_abs(parts.inward(parts.inward(steps))).astype(tol.dtype)
+    smooth = parts.smooth(stated)
+    pull = lambda v: tree.scale(step, smooth._evaluate(v).grad)
+    u, w = parts.attach(parts.inward(x), tree.scale(step, y), step, pull, ok=ok, **options)
+    x = parts.outward(u)
     if not problem.prox._has_value:  # the value is then f alone, which x does not minimise
         return x, problem._f(x) + problem._g(x)
 
     def lagrangian(point: Any) -> Array:
-        x, v, w = point
-        return stated._f(x) + parts.envelope(v, tree.add(w, parts.image(x)), step)
+        u, v, w = point
+        return smooth._f(u) + parts.envelope(v, tree.add(w, parts.image(u)), step)
 
-    v = tree.sub(tree.sub(x, pull(x)), parts.adjoint(w, x))
+    v = tree.sub(tree.sub(u, pull(u)), parts.adjoint(w, u))
     value = detached(lambda: done.value + stated._g(state.x))
-    return x, implicit.optimal_value(value, (x, v, w), lagrangian, ok)
+    return x, implicit.optimal_value(value, (u, v, w), lagrangian, ok)
 
 
 def _without_multipliers(

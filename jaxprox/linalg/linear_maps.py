@@ -1,7 +1,7 @@
 """Linear maps: dense matrices, sparse matrices and linear functions behind one interface."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,8 @@ def dot(a: Array, b: Array) -> Array:
 
 class LinearMap(Struct):
     """`A(x)` is `Ax`."""
+
+    shares_units: ClassVar[bool] = False  # its form implies one unit for all entries and rows
 
     def __call__(self, x: Tree) -> Tree:
         raise NotImplementedError

@@ -25,6 +25,8 @@ class Differences(LinearMap):
 
     axes: tuple[int, ...] = static()
 
+    shares_units = True
+
     def __call__(self, x: Tree) -> list[Array]:
         return [jnp.diff(_as_grid(x), axis=axis) for axis in self.axes]
 

@@ -12,26 +12,39 @@ from jaxprox.base.tree import Tree
 from jaxprox.core.problem import Problem
 from jaxprox.core.result import Status
 from jaxprox.core.solver import Solver, runs_away, start_status, status_if
-from jaxprox.core.splitting import Splitting, split
+from jaxprox.core.splitting import Splitting, Units, inverse, split, times
 from jaxprox.core.zero import Zero
 from jaxprox.solvers._admm_update import Factors, factorise, refresh, smooth_update
-from jaxprox.solvers._step_balance import Balance, Splitter, rebalance, start_balance
-from jaxprox.steps._initial import first_step
+from jaxprox.solvers._equilibrate import equilibrate
+from jaxprox.solvers._step_balance import (
+    Balance,
+    Splitter,
+    conversion,
+    natural_step,
+    rebalance,
+    start_balance,
+)
 
 
 class AdmmState(NamedTuple):
-    x: Tree  # the copy that the direct term has acted on
+    """All but `x` is in the solver's `units`."""
+
+    copy: Tree  # the copy that the direct term has acted on
     z: list[Tree]  # the copy of `Bx` that the other terms have acted on
     s: Tree  # the multiplier of `u = x`
     y: list[Tree]  # the multipliers of `Bu = z`
     u: Tree  # the copy that `f` has acted on
-    scales: list[Array]
+    units: Units
     balance: Balance
     factors: Factors | None
     curvature: Array  # of `f`, roughly
     primal_residual: Array
     dual_residual: Array
     status: Array
+
+    @property
+    def x(self) -> Tree:
+        return times(self.units.columns, self.copy)
 
     @property
     def step_size(self) -> Array:
@@ -53,20 +66,21 @@ class Admm(Splitter):
 
     def step(self, problem: Problem, state: AdmmState) -> AdmmState:
         parts, y = self._dual(problem, state)
-        tau, omega = state.step_size, _copy_weight(parts, state.x)
+        tau, omega = state.step_size, _copy_weight(parts, state.copy)
         factors = refresh(state.factors, tau)
 
-        targets = tree.add_scaled((state.x, state.z), -tau, (tree.scale(1 / omega, state.s), y))
-        u = smooth_update(self._restate(problem), parts, omega, tau, targets, state.u, factors)
+        targets = tree.add_scaled((state.copy, state.z), -tau, (tree.scale(1 / omega, state.s), y))
+        smooth = parts.smooth(self._restate(problem))
+        u = smooth_update(smooth, parts, omega, tau, targets, state.u, factors)
         image = parts.image(u)
         over = 0 if isinstance(parts.direct, Zero) else self.relaxation - 1
-        v = tree.add_scaled(tree.add_scaled(u, over, tree.sub(u, state.x)), tau / omega, state.s)
+        v = tree.add_scaled(tree.add_scaled(u, over, tree.sub(u, state.copy)), tau / omega, state.s)
         w = tree.add_scaled(image, self.relaxation - 1, tree.sub(image, state.z))
         w = tree.add_scaled(w, tau, y)
-        x, z = tree.cast(parts.direct._prox(v, tau / omega), v), parts.prox(w, tau)
+        x, z = parts.direct_prox(v, tau / omega), parts.prox(w, tau)
         s, y = tree.scale(omega / tau, tree.sub(v, x)), tree.scale(1 / tau, tree.sub(w, z))
 
-        following = state._replace(x=x, z=z, s=s, y=y, u=u, factors=factors)
+        following = state._replace(copy=x, z=z, s=s, y=y, u=u, factors=factors)
         return self._judge(parts, omega, state, following, image)
 
     def _judge(
@@ -74,31 +88,37 @@ class Admm(Splitter):
     ) -> AdmmState:
         """Measure both residuals, and tune the step."""
         a, b, image, parts = lax.stop_gradient((old, new, image, parts))
-        norm, tau = tree.norm(b.x), a.step_size
+        norm, tau = tree.norm(b.copy), a.step_size
         push = tau * tree.norm((b.s, b.y))
         force = jnp.maximum(tau * b.curvature * norm, push)
-        drift = tree.add_scaled(parts.adjoint(tree.sub(b.z, a.z), b.x), omega, tree.sub(b.x, a.x))
-        primal = tree.ratio(tree.norm(tree.sub((b.u, image), (b.x, b.z))), norm)
+        drift = tree.add_scaled(
+            parts.adjoint(tree.sub(b.z, a.z), b.copy), omega, tree.sub(b.copy, a.copy)
+        )
+        primal = tree.ratio(tree.norm(tree.sub((b.u, image), (b.copy, b.z))), norm)
         dual = tree.ratio(tree.norm(drift), jnp.maximum(force, 1e-3 * norm))
         if self.adaptive:
             # A much longer step would lose x to the rounding of the prox's argument.
-            most = jnp.clip(tree.eps(b.x) ** -0.15 * tree.ratio(norm, push), 1, 10)
-            copies = (tree.scale(omega**0.5, b.x), b.z)
+            most = jnp.clip(tree.eps(b.copy) ** -0.15 * tree.ratio(norm, push), 1, 10)
+            copies = (tree.scale(omega**0.5, b.copy), b.z)
             new = new._replace(
                 balance=rebalance(old.balance, copies, (b.s, b.y), lambda _: force / norm, most)
             )
-        finite = tree.all_finite((b.x, b.z))
+        finite = tree.all_finite((b.copy, b.z))
         status = status_if(
             (~finite, Status.NON_FINITE), (runs_away(norm**2, norm), Status.DIVERGED)
         )
         primal, dual = primal.astype(tau.dtype), dual.astype(tau.dtype)
-        new = new._replace(x=tree.where(finite, new.x, old.x))
+        new = new._replace(copy=tree.where(finite, new.copy, old.copy))
         return new._replace(primal_residual=primal, dual_residual=dual, status=status)
 
     def _init(self, problem: Problem, x0: Tree) -> AdmmState:
         problem = self._restate(problem)
-        parts, point = split(problem.prox, x0), problem._evaluate(x0)
-        natural = detached(lambda: first_step(problem, point))
+        # A step that the user gives is in the user's units.
+        units = detached(lambda: equilibrate(problem, x0)) if self.first_step is None else None
+        parts = split(problem.prox, x0, units)
+        problem, x0 = parts.smooth(problem), parts.inward(x0)
+        point = problem._evaluate(x0)
+        natural = detached(lambda: natural_step(problem, point))
         step = natural if self.first_step is None else self.first_step.astype(natural.dtype)
         z, omega, one = parts.image(x0), _copy_weight(parts, x0), jnp.ones_like(step)
         s, y = tree.zeros_like((x0, z))
@@ -106,17 +126,17 @@ class Admm(Splitter):
         balance = balance._replace(first=natural)
         factors = factorise(problem, parts, omega, x0, step)
         curvature = (problem.fun is not None) / natural
-        status = start_status(point, parts.scales, step)
+        status = start_status(point, parts.units, step)
         return AdmmState(
-            x0, z, s, y, x0, parts.scales, balance, factors, curvature, one, one, status
+            x0, z, s, y, x0, parts.units, balance, factors, curvature, one, one, status
         )
 
     def _resume(self, problem: Problem, fresh: AdmmState, old: AdmmState) -> AdmmState:
-        ratios = [a / b for a, b in zip(old.scales, fresh.scales, strict=True)]
-        z = [tree.scale(1 / c, v) for c, v in zip(ratios, old.z, strict=True)]
-        y = [tree.scale(c, v) for c, v in zip(ratios, old.y, strict=True)]
+        columns, rows = conversion(old.units, fresh.units)
+        u, z = times(columns, old.u), list(map(times, rows, old.z))
+        s, y = times(inverse(columns), old.s), list(map(times, inverse(rows), old.y))
         balance = old.balance if self.adaptive else fresh.balance
-        resumed = fresh._replace(z=z, s=old.s, y=y, u=old.u, balance=balance)
+        resumed = fresh._replace(z=z, s=s, y=y, u=u, balance=balance)
         return tree.where(tree.all_finite(resumed), resumed, fresh)
 
 
@@ -141,7 +161,8 @@ def admm(rho: Any = None, *, adaptive: bool = True, relaxation: Any = 1.6) -> So
     `dual_residual`.
 
     Args:
-        rho: the first penalty `ρ`; by default from the curvature of `f`.
+        rho: the first penalty `ρ`; by default from the curvature of `f`, and then the entries of
+            `x` and the rows of `C` are first put on equal scales.
         adaptive: tune `ρ` on the way.
         relaxation: in `(0, 2)`. 1 is the textbook method, and more is usually faster.
 
@@ -162,7 +183,7 @@ def douglas_rachford(step_size: Any = None) -> Solver:
     computed as in `admm`.
 
     Args:
-        step_size: a fixed `γ`; by default it is tuned on the way.
+        step_size: a fixed `γ`; by default it is tuned on the way, in units as for `admm`.
 
     Examples:
         >>> g = prox.l1(1.0) + projections.l2_ball(1.0)

@@ -10,14 +10,14 @@ from jaxprox.base.tree import Tree
 from jaxprox.core.problem import Problem
 from jaxprox.core.result import Status
 from jaxprox.core.solver import Certificate, Solver, own_certificate, start_status, status_if
-from jaxprox.core.splitting import Splitting, split
+from jaxprox.core.splitting import Splitting, Units, split
 from jaxprox.core.zero import Zero
-from jaxprox.stopping.residual import is_infeasible
+from jaxprox.stopping.infeasibility import is_infeasible
 
 
 class SweepState(NamedTuple):
     x: Tree
-    scales: list[Array]
+    units: Units
     floor: Array  # stands in for ‖x‖ near 0
     step_size: Array
     residual: Array
@@ -29,11 +29,11 @@ class AlternatingProjections(Solver):
     _implicit = False  # which point it finds depends on the path
 
     def step(self, problem: Problem, state: SweepState) -> SweepState:
-        parts, one = split(problem.prox, state.x, state.scales), state.step_size
+        parts, one = split(problem.prox, state.x, state.units), state.step_size
         x, moves = state.x, []
-        for term, scale in zip(parts.terms, parts.scales, strict=True):
+        for term, scale in zip(parts.terms, parts.units.rows, strict=True):
             # For a set behind a map this is a gradient step on the squared distance to it.
-            alone = Splitting(Zero(), [term], [scale * len(parts.terms) ** 0.5])
+            alone = Splitting(Zero(), [term], Units(None, [scale * len(parts.terms) ** 0.5]))
             moves.append(alone.dual_prox(alone.image(x), one))
             x = tree.sub(x, alone.adjoint(moves[-1], x))
         z = tree.cast(parts.direct._prox(x, one), x)
@@ -49,8 +49,8 @@ class AlternatingProjections(Solver):
 
     def _init(self, problem: Problem, x0: Tree) -> SweepState:
         norm = lax.stop_gradient(tree.norm(x0))
-        one, scales = jnp.ones_like(norm), split(problem.prox, x0).scales
-        return SweepState(x0, scales, tree.eps(x0) * norm, one, one, start_status(x0))
+        one, units = jnp.ones_like(norm), split(problem.prox, x0).units
+        return SweepState(x0, units, tree.eps(x0) * norm, one, one, start_status(x0))
 
     def _check(self, problem: Problem, x: Tree) -> None:
         if problem.fun is not None:

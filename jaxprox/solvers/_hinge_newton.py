@@ -16,12 +16,12 @@ from jaxprox.base import tree
 from jaxprox.core.algebra import Sum
 from jaxprox.core.problem import Problem
 from jaxprox.core.solver import Solver, start_status
-from jaxprox.core.splitting import Splitting
+from jaxprox.core.splitting import Splitting, Units
 from jaxprox.linalg.krylov import cg
 from jaxprox.linalg.linear_maps import dot
 from jaxprox.steps._line_search import line_minimum
 
-_GROWTH = 4  # of σ, when an update of the _solver_for leaves much of the infeasibility
+_GROWTH = 4  # of σ, when an update of the multipliers leaves much of the infeasibility
 _CG_STEPS = 2000
 
 
@@ -108,7 +108,7 @@ class HingeNewton(Solver):
         term = problem.fun._as_operator()._terms(state.x)[0]
         size = jnp.asarray(len(y) ** 0.5, y.dtype)  # that of a standardised column
         slopes = -w * y * jnp.clip(state.pressure, 0, 1)
-        return Splitting(problem.prox, [term], [1 / size]), [size * slopes]
+        return Splitting(problem.prox, [term], Units(None, [1 / size])), [size * slopes]
 
 
 def _parts(problem: Any) -> tuple[Any, Array, Array, Array]:
@@ -118,7 +118,7 @@ def _parts(problem: Any) -> tuple[Any, Array, Array, Array]:
 
 
 def _first_sigma(ridge: Array) -> Array:
-    """Separable classes have _solver_for as small as the ridge, which a large σ would drown."""
+    """Separable classes have multipliers as small as the ridge, which a large σ would drown."""
     return jnp.fmin(1, 100 * jnp.exp(jnp.mean(jnp.log(ridge), where=ridge > 0)))
 
 

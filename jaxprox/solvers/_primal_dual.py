@@ -12,19 +12,28 @@ from jaxprox.core.loss import Point
 from jaxprox.core.problem import Problem
 from jaxprox.core.result import Status
 from jaxprox.core.solver import Solver, runs_away, start_status, status_if
-from jaxprox.core.splitting import split
+from jaxprox.core.splitting import Units, inverse, split, times
 from jaxprox.linalg import reductions
-from jaxprox.solvers._step_balance import Balance, Splitter, rebalance, start_balance
-from jaxprox.steps._initial import first_step
+from jaxprox.solvers._equilibrate import equilibrate
+from jaxprox.solvers._step_balance import (
+    Balance,
+    Splitter,
+    conversion,
+    natural_step,
+    rebalance,
+    start_balance,
+)
 
 _RELAXATION = 1.8
 
 
 class PrimalDualState(NamedTuple):
+    """All but `x` is in the solver's `units`."""
+
     point: Point
     base: tuple[Tree, Tree]  # x and ∇f, relaxed
     y: list[Tree]
-    scales: list[Array]
+    units: Units
     balance: Balance
     gamma_l: Array  # the step times the largest curvature of f met lately
     residual: Array
@@ -32,7 +41,7 @@ class PrimalDualState(NamedTuple):
 
     @property
     def x(self) -> Tree:
-        return self.point.x
+        return times(self.units.columns, self.point.x)
 
     @property
     def step_size(self) -> Array:
@@ -46,10 +55,8 @@ class PrimalDual(Splitter):
 
         w = tree.scale(tau, y)
         forward = tree.add_scaled(state.base[0], -tau, state.base[1])
-        x = tree.cast(
-            parts.direct._prox(tree.sub(forward, parts.adjoint(w, forward)), tau), forward
-        )
-        end = self._restate(problem)._evaluate(x)
+        x = parts.direct_prox(tree.sub(forward, parts.adjoint(w, forward)), tau)
+        end = parts.smooth(self._restate(problem))._evaluate(x)
         reflected = tree.add_scaled(tree.add(x, tree.sub(x, forward)), -tau, end.grad)
         ascent = tree.sub(parts.dual_prox(tree.add(w, parts.image(reflected)), tau), w)
 
@@ -74,7 +81,7 @@ class PrimalDual(Splitter):
         base = tree.add_scaled(state.base, rho, tree.sub((end.x, end.grad), state.base))
         moved = end, base, tree.add_scaled(state.y, rho / state.step_size, ascent)
         end, base, y = tree.where(
-            accept, moved, (state.point, (state.x, state.point.grad), state.y)
+            accept, moved, (state.point, (state.point.x, state.point.grad), state.y)
         )
 
         force = lambda t: jnp.maximum(peak, tree.norm(tree.scale(t, (end.grad, y))) / norm)
@@ -88,23 +95,28 @@ class PrimalDual(Splitter):
         )
         gamma_l = jnp.where(accept, peak * lax.stop_gradient(balance.step) / tau, 1)
         residual = jnp.where(finite, residual, state.residual)
-        return PrimalDualState(end, base, y, state.scales, balance, gamma_l, residual, status)
+        return PrimalDualState(end, base, y, state.units, balance, gamma_l, residual, status)
 
     def _init(self, problem: Problem, x0: Tree) -> PrimalDualState:
         problem = self._restate(problem)
-        parts = split(problem.prox, x0)
-        scales = [0.97 * c for c in parts.scales]  # the norms behind them are estimates from below
+        units = detached(lambda: equilibrate(problem, x0))
+        # The norms behind the rows' scales are estimates from below.
+        units = units._replace(rows=tree.scale(0.97, units.rows))
+        parts = split(problem.prox, x0, units)
+        problem, x0 = parts.smooth(problem), parts.inward(x0)
         point, y = problem._evaluate(x0), tree.zeros_like(parts.image(x0))
-        step = detached(lambda: first_step(problem, point))
+        step = detached(lambda: natural_step(problem, point))
         balance, one = start_balance(step, x0, y), jnp.ones_like(step)
-        gamma_l, status = one * (problem.fun is not None), start_status(point, scales)
-        return PrimalDualState(point, (x0, point.grad), y, scales, balance, gamma_l, one, status)
+        gamma_l, status = one * (problem.fun is not None), start_status(point, units)
+        return PrimalDualState(point, (x0, point.grad), y, units, balance, gamma_l, one, status)
 
     def _resume(
         self, problem: Problem, fresh: PrimalDualState, old: PrimalDualState
     ) -> PrimalDualState:
-        y = [tree.scale(a / b, v) for a, b, v in zip(old.scales, fresh.scales, old.y, strict=True)]
-        base = old.base[0], tree.add(old.base[1], tree.sub(fresh.point.grad, old.point.grad))
+        columns, rows = conversion(old.units, fresh.units)
+        y = list(map(times, inverse(rows), old.y))
+        lag = times(inverse(columns), tree.sub(old.base[1], old.point.grad))
+        base = times(columns, old.base[0]), tree.add(fresh.point.grad, lag)
         resumed = fresh._replace(base=base, y=y, balance=old.balance, gamma_l=old.gamma_l)
         return tree.where(tree.all_finite(resumed), resumed, fresh)
 
@@ -119,7 +131,7 @@ def primal_dual() -> Solver:
         y⁺ = prox_{h*/τ}(y + B(2x⁺ − x + τ∇f(x) − τ∇f(x⁺))/τ)
 
     Both are then over-relaxed. The step `τ` follows the curvature of `f` and the balance between
-    `x` and `y`.
+    `x` and `y`. The entries of `x` and the rows of `B` are first put on equal scales.
 
     Examples:
         >>> loss = losses.least_squares(jnp.eye(4), [0.0, 0.0, 3.0, 3.0])

@@ -3,22 +3,26 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._jax.closure import detached
 from jaxprox.base import tree
 from jaxprox.base.tree import Tree
+from jaxprox.core.expansion import expand
+from jaxprox.core.loss import Point
 from jaxprox.core.problem import Problem
 from jaxprox.core.solver import Solver
-from jaxprox.core.splitting import Splitting, split
+from jaxprox.core.splitting import Splitting, Units, split
+from jaxprox.steps._initial import first_step
 from jaxprox.stopping.verdict import default_tol
 
 _SHORTEST_EPOCH = 10
 
 
 class Splitter(Solver):
-    """Its state has the `scales` of the terms of `g`, and their multipliers `y`."""
+    """Its state has the `units` that it works in, and the multipliers `y` of the terms of `g`."""
 
     def _check(self, problem: Problem, x: Tree) -> None:
         if not problem.prox._convex:
@@ -28,7 +32,28 @@ class Splitter(Solver):
         return problem._without_kinks()
 
     def _dual(self, problem: Problem, state: Any) -> tuple[Splitting, list[Tree]]:
-        return split(self._restate(problem).prox, state.x, state.scales), state.y
+        return split(self._restate(problem).prox, state.x, state.units), state.y
+
+    def _prox_step(self, problem: Problem, state: Any) -> Array:
+        if state.y or state.units.columns is None:
+            return state.step_size
+        return state.step_size * jnp.min(tree.ravel_real(state.units.columns)[0], initial=1) ** 2
+
+
+def natural_step(problem: Problem, point: Point) -> Array:
+    """`1 / curvature` along the gradient. A finite difference from 0 would need a unit."""
+    guess = first_step(problem, point)
+    if problem.fun is None:
+        return guess
+    f = expand(problem, point.x)
+    step = 1 / tree.norm(f.product(tree.normalised(f.grad)))
+    return jnp.where((step > 0) & (step < jnp.inf), step, guess).astype(guess.dtype)
+
+
+def conversion(old: Units, new: Units) -> Units:
+    """The factors that take a point and its image from `old` units to `new` ones."""
+    rows = [jax.tree.map(jnp.divide, b, a) for a, b in zip(old.rows, new.rows, strict=True)]
+    return Units(jax.tree.map(jnp.divide, old.columns, new.columns), rows)
 
 
 class Balance(NamedTuple):

@@ -10,8 +10,7 @@ from jaxprox.base.tree import Tree
 from jaxprox.core.expansion import expand
 from jaxprox.core.problem import Problem
 from jaxprox.core.solver import Certificate, Solver
-from jaxprox.stopping import newton_step, scales
-from jaxprox.stopping.residual import certify as certify_split
+from jaxprox.stopping import kkt, newton_step, scales
 
 _LEAST_PRODUCTS = 12  # find the few flat directions of a large problem, even after a warm start
 
@@ -28,13 +27,18 @@ def certify(
         return own
     dual, problem = solver._dual(problem, state), solver._restate(problem)
     if dual is not None and dual[1]:
-        return certify_split(
-            problem, state.x, state.step_size, tree.eps(start) * tree.norm(start), dual
+        size = tree.size((state.x, dual[1]))
+        return kkt.certify(
+            problem,
+            dual[0],
+            state.x,
+            dual[1],
+            step=state.step_size,
+            start=start,
+            tol=jnp.where(tol > 0, tol, default_tol(start)),
+            budget=_budget(size, products),
         )
     f, known = solver._expansion(problem, state) or (expand(problem, state.x), None)
-    # Rounding makes conjugate gradients take a few times the unknowns.
-    size = len(f.x)
-    budget = 4 * size if size <= scales.FEW else _LEAST_PRODUCTS + jnp.minimum(products, 4 * size)
     return newton_step.certify(
         problem,
         state.x,
@@ -43,9 +47,14 @@ def certify(
         step=solver._prox_step(problem, state),
         start=start,
         tol=jnp.where(tol > 0, tol, default_tol(start)),
-        budget=budget,
+        budget=_budget(len(f.x), products),
         finish=solver._learns(state),
     )
+
+
+def _budget(size: int, products: Array) -> Any:
+    # Rounding makes a Krylov method take a few times the unknowns.
+    return 4 * size if size <= scales.FEW else _LEAST_PRODUCTS + jnp.minimum(products, 4 * size)
 
 
 def residual(certificate: Certificate, stuck: Array, eps: float) -> Array:

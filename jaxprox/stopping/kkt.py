@@ -1,0 +1,164 @@
+"""The stopping test of the splitting methods: the optimality conditions, and the Newton step.
+
+With `w = γy`, a solution and its multipliers are a fixed point of
+
+    x = direct(x − γ∇f(x) − Bᵀw, γ),    w = dual_prox(w + Bx, γ).
+
+Each entry of the first must hold beside that entry's own terms, and each row of the second beside
+that row's. One Newton step on the pair then estimates `x* − x`, which shows a flat valley.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.base import tree
+from jaxprox.base.tree import Tree
+from jaxprox.core.expansion import by_entry, expand
+from jaxprox.core.problem import Problem
+from jaxprox.core.solver import Certificate, Scales
+from jaxprox.core.splitting import Splitting
+from jaxprox.linalg import reductions
+from jaxprox.linalg.krylov import minres
+from jaxprox.linalg.row_norms import row_norms
+from jaxprox.stopping.infeasibility import rules_out
+from jaxprox.stopping.newton_step import FLAT, REDUCTION, ROUNDING
+from jaxprox.stopping.scales import measure
+
+NEGLIGIBLE = 0.75  # a split term gives no exact 0, so `eps` to this power of a sum counts as 0
+
+
+def certify(
+    problem: Problem,
+    parts: Splitting,
+    point: Tree,
+    multipliers: list[Tree],
+    *,
+    step: Array,
+    start: Tree,
+    tol: Array,
+    budget: Array,
+) -> Certificate:
+    """How far `point` is from a solution.
+
+    Args:
+        problem: what to measure against.
+        parts: the terms of its `g`.
+        point: where.
+        multipliers: those of `parts.image`.
+        step: the solver's, which says how much rounding passes between `x` and the multipliers.
+        start: `x0`, the only scale for a solution at 0 on which no force acts.
+        tol: says which forces can be resolved.
+        budget: the limit on products with the Newton system.
+    """
+    eps, point, start = tree.eps(point), parts.inward(point), parts.inward(start)
+    f, (y, rows) = expand(parts.smooth(problem), point), tree.ravel_real(multipliers)
+    x, unravel, (forward, backward) = f.x, tree.ravel_real(point)[1], parts.flat_maps(point)
+    y, step = y.astype(x.dtype), jnp.where((step > 0) & (step < jnp.inf), step, 1).astype(x.dtype)
+    scales = Scales(0 * x, 0 * x, 0 * x) if problem.fun is None else measure(f, eps)
+    smooth = tree.all_finite(scales)
+    curvature, coupling, noise = tree.where(smooth, scales, Scales(0 * x, 0 * x, 0 * x))
+    flat = lambda v: tree.ravel_real(v)[0].astype(x.dtype)
+
+    # The step γ turns the terms of the gradient into lengths, of which none exceeds that of x.
+    least, zero = eps * tree.max_abs(start), eps**NEGLIGIBLE
+    length = tree.max_abs(x) + least
+    y = jnp.where(step * tree.max_abs(y) <= zero * length, 0, y)
+    forces = coupling + jnp.abs(f.grad) + row_norms(backward, y)
+    force, steepest = tree.max_abs(forces), tree.max_abs(curvature)
+    move = jnp.minimum(step, 1 / steepest) * force
+    length = jnp.where(length <= zero * move, move, length)
+    gamma = jnp.fmin(length / force, 1 / steepest)
+    gamma = jnp.where(gamma < jnp.inf, gamma, step / eps**0.5)
+    size = jnp.abs(x) + gamma * forces + least
+    size = jnp.where(size <= ROUNDING * eps * length, length, size)
+
+    # Stationarity. `change` is `z − x`, but not lost in the rounding of x.
+    slope, prox = f.grad + backward(y), lambda v, t: flat(parts.direct_prox(unravel(v), t))
+    v = x - gamma * slope
+    z, P = _linearise(lambda v: prox(v, gamma), v)
+    change = -(gamma * slope + (v - z))
+    # Weak forces get a longer step, up to where it lifts the rounding of the strongest to `tol`.
+    own = jnp.clip(jnp.fmin(size / forces, 1 / curvature), gamma, gamma * jnp.fmax(tol / eps, 1))
+    if by_entry(problem._with(prox=parts.direct), point):
+        ahead = x - own * slope
+        imbalance = own * slope + (ahead - prox(ahead, unravel(own)))
+    else:  # the entries that the prox moves share their units
+        imbalance = jnp.where(v == z, own * slope, change)
+        size = jnp.where(v == z, size, tree.max_abs(jnp.where(v == z, 0, size)))
+
+    # Feasibility and complementarity. A row that rests on a bound other than 0 has a size of its
+    # own, and any other takes one from its entries.
+    w, image = gamma * y, forward(x)
+    target, Q = _linearise(lambda v: flat(parts.prox(rows(v), gamma)), w + image)
+    moved = flat(parts.dual_prox(rows(w + image), gamma)) != 0
+    gap, terms = jnp.where(moved, image - target, -w), row_norms(forward, x)
+    bound = parts.constrained(point) & moved & (target != 0)
+    extent = parts.shared(
+        jnp.abs(target) + jnp.where(bound, terms, row_norms(forward, size)), point
+    )
+
+    relative = lambda d, size: tree.max_abs(tree.ratio(d, size))
+    violation = relative(gap, extent)
+    residual = jnp.maximum(relative(imbalance, size), violation)
+    rounding = tree.norm(gamma * noise + eps * size)
+    d = _newton_step(
+        lambda a, b: (gamma * f.product(a) + backward(b), -forward(a)),
+        lambda a, b: (P(a), b - Q(b)),
+        (change, gap),
+        rounding,
+        jnp.where(smooth & (residual <= jnp.sqrt(tol)), budget, 0),
+    )
+    error = jnp.maximum(residual, relative(d, size))
+    sound = lambda e: jnp.where(jnp.isfinite(f.value), jnp.minimum(e, 1 / eps), jnp.nan)
+    return Certificate(
+        sound(error),
+        f.value,
+        gamma * flat(parts.outward(parts.outward(unravel(jnp.ones_like(x))))),
+        # Rounding excuses an error whose square is small, but not such a violation.
+        sound(jnp.where(violation > tol, jnp.maximum(error, jnp.sqrt(violation)), error)),
+        residual <= ROUNDING * eps,
+        infeasible=problem.prox._constrains and rules_out(parts, point, y, terms),
+    )
+
+
+def _newton_step(
+    field: Callable[[Array, Array], tuple[Array, Array]],
+    resolvent: Callable[[Array, Array], tuple[Array, Array]],
+    residual: tuple[Array, Array],
+    rounding: Array,
+    budget: Array,
+) -> Array:
+    """The part in `x` of the `d` that solves `d − P(d − Kd) = r`; 0 if it shows nothing.
+
+    `K` and `P` are the Jacobians `field` and `resolvent`. As in the implicit rule, `d = r + Pu`
+    gives a system that is symmetric once the rows of the multipliers change sign.
+    """
+    r, count, eps = jnp.concatenate(residual), len(residual[0]), tree.eps(residual)
+    K, P = (
+        lambda u, half=half: jnp.concatenate(half(u[:count], u[count:]))
+        for half in (field, resolvent)
+    )
+    primal = jnp.arange(len(r)) < count
+    signed = lambda u: jnp.where(primal, u, -u)
+    matvec = lambda u: signed(P(u - (p := P(u)) + K(p)))
+    rhs = signed(P(r - K(r)))
+    norm = tree.norm(rhs)
+    u = minres(matvec, tree.ratio(rhs, norm), jnp.fmin(rounding / norm, REDUCTION), budget)[0]
+    # Where the solutions are not unique, rounding sends the step along them, however far.
+    along = jnp.where(primal, u, 0)
+    bend = matvec(along)
+    curvature, length = reductions.sums(jnp.where(primal, u * bend, bend**2), along**2)
+    return jnp.where(jnp.abs(curvature) > FLAT * eps * length, r + norm * P(u), 0)[:count]
+
+
+def _linearise(prox: Callable[[Array], Array], v: Array) -> tuple[Array, Any]:
+    """`prox(v)` and its Jacobian, or if it has none, 1 where it leaves `v` be."""
+    try:
+        return jax.linearize(prox, v)
+    except (TypeError, ValueError, NotImplementedError):
+        z = prox(v)
+        return z, lambda u: jnp.where(z == v, u, 0)
