@@ -103,6 +103,10 @@ class Solver(Struct):
         """What the stopping test needs of `f`, if `state` knows it already."""
         return None
 
+    def _extra_products(self, state: Any) -> Any:
+        """Products with the Hessian that the test may take, beyond those that the steps earn."""
+        return 0
+
     def _prox_step(self, problem: Problem, state: Any) -> Array:
         """A step at which the prox-gradient map is stable."""
         return state.step_size

@@ -14,7 +14,6 @@ from jaxprox.core.expansion import by_entry
 from jaxprox.core.problem import Problem
 from jaxprox.core.result import Status
 from jaxprox.core.solver import Solver
-from jaxprox.core.splitting import Splitting, Units
 from jaxprox.driver.run import Run
 from jaxprox.driver.support_solve import support_shortcut
 

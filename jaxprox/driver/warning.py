@@ -26,7 +26,9 @@ _ADVICE = {
 }
 
 
-def warn_if_failed(result: Result, settings: Settings, stacklevel: int) -> None:
+def warn_if_failed(
+    result: Result, settings: Settings, stacklevel: int, advice: dict[Status, str] | None = None
+) -> None:
     """Warn unless the solve converged, or used up its steps as its solver normally does."""
     status, finishes = result.status, settings.solver is None or settings.solver._finishes
     tol = default_tol(result.residual) if settings.tol is None else settings.tol
@@ -43,5 +45,6 @@ def warn_if_failed(result: Result, settings: Settings, stacklevel: int) -> None:
         if where and not inputs.is_traced(result.residual):
             where += f" (residual {float(result.residual):.2g}, tol {float(tol):.2g})"
     if worst != Status.CONVERGED and (finishes or worst != Status.MAX_STEPS):
-        message = f"The solve did not converge: {worst.name}{where}, as {_ADVICE[worst]}."
+        cause = (_ADVICE | (advice or {}))[worst]
+        message = f"The solve did not converge: {worst.name}{where}, as {cause}."
         warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel + 1)

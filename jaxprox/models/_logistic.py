@@ -8,13 +8,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox import losses
+from jaxprox._jax.batching import across_batch
+from jaxprox._jax.closure import detached
 from jaxprox.base import tree
 from jaxprox.base.struct import static
 from jaxprox.core.loss import Loss
+from jaxprox.core.result import Status
 from jaxprox.models._fit import Fit
 from jaxprox.models._labels import class_weights
+from jaxprox.models._model import Solution
+from jaxprox.models._options import Options
 from jaxprox.models._penalized import Penalized
 from jaxprox.models._penalties import L2, as_penalty
+from jaxprox.models._separation import separates
 from jaxprox.models._standardize import Standard
 from jaxprox.models._task import Task, classification, fit_task
 
@@ -23,6 +29,10 @@ class Logistic(Penalized):
     count: int = static()
 
     probabilistic = True
+    advice = {
+        Status.DIVERGED: "the classes are separable, wholly or in part, so the coefficients grow "
+        "without bound. Raise `alpha`, to 0.01 for instance, or drop the columns that separate them"
+    }
 
     def start(self, setup: Standard, y: Array, w: Array) -> Array:
         # A class with no rows has no finite best intercept. This one gives it no probability.
@@ -35,6 +45,20 @@ class Logistic(Penalized):
 
     def smooth(self, setup: Standard, y: Array, w: Array) -> Loss:
         return (losses.logistic if self.count == 2 else losses.softmax)(setup.design, y, weights=w)
+
+    def solve(
+        self, setup: Standard, y: Array, w: Array, alpha: Array, x0: Any, options: Options
+    ) -> Solution:
+        solution = super().solve(setup, y, w, alpha, x0, options)
+        result = solution.result
+
+        def unbounded() -> Array:
+            present = class_weights(y, w, self.count) > 0
+            test = lambda: separates(setup.design, result.x, y, w, present) & (alpha == 0)
+            return lax.cond(across_batch(jnp.any, alpha == 0), test, lambda: jnp.array(False))
+
+        status = jnp.where(detached(unbounded), int(Status.DIVERGED), result.status)
+        return solution._replace(result=result.replace(status=status))
 
     def restore(self, setup: Standard, y: Array, w: Array, x: Array) -> tuple[Array, Array]:
         coef, intercept = setup.coef(x), setup.intercept(x)
@@ -67,6 +91,7 @@ def logistic(
     """Minimise `mean −log P(y | Xw + b) + alpha·(l1_ratio·‖w‖₁ + (1 − l1_ratio)/2·‖w‖²)`.
 
     `P` is the sigmoid for two classes. For more it is the softmax, with a column of `w` for each.
+    With `alpha = 0`, separable classes leave no minimum, and the status is `DIVERGED`.
 
     Args:
         y: a label for each row: numbers, booleans or strings.

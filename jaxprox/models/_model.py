@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.base.struct import Struct, static
-from jaxprox.core.result import Result
+from jaxprox.core.result import Result, Status
 from jaxprox.linalg.linear_maps import Matrix
 from jaxprox.models._options import Options
 
@@ -29,6 +29,7 @@ class Model(Struct):
 
     needs_alpha: ClassVar[bool] = False  # it has no solution at `alpha = 0`
     probabilistic: ClassVar[bool] = False
+    advice: ClassVar[dict[Status, str]] = {}  # where it knows a failure's cause better
 
     def targets(self, y: Array) -> Array:
         """A vector, or a column for each of several separate problems."""

@@ -7,7 +7,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxprox.base import tree
 from jaxprox.base.struct import Struct, static
 from jaxprox.linalg.linear_maps import Dense, Matrix, dot
-from jaxprox.models._standardize import Standard
+from jaxprox.models._standardize import ROUNDING, Standard
 
 
 class RowSpace(Struct):
@@ -37,25 +37,35 @@ class RowSpace(Struct):
 
 
 def row_space(columns: Standard, w: Array) -> RowSpace:
-    """The rank is judged on the scaled columns, so their units have no say in it."""
+    """The rank is judged with each column in units of its own rounding.
+
+    That is the factorisation's, in proportion to the spread, and that of the entries as given,
+    which centring does not shrink.
+    """
     columns, w = lax.stop_gradient((columns, w))
-    A, scale = columns.design.replace(intercept=False), columns.scale[:, None]
-    w, eps = jnp.broadcast_to(w, A.shape[0]), tree.eps(scale)
+    eps, sizes = tree.eps(columns.scale), columns.scale
+    growth = min(max(*columns.design.matrix.shape, 10), eps**-0.2)
+    if columns.center is not None:
+        sizes += ROUNDING / growth * jnp.abs(columns.center)
+    A, scale = columns.design.replace(scale=sizes, intercept=False), sizes[:, None]
+    w = jnp.broadcast_to(w, A.shape[0])
     if isinstance(A.matrix, Dense):
         root = jnp.sqrt(w)[:, None] * A.matrix.array / scale.T
     else:
         root = _root_of_gram(A, w)
     values, vectors = _svd(root)
-    kept = values > eps * min(max(*A.shape, 10), eps**-0.2) * values[0]
+    top = jnp.maximum(values[0], 1)
+    kept = values > eps * growth * top
     rank, inverse = jnp.sum(kept), jnp.where(kept, 1 / values, 0)[None]
     if root.shape[0] < root.shape[1]:
-        frame, triangle = graded_qr(scale * vectors, columns.scale)
+        frame, triangle = graded_qr(scale * vectors, sizes)
         frame = _first(rank, frame)
         space = RowSpace(solve_triangular(triangle, frame.T).T * inverse, frame, rank, True)
     else:
-        noise = jnp.minimum(10 * eps * values[0] * jnp.max(inverse), 0.01 / len(values))
+        reach = jnp.linalg.norm(vectors * inverse, axis=1)  # of rounding, into each entry
+        noise = jnp.minimum(10 * eps * top * reach, 0.01 / len(values))
         null = _dependencies(jnp.where(kept[None], 0, vectors), len(values) - rank, noise)
-        frame = _first(len(values) - rank, graded_qr(null / scale, 1 / columns.scale)[0])
+        frame = _first(len(values) - rank, graded_qr(null / scale, 1 / sizes)[0])
         space = RowSpace(vectors * inverse / scale, frame, rank, False)
         space = space.replace(basis=space.basis - space.outside(space.basis))
     return space.replace(basis=jnp.where(columns.spread[:, None] > 0, space.basis, 0))

@@ -13,6 +13,8 @@ from jaxprox.base.struct import Struct
 from jaxprox.linalg.design import Design
 from jaxprox.linalg.linear_maps import Dense, Matrix, by_row, dot
 
+ROUNDING = 2  # the error of an entry that took a few operations to make, in eps of its size
+
 
 class Standard(Struct):
     """The scores are `design(x)`, where `x` is `scale·coef` followed by any intercept."""
@@ -20,7 +22,7 @@ class Standard(Struct):
     design: Design
     center: Array | None
     scale: Array
-    spread: Array  # the scale, but 0 for a column that does not vary
+    spread: Array  # the scale, but 0 for a column that varies by no more than rounding
 
     def coef(self, x: Array) -> Array:
         return x[: len(self.scale)] / by_row(self.scale, x.ndim)
@@ -60,6 +62,8 @@ def standardize(X: Matrix, w: Array, intercept: bool, exact: bool = False) -> St
         if w.ndim
         else jnp.sqrt(w) * frozen.column_norms(None, center)
     )
+    if center is not None:
+        spread = jnp.where(spread <= ROUNDING * tree.eps(spread) * jnp.abs(center), 0, spread)
     # The rounding left by centring a constant column is in proportion to that constant.
     size = 1 if center is None else jnp.where(center == 0, 1, jnp.abs(center))
     scale = jnp.where(spread == 0, size, spread)
@@ -68,10 +72,15 @@ def standardize(X: Matrix, w: Array, intercept: bool, exact: bool = False) -> St
         centred = X.array - center[None]
         if exact:  # what the rounding of a large centre leaves would count towards the rank
             centred -= lax.stop_gradient(dot(jnp.broadcast_to(w, len(centred)), centred))[None]
+        centred -= lax.stop_gradient(jnp.where((spread == 0)[None] & _counted(w), centred, 0))
         design = Design(Dense(centred), None, scale, intercept)
     else:
         design = Design(X, center, scale, intercept)
     return Standard(design, center, scale, spread)
+
+
+def _counted(w: Array) -> Array:
+    return jnp.reshape(w > 0, (-1, 1))
 
 
 def _means(X: Matrix, w: Array) -> Array:

@@ -82,7 +82,7 @@ class Task(Struct):
             worst = np.unravel_index(status.argmax(), status.shape)
             metrics = {name: getattr(result, name) for name in ("status", "residual", "num_steps")}
             result = result.replace(**{name: v[worst] for name, v in metrics.items()})
-        warn_if_failed(result, self.options.settings, stacklevel + 1)
+        warn_if_failed(result, self.options.settings, stacklevel + 1, self.model.advice)
 
 
 class Prepared(Struct):

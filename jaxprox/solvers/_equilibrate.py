@@ -42,7 +42,9 @@ def equilibrate(problem: Problem, x: Tree) -> Units:
 def _columns(problem: Problem, parts: Splitting, x: Tree) -> Tree:
     """`1/√Hⱼⱼ`. An entry with no curvature gets a column as long as the others."""
     flat, unravel = tree.ravel_real(x)
-    curvature = 0 * flat if problem.fun is None else measure(expand(problem, x), tree.eps(x)).curvature
+    curvature = (
+        0 * flat if problem.fun is None else measure(expand(problem, x), tree.eps(x)).curvature
+    )
     given = _inverse(jnp.sqrt(curvature))
     if not parts.terms:
         return unravel(_rounded(given))

@@ -39,6 +39,7 @@ def certify(
             budget=_budget(size, products),
         )
     f, known = solver._expansion(problem, state) or (expand(problem, state.x), None)
+    products += solver._extra_products(state)
     return newton_step.certify(
         problem,
         state.x,

@@ -7,10 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.sparse
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
-from jaxprox import Problem, Status, losses, minimize, projections, prox, solvers
+from jaxprox import Status, losses, minimize, projections, prox, solvers
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxprox.ConvergenceWarning")
 ACCURACY = {np.float64: 1e-7, np.float32: 1e-4}

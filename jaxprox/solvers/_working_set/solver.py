@@ -13,9 +13,10 @@ from jaxprox.base.tree import Tree
 from jaxprox.core.expansion import Expansion
 from jaxprox.core.problem import Problem
 from jaxprox.core.result import Status
-from jaxprox.core.solver import Scales, Solver, runs_away, status_if
+from jaxprox.core.solver import Certificate, Scales, Solver, runs_away, status_if
 from jaxprox.linalg import reductions
 from jaxprox.losses._regression import Huber, LeastSquares
+from jaxprox.solvers._pace import Pace, keep_pace, start_pace
 from jaxprox.solvers._working_set import buckets
 from jaxprox.solvers._working_set.blocks import as_blocks
 from jaxprox.solvers._working_set.scope import obstacle
@@ -23,6 +24,7 @@ from jaxprox.solvers._working_set.subproblem import QuadraticModel
 
 _HALVINGS = 12
 _PATIENCE = 4  # steps without progress that count as a stall
+_RESOLUTION = float(jnp.finfo(jnp.float32).eps) ** 0.5  # of FISTA on a Gram matrix in float32
 
 
 class WorkingSetState(NamedTuple):
@@ -34,9 +36,11 @@ class WorkingSetState(NamedTuple):
     hard: Array  # the problem needs Newton steps
     step_size: Array
     value: Array  # f + g
+    pace: Pace | None  # a quadratic has no tail to walk down
     grad: Any = None
     excess: Any = None  # how far `−grad` is outside `∂g(x)`
     curvature: Any = None  # the mean of `ℓ″`
+    steepest: Any = 0.0  # the largest such mean so far
     sample_terms: Any = None  # the size of the samples' terms in the gradient along a unit column
     rounding: Any = 0.0  # in `value`
     best: Any = jnp.inf  # the least residual so far
@@ -46,7 +50,6 @@ class WorkingSetState(NamedTuple):
 
 
 class WorkingSet(Solver):
-    _first_check = 16
     _margin = 1000  # a step gains about as much, and costs less than the products of a long test
 
     def _check(self, problem: Problem, x: Tree) -> None:
@@ -70,8 +73,9 @@ class WorkingSet(Solver):
         if not problem.prox._convex:
             step = 0.25 / (jnp.max(norms) ** 2 * jnp.mean(_curvature(loss, image, one)))
             step = jnp.where(step < jnp.inf, step, 1).astype(x.dtype)
+        pace = None if loss._quadratic else start_pace(one)
         blank = WorkingSetState(
-            x, image, norms, 2 * one, one, jnp.array(False), step, jnp.inf * one
+            x, image, norms, 2 * one, one, jnp.array(False), step, jnp.inf * one, pace
         )
         return _measured(problem, blank, _total(problem, x, image))
 
@@ -104,7 +108,8 @@ class WorkingSet(Solver):
             hard=state.hard | ~found.solved | (state.idle > 0),
             step_size=found.step_size / 2,
         )
-        return _measured(problem, moved, value)
+        new = _measured(problem, moved, value)
+        return new if state.pace is None else _paced(problem, state.pace, state, new, curvature)
 
     def _expansion(self, problem: Problem, state: WorkingSetState) -> tuple[Expansion, Scales]:
         # Probing `f` would take several passes over the data, which is most of a short solve.
@@ -115,6 +120,17 @@ class WorkingSet(Solver):
         coupling = norms * state.curvature * reductions.norms(norms * x)[0]
         noise = tree.eps(x) * norms * state.sample_terms
         return f, Scales(norms**2 * state.curvature, coupling, noise)
+
+    def _extra_products(self, state: WorkingSetState) -> Array:
+        # What was too flat for FISTA takes as long to find as a Gram matrix does to form.
+        return jnp.where(state.hard, 4 * jnp.sum(state.x != 0, dtype=jnp.int32), 0)
+
+    def _learns(self, state: WorkingSetState) -> bool:
+        return True
+
+    def _learn(self, state: WorkingSetState, certificate: Certificate) -> WorkingSetState:
+        # Along a flat valley only the test can see that the steps still gain.
+        return state._replace(idle=jnp.where(state.idle >= _PATIENCE, 0, state.idle))
 
 
 def _curvature(loss: Any, image: Array, damping: Array) -> Array:
@@ -179,28 +195,61 @@ def _measured(problem: Problem, state: WorkingSetState, value: Array) -> Working
     slope, curvature, image = (v.astype(x.dtype) for v in (slope, curvature, state.image))
     mean_curvature, squares, spread = reductions.sums(curvature, slope**2, jnp.abs(slope * image))
     mean_curvature, sample_terms = mean_curvature / len(slope), 0.3 * jnp.sqrt(squares / len(slope))
-    # The driver's measure, roughly, and as if all columns had one norm.
-    residual = jnp.sqrt(
+    backward = jnp.sqrt(
         tree.ratio(outside, within + mean_curvature**2 * size + len(x) * sample_terms**2)
     )
+    # Among dependent columns the penalty alone decides, however small it is beside the data.
+    penalty = jnp.abs(problem._g(x))
+    beside_penalty = jnp.where(penalty > 0, jnp.sqrt(outside) * jnp.sqrt(size) / penalty, 0)
+    undecided = jnp.minimum(beside_penalty, 1) ** 2
+    residual = jnp.maximum(backward, undecided)
 
     progress = (residual < 0.9 * state.best) | (value < state.value - state.rounding)
     idle = jnp.where(progress, 0, state.idle + 1).astype(jnp.int32)
     status = status_if(
         (~jnp.isfinite(value) | jnp.isnan(within), Status.NON_FINITE),
         (runs_away(size, value), Status.DIVERGED),
+        (idle >= _PATIENCE, Status.STALLED),
     )
     return state._replace(
+        hard=state.hard | (backward < _RESOLUTION * undecided),
         grad=grad,
         value=value,
         excess=excess,
         curvature=mean_curvature,
+        steepest=jnp.maximum(state.steepest, mean_curvature),
         sample_terms=sample_terms,
         rounding=32 * eps * (jnp.abs(value) + spread),
         best=jnp.minimum(state.best, residual),
         idle=idle,
-        residual=jnp.where(idle >= _PATIENCE, eps, residual),  # so that the driver takes a look
+        residual=residual,
         status=status,
+    )
+
+
+def _paced(
+    problem: Problem, pace: Pace, old: WorkingSetState, new: WorkingSetState, curvature: Array
+) -> WorkingSetState:
+    """`new`, unless the steps walk down a tail: its gradient fades with no minimum near."""
+    d, metric = new.x - old.x, new.norms**2
+    moved, onward = reductions.sums(metric * d * d, metric * d * new.x)
+    pace, status = keep_pace(
+        pace,
+        gain=jnp.sum(curvature * (new.image - old.image) ** 2).astype(d.dtype) / 2,
+        confirmed=new.value < old.value - old.rounding,
+        value=new.value,
+        distance=onward / moved,
+        squared_step=moved * new.steepest,
+        squared_norm=jnp.zeros_like(moved),
+        patience=_PATIENCE,
+    )
+    # A penalty that grows will end the walk, however small it is yet.
+    before, after = problem._g(old.x), problem._g(new.x)
+    endless = after - before <= tree.eps(d) ** 0.5 * jnp.abs(before)
+    return new._replace(
+        pace=pace,
+        residual=jnp.maximum(new.residual, jnp.where(pace.fading > 1, 1 / (1 + pace.distance), 0)),
+        status=jnp.where(endless & (status == int(Status.DIVERGED)), status, new.status),
     )
 
 
