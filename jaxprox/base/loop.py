@@ -8,11 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-State = TypeVar("State")
+from jaxprox.base import scalars
 
-_FEWEST = 5  # scalars worth packing
-_PACKED = {jnp.dtype(t): jnp.dtype(t) for t in ("float32", "float64", "int32")}
-_PACKED[jnp.dtype(bool)] = jnp.dtype("int32")
+State = TypeVar("State")
 
 
 def iterate(
@@ -61,35 +59,22 @@ def unroll(
 
 
 def _packing(example: Any) -> tuple[Callable[[Any], Any], Callable[[Any], Any]]:
-    """Carry the scalars of each dtype as one vector, which XLA updates in one kernel, not many."""
+    """Carry all the scalars as one vector, which XLA updates in one kernel, not many."""
     structure: Any
     leaves, structure = jax.tree.flatten(example)
-    types = [jax.typeof(leaf) for leaf in leaves]
-    groups: dict[Any, list[int]] = {}
-    for i, t in enumerate(types):
-        if t.shape == () and not t.weak_type and t.dtype in _PACKED:
-            groups.setdefault(_PACKED[t.dtype], []).append(i)
-    groups = {dtype: members for dtype, members in groups.items() if len(members) >= _FEWEST}
-    loose = sorted(set(range(len(leaves))).difference(*groups.values()))
+    members = [i for i, leaf in enumerate(leaves) if scalars.fits(leaf)]
+    if len(members) < 2:
+        return lambda value: value, lambda value: value
+    loose = sorted(set(range(len(leaves))).difference(members))
+    dtypes = tuple(jax.typeof(leaves[i]).dtype for i in members)
 
     def pack(value: Any) -> Any:
         leaves = structure.flatten_up_to(value)
-        stacks = [_stack([jnp.asarray(leaves[i], t) for i in g]) for t, g in groups.items()]
-        return stacks, [leaves[i] for i in loose]
+        return scalars.pack([leaves[i] for i in members], dtypes), [leaves[i] for i in loose]
 
     def unpack(packed: Any) -> Any:
         leaves = dict(zip(loose, packed[1], strict=True))
-        for stack, members in zip(packed[0], groups.values(), strict=True):
-            for i, entry in zip(members, jnp.unstack(stack), strict=True):
-                leaves[i] = entry.astype(types[i].dtype)
-        return structure.unflatten([leaves[i] for i in range(len(types))])
+        leaves.update(zip(members, scalars.unpack(packed[0], dtypes), strict=True))
+        return structure.unflatten([leaves[i] for i in range(len(leaves))])
 
     return pack, unpack
-
-
-def _stack(scalars: list[Array]) -> Array:
-    # XLA fuses a chain of selects at any length, but not a long `stack`.
-    stack, index = jnp.full(len(scalars), scalars[0]), lax.iota(jnp.int32, len(scalars))
-    for i, scalar in enumerate(scalars[1:], 1):
-        stack = jnp.where(index == i, scalar, stack)
-    return stack

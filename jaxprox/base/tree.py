@@ -20,6 +20,8 @@ where = optax.tree.where
 zeros_like = optax.tree.zeros_like
 size = optax.tree.size
 
+_CONSTANT = 4096  # entries that cost less as a constant of the program than as a kernel
+
 
 def real_dtype(x: Tree) -> np.dtype:
     """The dtype of scalars that describe `x`, such as its norm."""
@@ -156,12 +158,15 @@ def scatter_like(x: Tree, seed: Any = 0) -> Tree:
     """
 
     def fill(index: int, leaf: Array) -> Array:
-        h = jnp.arange(leaf.size, dtype=jnp.uint32) + np.uint32(7919 * index + 1)
-        h = h + np.uint32(104729) * (np.uint32(seed) if isinstance(seed, int) else seed)
+        known = isinstance(seed, int)
+        xp = np if known and leaf.size <= _CONSTANT else jnp
+        h = xp.arange(leaf.size, dtype=np.uint32) + np.uint32(7919 * index + 1)
+        h = h + np.uint32(104729) * (np.uint32(seed) if known else seed)
         for factor in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
             h = h * np.uint32(factor)
             h = h ^ (h >> 15)
-        return (cast_leaf(h >> 10, leaf).reshape(leaf.shape) + 0.5) / 2**22
+        digits = (h >> 10).astype(jnp.finfo(leaf.dtype).dtype).reshape(leaf.shape)
+        return jnp.asarray((digits + 0.5) / 2**22, digits.dtype)
 
     leaves, structure = jax.tree.flatten(x)
     return jax.tree.unflatten(structure, [fill(i, leaf) for i, leaf in enumerate(leaves)])

@@ -53,13 +53,13 @@ def select(
         return solvers.fista() if together else working_set(), problem
     if not g._convex:  # its stationary points depend on the step, and a long one finds better ones
         return solvers.fista(), problem
-    few = size <= (_NEWTON_LIMIT_IN_A_BATCH if batch.large else _NEWTON_LIMIT)
-    if few and has_second_derivative(problem, x):
-        return solvers.proximal_newton(), problem
     if not on_mesh and (loss := recognise(problem, x)):
         structured = problem._with(fun=loss, _args=(), _has_aux=False)
         if suits(structured._with(fun=LeastSquares(loss.A, loss.target, None)), x):
             return working_set(), structured
+    few = size <= (_NEWTON_LIMIT_IN_A_BATCH if batch.large else _NEWTON_LIMIT)
+    if few and has_second_derivative(problem, x):
+        return solvers.proximal_newton(), problem
     return solvers.lbfgs() if has_faces(problem, x) else solvers.fista(), problem
 
 

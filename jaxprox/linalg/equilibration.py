@@ -3,22 +3,25 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxprox.base import tree
 from jaxprox.base.loop import iterate
 from jaxprox.linalg import reductions
 
-PROBES = 5  # in a round: enough that a row's estimate is within a factor of 2 as a rule
-_ROUNDS = 10  # each halves the logarithm of the imbalance
+PROBES = 6  # in a round: enough that a row's estimate is within a factor of 2 as a rule
+ROUNDS = 10  # each halves the logarithm of the imbalance
 _EVEN = 0.4  # the variance of the rows' logarithms that the probes' own scatter can explain
 _OUTLIER = 64  # no row is off by this factor through scatter alone
 
 
 def signs(like: Array, count: int, seed: Any = 0) -> Array:
     """`count` rows of fixed, irregular ±1."""
-    return jnp.sign(tree.scatter_like(jnp.broadcast_to(like, (count, *like.shape)), seed) - 0.5)
+    rows = jax.ShapeDtypeStruct((count, *like.shape), like.dtype)
+    return jnp.sign(tree.scatter_like(rows, seed) - 0.5)
 
 
 def equilibrate(products: Callable[[Array], Array], like: Array) -> Array:
@@ -33,17 +36,27 @@ def equilibrate(products: Callable[[Array], Array], like: Array) -> Array:
         like: a vector that `H` takes.
     """
 
-    def rescale(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def round_(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         d, _, count = carry
-        root = jnp.where(d > 0, d, 1) ** -0.5
-        rows = sum(jnp.abs(root * v) for v in products(root[None] * signs(like, PROBES, count)))
-        filled = (rows > 0) & (rows < jnp.inf)
-        logs = jnp.log(jnp.where(filled, rows / PROBES, 1))
-        number, total, squares = reductions.sums(filled.astype(d.dtype), logs, logs**2)
-        mean = total / jnp.maximum(number, 1)
-        worst = tree.max_abs(jnp.where(filled, logs - mean, 0))
-        even = (squares <= (_EVEN + mean**2) * number) & (worst < jnp.log(_OUTLIER))
-        return jnp.where(filled, jnp.exp(jnp.where(even, mean, logs)) / root**2, 0), even, count + 1
+        return *rescale(d, products(probes(d, count))), count + 1
 
-    start = jnp.ones_like(like), jnp.array(False), jnp.uint32(0)
-    return iterate(rescale, start, lambda carry: ~carry[1], _ROUNDS)[0][0]
+    start = jnp.ones_like(like), jnp.array(False), jnp.int32(0)
+    return iterate(round_, start, lambda carry: ~carry[1], ROUNDS)[0][0]
+
+
+def probes(d: Array, count: Array) -> Array:
+    """What to multiply by `H` in the round `count`."""
+    return jnp.where(d > 0, d, 1)[None] ** -0.5 * signs(d, PROBES, count.astype(jnp.uint32))
+
+
+def rescale(d: Array, products: Array) -> tuple[Array, Array]:
+    """The next `d` from the products with its `probes`, and whether the rows were even."""
+    d = jnp.where(d > 0, d, 1)
+    rows = sum(map(jnp.abs, products)) * d**-0.5
+    filled = (rows > 0) & (rows < jnp.inf)
+    logs = jnp.log(jnp.where(filled, rows / PROBES, 1))
+    number, total, squares = reductions.sums(filled.astype(d.dtype), logs, logs**2)
+    mean = total / jnp.maximum(number, 1)
+    worst = tree.max_abs(jnp.where(filled, logs - mean, 0))
+    even = (squares <= (_EVEN + mean**2) * number) & (worst < np.log(_OUTLIER).item())
+    return jnp.where(filled, jnp.exp(jnp.where(even, mean, logs)) * d, 0), even

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.base import tree
+from jaxprox.base import scalars, tree
 from jaxprox.base.loop import iterate
 from jaxprox.linalg import reductions
 
@@ -43,6 +43,7 @@ def cg(
 def smoothed_cg(
     matvec: Callable[[Array], Array],
     b: Array,
+    peak: Array,
     *,
     rtol: Any,
     noise: Array,
@@ -58,35 +59,35 @@ def smoothed_cg(
     Args:
         matvec: symmetric. Along negative curvature it takes one step, by the absolute value.
         b: the right side.
+        peak: its largest absolute entry.
         rtol: stop at this relative residual.
         noise: for each entry of `b`. A residual within it is left alone in a `flat` direction.
         flat: curvature that counts as 0.
-        enough: stop once an entry of the answer exceeds its entry of this.
+        enough: if given, stop once an entry of the answer exceeds its entry of this.
         max_steps: the limit on products.
 
     Returns:
         `x`, and `SINGULAR` or `INDEFINITE` if it ended in a flat or a concave direction.
     """
-    eps, peak = jnp.finfo(b.dtype).eps, tree.max_abs(b)
-    r, enough = tree.ratio(b, peak), enough / peak
+    eps, r = jnp.finfo(b.dtype).eps, tree.ratio(b, peak)
     first, floor = reductions.sums(r * r, (tree.ratio(noise, peak) + 4 * eps * jnp.abs(r)) ** 2)
 
     def step(carry: Any) -> Any:
         (x, mean, r, p), rho, least, _ = carry
         product = matvec(p)
-        curvature, length, beyond = reductions.sums(
-            p * product, p * p, (jnp.abs(mean) > enough).astype(p.dtype)
-        )
-        null = (curvature <= flat * length) & (curvature >= -(eps**0.5) * length) & (least <= floor)
+        far = 0 * p if enough is None else (jnp.abs(mean) * peak > enough).astype(p.dtype)
+        curvature, length, beyond = reductions.sums(p * product, p * p, far)
+        concave, curved = curvature < -(eps**0.5) * length, curvature > eps**2 * length
+        null = (curvature <= flat * length) & ~concave & (least <= floor)
         alpha = jnp.where(null, 0, rho / jnp.maximum(jnp.abs(curvature), eps**2 * length))
-        curved = curvature > eps**2 * length
         x, r = x + alpha * p, r - alpha * product
-        following = tree.vdot(r, r)
+        (following,) = reductions.sums(r * r)
         weight = jnp.where(null, 0, jnp.where(curved, least / (least + following), 1))
-        vectors = jnp.stack([x, mean + weight * (x - mean), r, r + following / rho * p])
+        weight, beta = scalars.together(weight, following / rho)
+        vectors = jnp.stack([x, mean + weight * (x - mean), r, r + beta * p])
         ending = jnp.where(null, SINGULAR, jnp.where(curved & (beyond == 0), GOING, ENDED))
-        ending = jnp.where(curvature < -(eps**0.5) * length, INDEFINITE, ending)
-        return vectors, following, (1 - weight) * least, ending.astype(jnp.int32)
+        ending = jnp.where(concave, INDEFINITE, ending).astype(jnp.int32)
+        return vectors, following, (1 - weight) * least, ending
 
     start = jnp.stack([0 * r, 0 * r, r, r]), first, first, jnp.int32(GOING)
     unfinished = lambda carry: (carry[3] == GOING) & (carry[2] > rtol**2 * first)

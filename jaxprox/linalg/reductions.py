@@ -21,6 +21,13 @@ def sums(*vectors: Array) -> list[Array]:
     return lax.reduce(list(vectors), zeros, lambda a, b: list(map(lax.add, a, b)), (0,))
 
 
+def peaks(*vectors: Array) -> list[Array]:
+    """The largest absolute entry of each, in one kernel. All have one length."""
+    zeros = [np.zeros((), v.dtype) for v in vectors]
+    larger = lambda a, b: list(map(lax.max, a, b))
+    return lax.reduce(list(map(lax.abs, vectors)), zeros, larger, (0,))
+
+
 def dots(*pairs: tuple[Tree, Tree]) -> list[Array]:
     """`Re⟨a, b⟩` for each pair. All the trees have one layout."""
     product = lambda a, b: jnp.real(jnp.conj(a) * b).ravel()

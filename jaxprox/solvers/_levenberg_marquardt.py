@@ -45,6 +45,6 @@ def levenberg_marquardt() -> Solver:
         >>> loss = losses.residuals(lambda p: p[0] * p[1] ** t - y)
         >>> bounds, solver = projections.box(0.0, [10.0, 0.4]), solvers.levenberg_marquardt()
         >>> print(minimize(loss, [1.0, 0.1], prox=bounds, solver=solver).x.round(3))
-        [8.4 0.4]
+        [8.392 0.4  ]
     """
     return LevenbergMarquardt()

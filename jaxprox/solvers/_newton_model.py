@@ -19,7 +19,6 @@ from jaxprox.linalg.power_iteration import power_iteration
 from jaxprox.solvers._faces import face_at, has_faces
 
 _INNER_STEPS = 5000
-_MATRIX_FREE_FACES = 4  # each takes a whole solve, which the next outer step would redo anyway
 
 
 class Model(NamedTuple):
@@ -43,7 +42,9 @@ class Proposal(NamedTuple):
 
 def propose(problem: Problem, like: Tree, model: Model, damping: Array, rtol: Array) -> Proposal:
     """Minimise the damped model, to a relative residual of `rtol`."""
-    solve = _by_faces if has_faces(problem, like) else _by_fista
+    # Each face takes a whole solve, which is only cheap with the Hessian at hand.
+    exact = problem.prox._is_zero or (model.dense and has_faces(problem, like))
+    solve = _by_faces if exact else _by_fista
     return solve(problem, like, model, damping, rtol)
 
 
@@ -92,7 +93,7 @@ def _conjugate_gradients(
 
 
 def _by_faces(problem: Problem, like: Tree, model: Model, damping: Array, rtol: Array) -> Proposal:
-    """An active-set method: go towards the minimiser on the face, and hold what reaches its edge."""
+    """An active-set method: head for the minimiser on the face, and hold what reaches its edge."""
     x, face = model.x, face_at(problem, like, model.x, model.grad)
     shift = face.curvature + damping * model.metric
 
@@ -122,8 +123,7 @@ def _by_faces(problem: Problem, like: Tree, model: Model, damping: Array, rtol: 
         z = x + d
     else:
         start = x, face.slope, face.free, jnp.array(True), jnp.zeros_like(damping)
-        limit = len(x) if model.dense else _MATRIX_FREE_FACES
-        (z, *_, short), _ = iterate(advance, start, lambda carry: carry[3], limit)
+        (z, *_, short), _ = iterate(advance, start, lambda carry: carry[3], len(x))
     d = z - x
     linear, curvature = reductions.sums(
         d * (face.slope + face.curvature * d / 2), d * model.product(d)

@@ -1,8 +1,8 @@
 """The stopping test: the Newton step to a solution, beside the size of each entry.
 
 A solution is a fixed point of `z = prox(x − γ∇f(x), γ)`. One Newton step on that equation estimates
-`x* − x` in any units. With `P` the Jacobian of the prox, it solves a symmetric system on the entries
-that the prox leaves free, which for `g = 0` is `Hd = −∇f`.
+`x* − x` in any units. With `P` the Jacobian of the prox, it solves a symmetric system on the
+entries that the prox leaves free, which for `g = 0` is `Hd = −∇f`.
 """
 
 from collections.abc import Callable
@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxprox.base import tree
 from jaxprox.base.tree import Tree
-from jaxprox.core.expansion import Expansion, by_entry, expand, flat_prox
+from jaxprox.core.expansion import Expansion, by_entry, flat_prox
 from jaxprox.core.operator import is_whole
 from jaxprox.core.problem import Problem
 from jaxprox.core.solver import Certificate, Scales
@@ -22,13 +22,12 @@ from jaxprox.linalg import reductions
 from jaxprox.linalg.equilibration import signs
 from jaxprox.linalg.krylov import INDEFINITE, SINGULAR, smoothed_cg
 from jaxprox.steps._initial import step_of_g
-from jaxprox.stopping.scales import FEW, typical_size
+from jaxprox.stopping.scales import FEW
 
 ROUNDING = 8  # a gradient within so many eps of its terms is as small as it can be made
 NOISE = 4  # a slope within so many times the gradient's measured rounding may be that alone
 FLAT = 2  # curvature within so many eps of the diagonal's cannot be told from 0
 REDUCTION = 1e-3  # of a gradient that is mostly rounding, so that a slope beneath that shows
-STEADY_STEPS = 8  # one may land where rounding happens to be the same
 
 
 class _System(NamedTuple):
@@ -38,7 +37,7 @@ class _System(NamedTuple):
     rhs: Array
     step: Callable[[Array], Array]
     restrict: Callable[[Array], Array]  # to the directions that are free
-    weight: Array  # `rhs` is this times the gradient of f + g
+    weight: Any  # `rhs` is this times the gradient of f + g
     curvature: Array  # of f + g along each entry
     noise: Array  # in the gradient of f + g
     size: Array  # of each entry, before `f` has its say
@@ -73,78 +72,71 @@ def certify(
     x, eps = f.x, tree.eps(point)
     step = jnp.where((step > 0) & (step < jnp.inf), step, 1).astype(x.dtype)
     # Where the Hessian is not finite, the solver's step stands in for it.
-    smooth = tree.all_finite(scales)
-    scales = tree.where(smooth, scales, Scales(1 / step + 0 * x, jnp.abs(x) / step, 0 * x))
+    smooth = jnp.isfinite(sum(scales))
+    stand_in = 1 / step, jnp.abs(x) / step, 0
+    scales = Scales(*(jnp.where(smooth, *pair) for pair in zip(scales, stand_in, strict=True)))
     build = _by_entry if by_entry(problem, point) else _coupled
     system = build(problem, point, f, scales, step)
 
     # An entry at 0 takes its size from the terms of its gradient: those of the other entries, and
     # those that its rounding reveals. In a sum of squares the second are at most √(2f·curvature).
-    curvature, root = system.curvature, jnp.sqrt(system.curvature)
-    hidden = jnp.minimum(system.noise / eps, jnp.sqrt(jnp.abs(f.value)) * root)
-    size = system.size + (scales.coupling + hidden) / curvature
-    size += eps**2 / tol * typical_size(x, scales.curvature)
+    unit = lax.rsqrt(system.curvature)  # of each entry: equal numbers of them change `f` alike
+    hidden = jnp.minimum(system.noise * (1 / eps), jnp.sqrt(jnp.abs(f.value)) / unit)
+    least, *floors = _floors(x, tree.ravel_real(start)[0], scales.curvature, eps, tol)
+    size = system.size + (scales.coupling + hidden) * unit * unit + least
 
-    scale = system.weight / root  # gives the system a diagonal of about 1
+    scale = system.weight * unit  # gives the system a diagonal of about 1
     rhs, few = scale * system.rhs, len(x) <= FEW
-    backward = tree.max_abs(tree.ratio(rhs, root * size))
+    # A gradient may round to 0 by luck. With its rounding added, the step shows what that can hide.
+    b = rhs + scale * system.restrict(signs(x, 1)[0] * scales.noise / 2) if few else rhs
+    backward, peak = reductions.peaks(tree.ratio(rhs * unit, size), b)
     # What is left could hide an error of `tol` only at a condition number above `1/tol`.
     rtol = jnp.maximum(tol**2 / backward, REDUCTION * jnp.minimum(eps / backward, 1))
-    # A gradient may round to 0 by luck. With its rounding added, the step shows what that can hide.
-    blur = system.restrict(signs(x, 1)[0] * scales.noise / 2) if few else 0
     u, ending = smoothed_cg(
         lambda u: scale * system.matvec(scale * u),
-        rhs + scale * blur,
+        b,
+        peak,
         rtol=eps if few else rtol,
         noise=NOISE * scale * system.noise,
         flat=FLAT * (jnp.clip(backward, eps, eps**0.5) if f.exact else eps**0.5),
-        enough=jnp.inf if finish else jnp.sqrt(tol) * root * size,
-        max_steps=jnp.where(smooth, budget, 0),
+        enough=None if finish or few else jnp.sqrt(tol) * size / unit,
+        max_steps=budget,
     )
+    d = system.step(scale * jnp.where(jnp.isfinite(u), u, rhs))
     saddle = ending == INDEFINITE  # no solution, however short the step
-    u = scale * jnp.where(tree.all_finite(u) & jnp.any(u != 0), u, rhs)
-    d = system.step(u)
-    distance = jnp.maximum(jnp.maximum(jnp.abs(d), jnp.abs(rhs) / root), saddle * jnp.abs(x))
-
-    def error(zero: Array) -> Array:
-        """Where an entry within `zero` of its start counts as 0, and has that for its size."""
-        floor = _size_at_zero(x, tree.ravel_real(start)[0], scales.curvature, zero) / tol
-        worst = tree.max_abs(tree.ratio(distance, size + floor))
-        return jnp.where(jnp.isfinite(f.value), jnp.minimum(worst, 1 / eps), jnp.nan)
-
-    steady = _is_steady(problem, point, f, d) if few and not problem._quadratic else True
-    # A flat direction passes for a null space only if the others are far from flat.
-    strict, settled = error(tol**2), error(tol)
-    steady &= (ending != SINGULAR) | (settled <= tol**0.75)
+    distance = jnp.maximum(jnp.maximum(jnp.abs(d), jnp.abs(rhs) * unit), saddle * jnp.abs(x))
+    worst = reductions.peaks(*(tree.ratio(distance, size + floor) for floor in floors))
+    sound = lambda error: jnp.where(jnp.isfinite(f.value), jnp.minimum(error, 1 / eps), jnp.nan)
+    strict, settled = map(sound, worst)
     return Certificate(
         strict,
         f.value,
         jnp.broadcast_to(system.prox_step, x.shape),
         settled,
         at_rounding=backward <= ROUNDING * eps,
-        steady=steady,
+        # A flat direction passes for a null space only if the others are far from flat.
+        steady=(ending != SINGULAR) | (settled <= tol**0.75),
+        infeasible=jnp.array(False),
         newton_step=d,
         curvature=scales.curvature,
     )
 
 
-def _size_at_zero(x: Array, start: Array, curvature: Array, fraction: Array) -> Array:
-    """That `fraction` of an entry's start, if it has shrunk so far. Its gradient has no terms then."""
-    shrunk = jnp.abs(x) <= fraction * jnp.abs(start)
-    borrowed = typical_size(jnp.where(shrunk, start, 0), curvature)
-    floor = fraction * jnp.where(start != 0, jnp.abs(start), borrowed)
-    return jnp.where(jnp.abs(x) <= floor, floor, 0)
+def _floors(x: Array, start: Array, curvature: Array, eps: float, tol: Array) -> list[Array]:
+    """Sizes for an entry whose solution is 0 and whose gradient has no terms.
 
-
-def _is_steady(problem: Problem, point: Tree, f: Expansion, d: Array) -> Array:
-    """Whether the curvature along `d` holds for several steps, as Kantorovich's theorem asks.
-
-    In a curved valley the rounding of `x` alone can make it many times what it is on the floor.
+    It counts as 0 within `eps²` of the largest entry, in its own units; or within `tol²` of its
+    start; or, once the solver is stuck, within `tol` of that.
     """
-    beyond = expand(problem, tree.ravel_real(point)[1](f.x + STEADY_STEPS * d))
-    unit = tree.ratio(d, tree.max_abs(d))
-    here, there = reductions.sums(unit * f.product(unit), unit * beyond.product(unit))
-    return jnp.abs(there - here) <= jnp.abs(here) / 2
+    root, fractions = jnp.sqrt(curvature), (tol**2, tol)
+    shrunk = [jnp.where(jnp.abs(x) <= share * jnp.abs(start), start, 0) for share in fractions]
+    largest = reductions.peaks(*(root * v for v in (x, *shrunk)))
+    borrowed = [jnp.where(curvature > 0, peak / root, 0) for peak in largest]
+    floors = [eps**2 / tol * borrowed[0]]
+    for share, other in zip(fractions, borrowed[1:], strict=True):
+        floor = share * jnp.where(start != 0, jnp.abs(start), other)
+        floors.append(jnp.where(jnp.abs(x) <= floor, floor / tol, 0))
+    return floors
 
 
 def _by_entry(problem: Problem, point: Tree, f: Expansion, scales: Scales, step: Array) -> _System:
@@ -157,10 +149,13 @@ def _by_entry(problem: Problem, point: Tree, f: Expansion, scales: Scales, step:
     if not g._convex:  # its fixed points at one step are not those at a longer one
         gamma = jnp.minimum(gamma, step)
     metric = jnp.where(metric > 0, metric, 1 / gamma)
+    if g._is_zero:
+        same, noise = lambda u: u, scales.noise + eps * jnp.abs(f.grad)
+        return _System(f.product, -f.grad, same, same, 1, metric, noise, jnp.abs(x), gamma)
     v = x - gamma * f.grad
     z, jacobian = _linearise(problem, point, v, gamma)
     p, slope, blur = jacobian(jnp.ones_like(x)), (v - z) / gamma, jnp.where(v == z, 0, jnp.abs(v))
-    if g._piecewise and not g._is_zero:  # the exact slope, where `v − z` has the rounding of x
+    if g._piecewise:  # the exact slope, where `v − z` has the rounding of x
         ends = g._subdifferential(tree.ravel_real(point)[1](z))
         slope, blur = (
             jnp.clip(slope, *(tree.ravel_real(tree.cast(e, point))[0] for e in ends)),
@@ -190,6 +185,8 @@ def _coupled(problem: Problem, point: Tree, f: Expansion, scales: Scales, step: 
     gamma = jnp.where(gamma < jnp.inf, gamma, _long_step(problem, point, step)).astype(x.dtype)
     if not problem.prox._convex:
         gamma = jnp.minimum(gamma, step)
+    elif not is_whole(problem.prox, point):  # an inner loop left x only as exact as this step shows
+        gamma = jnp.maximum(gamma, jnp.minimum(step, 1 / steepest))
     v = x - gamma * f.grad
     z, P = _linearise(problem, point, v, gamma)
     change = -(gamma * f.grad + (v - z))  # `z − x`, but not lost in the rounding of x

@@ -1,42 +1,66 @@
 """The units of each entry, read off `f` at the point."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox.base import tree
+from jaxprox.base.loop import iterate
 from jaxprox.core.expansion import Expansion
 from jaxprox.core.solver import Scales
-from jaxprox.linalg.equilibration import equilibrate, signs
+from jaxprox.linalg import equilibration, reductions
 
 FEW = 32  # up to so many unknowns, a product for each gives the exact diagonal of the Hessian
-_FACTORS = (0.7, 1 / 3, 0.9)  # none is a power of 2, so each rounds the gradient's terms anew
+# Each probe is `c·∇f + t·H(±x)`. No factor is a power of 2, so each rounds the terms anew.
+_C = 0.7, 1 / 3, 0.0, 0.0, 0.0, 0.0
+_T = 0.0, 0.0, 0.7, 1 / 3, 0.9, 1.0
 
 
 def measure(f: Expansion, eps: float) -> Scales:
     """From one batch of products with the Hessian, and for many unknowns a few more."""
-    x, count = f.x, len(_FACTORS)
-    few, factors, moves = len(x) <= FEW, np.array(_FACTORS, x.dtype), signs(x, 2) * x[None]
-    probes = [jnp.zeros((count, len(x)), x.dtype), factors[:, None] * moves[:1]]
-    probes = jnp.concatenate([*probes, jnp.eye(len(x), dtype=x.dtype) if few else moves[1:]])
-    rows = jax.vmap(f.pull)(np.pad(factors, (0, len(probes) - count)).astype(f.value.dtype), probes)
-
-    def rounding(first: int) -> Array:
-        a, b, c = (rows[first + i] / factor for i, factor in enumerate(_FACTORS))
-        return jnp.maximum(jnp.abs(a - b), jnp.abs(b - c))
-
-    # Terms of `Hx` that cancel, as those of orthogonal columns do, still show in its rounding.
-    hidden = rounding(count) / eps if f.exact else 0
-    if few:
-        hessian = jnp.abs(rows[2 * count :])
-        coupling = jnp.maximum(hidden, jnp.sum(hessian * jnp.abs(x)[None], axis=1))
-        return Scales(jnp.diagonal(hessian), coupling, rounding(0))
-    coupling = jnp.maximum(hidden, jnp.abs(rows[count]) + jnp.abs(rows[-1]))
-    return Scales(equilibrate(jax.vmap(f.product), x), coupling, rounding(0))
+    return with_hessian(f, eps)[0] if len(f.x) <= FEW else _estimate(f, eps)
 
 
-def typical_size(x: Array, curvature: Array) -> Array:
-    """The largest entry of `x`, in the units of each entry: equal ones change `f` alike."""
-    root = jnp.sqrt(curvature)
-    return jnp.where(curvature > 0, tree.max_abs(root * x) / root, jnp.abs(x))
+def with_hessian(f: Expansion, eps: float) -> tuple[Scales, Array]:
+    """For few unknowns: their scales, and the Hessian."""
+    (c, moves), eye = _probes(f), np.eye(len(f.x), dtype=f.x.dtype)
+    rows = jax.vmap(f.pull)(np.pad(c, (0, len(eye))), jnp.concatenate([moves, eye]))
+    (noise, hidden), hessian = _rounding(f, rows, eps), rows[len(c) :]
+    parts = jnp.abs(jnp.where(eye > 0, hessian, 0)), jnp.abs(hessian * f.x[None])
+    diagonal, terms = reductions.sums(*(part.T for part in parts))
+    return Scales(diagonal, jnp.maximum(hidden, terms), noise), hessian
+
+
+def _estimate(f: Expansion, eps: float) -> Scales:
+    """The probes go first, then Ruiz's rounds. One loop serves both, to hold `f` only once."""
+    c, moves = _probes(f)
+
+    def round_(carry: tuple[Scales, Array, Array]) -> tuple[Scales, Array, Array]:
+        old, _, count = carry
+        first, d = count == 0, old.curvature
+        probes = jnp.where(first, moves, equilibration.probes(d, count))
+        rows = jax.vmap(f.pull)(jnp.where(first, c, 0), probes)
+        (noise, hidden), (following, even) = _rounding(f, rows, eps), equilibration.rescale(d, rows)
+        coupling = jnp.maximum(hidden, jnp.abs(rows[-2]) + jnp.abs(rows[-1]))
+        pairs = zip((d, coupling, noise), (following, *old[1:]), strict=True)
+        return Scales(*(jnp.where(first, *pair) for pair in pairs)), even & ~first, count + 1
+
+    ones = jnp.ones_like(f.x)
+    start = Scales(ones, ones, ones), jnp.array(False), jnp.int32(0)
+    return iterate(round_, start, lambda carry: ~carry[1], 1 + equilibration.ROUNDS)[0][0]
+
+
+def _probes(f: Expansion) -> tuple[np.ndarray, Array]:
+    signs = equilibration.signs(f.x, 2)
+    signs = jnp.where(np.array(_T)[:, None] == 1, signs[1:], signs[:1])
+    return np.array(_C, f.value.dtype), np.array(_T, f.x.dtype)[:, None] * signs * f.x[None]
+
+
+def _rounding(f: Expansion, rows: Array, eps: float) -> tuple[Array, Any]:
+    """That of the gradient, and the size of the terms of `Hx` that its rounding reveals."""
+    spread = lambda a, b, c: jnp.maximum(jnp.abs(a - b), jnp.abs(b - c))
+    plain = [rows[i] * (1 / (_C[i] + _T[i])) for i in range(5)]
+    # Terms that cancel, as those of orthogonal columns do, show in no other way.
+    return spread(f.grad, *plain[:2]), spread(*plain[2:]) * (1 / eps) if f.exact else 0

@@ -1,18 +1,23 @@
 """Which test a solver's state gets, and what its figure counts for."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.base import tree
+from jaxprox.base.loop import iterate
 from jaxprox.base.tree import Tree
 from jaxprox.core.expansion import expand
 from jaxprox.core.problem import Problem
 from jaxprox.core.solver import Certificate, Solver
+from jaxprox.linalg import reductions
 from jaxprox.stopping import kkt, newton_step, scales
 
 _LEAST_PRODUCTS = 12  # find the few flat directions of a large problem, even after a warm start
+_STEADY_STEPS = 8  # one may land where rounding happens to be the same
 
 
 def default_tol(x: Tree) -> float:
@@ -38,19 +43,56 @@ def certify(
             tol=jnp.where(tol > 0, tol, default_tol(start)),
             budget=_budget(size, products),
         )
-    f, known = solver._expansion(problem, state) or (expand(problem, state.x), None)
-    products += solver._extra_products(state)
-    return newton_step.certify(
+    x, unravel = tree.ravel_real(state.x)
+    eps, tol = tree.eps(start), jnp.where(tol > 0, tol, default_tol(start))
+    test = functools.partial(
+        newton_step.certify,
         problem,
-        state.x,
-        f,
-        known or scales.measure(f, tree.eps(start)),
         step=solver._prox_step(problem, state),
         start=start,
-        tol=jnp.where(tol > 0, tol, default_tol(start)),
-        budget=_budget(len(f.x), products),
+        tol=tol,
+        budget=_budget(len(x), products + solver._extra_products(state)),
         finish=solver._learns(state),
     )
+    if (known := solver._expansion(problem, state)) is not None:
+        return test(state.x, *known)
+    if len(x) > scales.FEW or problem._quadratic:
+        f = expand(problem, state.x)
+        return test(state.x, f, scales.measure(f, eps))
+
+    def examine(x: Array) -> tuple[Certificate, Array]:
+        f = expand(problem, unravel(x))
+        units, hessian = scales.with_hessian(f, eps)
+        return test(unravel(x), f, units), hessian
+
+    return _if_steady(examine, x, tol)
+
+
+def _if_steady(
+    examine: Callable[[Array], tuple[Certificate, Array]], x: Array, tol: Array
+) -> Certificate:
+    """The test at `x`. If the verdict hangs on `steady`, it runs again a few Newton steps on.
+
+    Kantorovich's theorem asks that the curvature hold that far. In a curved valley the rounding of
+    `x` alone can make it many times what it is on the floor. A loop holds `f` only once.
+    """
+
+    def look(carry: tuple[Certificate, Array, Array]) -> tuple[Certificate, Array, Array]:
+        old, here, looks = carry
+        d = old.newton_step
+        found, there = examine(jnp.where(looks == 0, x, x + _STEADY_STEPS * d))
+        along = d[:, None] * d[None]
+        curvature, change = reductions.sums(*((along * h).ravel() for h in (here, there - here)))
+        steady = old.steady & (jnp.abs(change) <= jnp.abs(curvature) / 2)
+        return tree.where(looks == 0, found, old._replace(steady=steady)), there, looks + 1
+
+    def doubtful(carry: tuple[Certificate, Array, Array]) -> Array:
+        return (carry[2] == 0) | ((carry[0].error > tol) & (carry[0].settled ** 2 <= tol))
+
+    zero, blank, no = jnp.zeros((), x.dtype), jnp.zeros_like(x), jnp.array(False)
+    start = Certificate(zero, zero, blank, zero, no, no, no, blank, blank)
+    hessian = jnp.zeros((len(x), len(x)), x.dtype)
+    return iterate(look, (start, hessian, jnp.int32(0)), doubtful, 2)[0][0]
 
 
 def _budget(size: int, products: Array) -> Any:

@@ -44,6 +44,8 @@ PROBLEMS = {
     "douglas_rachford": lambda A, w: (None, prox.l2(w) + sets.hyperplane(A[0], 1.0)),
     "fista": lambda A, w: (lambda x: jnp.sum(jnp.cosh(A @ x - B)), prox.l1(w)),
     "gradient_descent": lambda A, w: (losses.huber(A, B, w), None),
+    "lbfgs": regress(prox.l1),
+    "levenberg_marquardt": lambda A, w: (losses.residuals(lambda x: A @ x - B), sets.box(-w, w)),
     "primal_dual": lambda A, w: (losses.hinge(A, B > 0), prox.squared_l2(w)),
     "projected_gradient": regress(sets.l2_ball),
     "proximal_gradient": regress(prox.l1),

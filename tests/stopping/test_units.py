@@ -124,6 +124,10 @@ def test_a_curve_of_solutions_converges(dtype):
     assert result.converged.all()
     for row, p in zip(y, np.asarray(result.x), strict=True):
         best = scipy.optimize.least_squares(
-            lambda q: q[0] * np.exp(-q[1] * t) - row, [3, 1], ftol=1e-15, gtol=1e-15, xtol=1e-15
-        ).x  # noqa: B023
+            lambda q, y=row: q[0] * np.exp(-q[1] * t) - y,
+            [3, 1],
+            ftol=1e-15,
+            gtol=1e-15,
+            xtol=1e-15,
+        ).x
         np.testing.assert_allclose([p[0] * p[1], p[2]], best, rtol=ACCURACY[dtype])
