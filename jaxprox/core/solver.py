@@ -36,6 +36,8 @@ class Certificate(NamedTuple):
     infeasible: Any = False  # there is evidence that the constraints have no point in common
     newton_step: Array | None = None
     curvature: Array | None = None
+    unbounded: Any = False  # the objective falls without end along a ray that the constraints allow
+    state: Any = None  # the solver's state at a better point, if the figures are of that one
 
 
 def own_certificate(state: Any, value: Array) -> Certificate:
@@ -57,6 +59,7 @@ class Solver(Struct):
     _margin: ClassVar[float] = 10  # the first test waits for an estimate so far below `tol`
     _implicit: ClassVar[bool] = True  # its answer is a fixed point, which can be differentiated
     _finishes: ClassVar[bool] = True  # running out of steps is a failure
+    _strays: ClassVar[bool] = False  # `x` may leave the domain of `f`, and come back
 
     def init(self, problem: Problem, x0: Tree) -> Any:
         """The state at `x0`. Raises if this solver cannot take the problem."""
@@ -94,6 +97,10 @@ class Solver(Struct):
     def _dual(self, problem: Problem, state: Any) -> tuple[Splitting, list[Tree]] | None:
         """The terms of `g` and their multipliers, if this solver splits it."""
         return None
+
+    def _move(self, problem: Problem, state: Any, x: Tree, y: list[Tree]) -> Any:
+        """`state` at another point and multipliers, which are in the units of `_dual`."""
+        raise NotImplementedError
 
     def _certify(self, problem: Problem, state: Any) -> Certificate | None:
         """The solver's own measure of `state`, if the usual stopping test does not suit it."""

@@ -53,9 +53,6 @@ class Recorder(Struct):
             lambda rows, row: rows.at[count].set(row.astype(rows.dtype)), history, entry
         )
 
-    def amend(self, history: Any, count: Array, residual: Array) -> Any:
-        return history and history.replace(residual=history.residual.at[count].set(residual))
-
     def _entry(self, x: Tree, metrics: Callable[[], Any]) -> History:
         value, residual, step_size = metrics()
         return History(value, residual, step_size, self._extra(x))

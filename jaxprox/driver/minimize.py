@@ -138,9 +138,11 @@ def _run(solver: Solver, problem: Problem, x0: Tree, settings: Settings) -> Resu
         return solver._resume(problem, state, old) if same_layout(state, old) else state
 
     def forward() -> tuple[Run, Array, Array]:
-        state = start(problem)
-        done = run(solver, problem, state, tol, settings.max_steps, recorder, settings.monitor)
-        return done, *_verdict(problem, done, tol)
+        state, polish = start(problem), settings.unrolled_steps is None  # a replay has only steps
+        done = run(
+            solver, problem, state, tol, settings.max_steps, recorder, settings.monitor, polish
+        )
+        return done, *_verdict(problem, x0, done, tol)
 
     done, status, met = detached(forward)
     steps, state = done.steps, done.steps.state
@@ -156,12 +158,12 @@ def _run(solver: Solver, problem: Problem, x0: Tree, settings: Settings) -> Resu
     return Result(x, value, None, status, steps.residual, steps.num_steps, history, state)
 
 
-def _verdict(problem: Problem, done: Run, tol: Array) -> tuple[Array, Array]:
+def _verdict(problem: Problem, x0: Tree, done: Run, tol: Array) -> tuple[Array, Array]:
     """The final status, and whether the constraints count as met."""
     x, status, g = done.steps.state.x, done.steps.status, problem.prox
     sound = tree.every(jax.tree.map(lambda v: v == v, (g, tol)))
     if g._constrains:  # sound input, yet no projection: the set is empty
-        empty = sound & tree.all_finite((done.value, x)) & ~tree.all_finite(problem._into_domain(x))
+        empty = sound & tree.all_finite(x0) & ~tree.all_finite(problem._into_domain(x0))
         status = jnp.where(
             empty & (status == int(Status.NON_FINITE)), int(Status.INFEASIBLE), status
         )

@@ -57,8 +57,9 @@ def run(
     max_steps: Array,
     recorder: Recorder,
     monitor: Monitor,
+    polish: bool = True,
 ) -> Run:
-    """From `state` to the end of the solve."""
+    """From `state` to the end of the solve. With `polish`, a test may move the point."""
     eps, start = tree.eps(state.x), state.x
 
     def estimate(state: Any) -> tuple[Array, Array]:
@@ -82,7 +83,7 @@ def run(
         stalled, scheduled = s.status == int(Status.STALLED), s.num_steps >= r.due
         # A test that may end the solve can cost about what the solve did, and any other far less.
         products = jnp.where(stalled | ~scheduled, 2 * s.num_steps, s.num_steps // 8)
-        found = verdict.certify(solver, problem, s.state, start, tol, products)
+        found = verdict.certify(solver, problem, s.state, start, tol, products, polish)
         idle = stalled | (scheduled & (raw <= _MOTIONLESS * eps) & (tol > 0) & solver._finishes)
         # A solver that can use what the test found gets one more try after each improvement.
         stuck = idle & (found.error > _IMPROVEMENT * r.best) | (
@@ -92,21 +93,24 @@ def run(
         status = status_if(
             ((residual <= tol) & ((tol > 0) | ended), Status.CONVERGED),
             (found.infeasible, Status.INFEASIBLE),
-            (jnp.isnan(residual), Status.NON_FINITE),
+            (found.unbounded, Status.DIVERGED),
+            (jnp.isnan(residual) & (not solver._strays), Status.NON_FINITE),
             (stuck, Status.STALLED),
             (ended, Status.MAX_STEPS),
         )
         status = jnp.where((s.status == RUNNING) | stalled, status, s.status)
-        history = recorder.amend(s.history, s.num_steps, residual)
+        state = solver._learn(s.state, found) if found.state is None else found.state
+        s = Steps(state, s.num_steps, residual, status, s.history)
+        history = recorder.write(s.history, s.num_steps, state.x, lambda: metrics(s))
         correction = jnp.clip(residual / raw, 1e-3, 1 / eps)
         return r._replace(
-            steps=Steps(solver._learn(s.state, found), s.num_steps, residual, status, history),
+            steps=s._replace(history=history),
             value=found.value,
             prox_step=found.step,
             correction=jnp.where(correction > 0, correction, 1),
             small=jnp.minimum(r.small, tree.max_abs(s.state.x) / 100),
             due=jnp.where(scheduled, jnp.minimum(r.due, 2**29) * 2, r.due),
-            best=jnp.where(scheduled | stalled, jnp.minimum(r.best, found.error), r.best),
+            best=jnp.where(scheduled | stalled, jnp.fmin(r.best, found.error), r.best),
         )
 
     def round_(r: Run) -> Run:

@@ -28,6 +28,7 @@ ROUNDING = 8  # a gradient within so many eps of its terms is as small as it can
 NOISE = 4  # a slope within so many times the gradient's measured rounding may be that alone
 FLAT = 2  # curvature within so many eps of the diagonal's cannot be told from 0
 REDUCTION = 1e-3  # of a gradient that is mostly rounding, so that a slope beneath that shows
+NEGLIGIBLE = 0.75  # a split term gives no exact 0, so `eps` to this power of a sum counts as 0
 STEADY_STEPS = 8  # one may land where rounding happens to be the same
 
 
@@ -186,7 +187,9 @@ def _coupled(problem: Problem, point: Tree, f: Expansion, scales: Scales, step: 
     x, eps = f.x, tree.eps(point)
     norm, terms = reductions.norms(x, scales.coupling + jnp.abs(f.grad) + scales.noise / eps)
     steepest = tree.max_abs(scales.curvature)
-    gamma = jnp.where(norm > 0, norm / terms, 1 / steepest)
+    # An inner loop gives no exact 0, but a share of the step that led there.
+    zero = 0 if is_whole(problem.prox, point) else eps**NEGLIGIBLE * terms / steepest
+    gamma = jnp.where(norm > jnp.where(steepest > 0, zero, 0), norm / terms, 1 / steepest)
     gamma = jnp.where(gamma < jnp.inf, gamma, _long_step(problem, point, step)).astype(x.dtype)
     if not problem.prox._convex:
         gamma = jnp.minimum(gamma, step)

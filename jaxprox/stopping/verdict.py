@@ -20,7 +20,13 @@ def default_tol(x: Tree) -> float:
 
 
 def certify(
-    solver: Solver, problem: Problem, state: Any, start: Tree, tol: Array, products: Array
+    solver: Solver,
+    problem: Problem,
+    state: Any,
+    start: Tree,
+    tol: Array,
+    products: Array,
+    polish: bool = False,
 ) -> Certificate:
     """Test `state`, with about so many `products` with the Hessian if the problem is large."""
     if (own := solver._certify(problem, state)) is not None:
@@ -28,7 +34,7 @@ def certify(
     dual, problem = solver._dual(problem, state), solver._restate(problem)
     if dual is not None and dual[1]:
         size = tree.size((state.x, dual[1]))
-        return kkt.certify(
+        found, better = kkt.certify(
             problem,
             dual[0],
             state.x,
@@ -37,7 +43,10 @@ def certify(
             start=start,
             tol=jnp.where(tol > 0, tol, default_tol(start)),
             budget=_budget(size, products),
+            polish=polish & (tol > 0),
         )
+        moved = solver._move(problem, state, better.x, better.y)
+        return found._replace(state=tree.where(better.moved, moved, state))
     f, known = solver._expansion(problem, state) or (expand(problem, state.x), None)
     products += solver._extra_products(state)
     return newton_step.certify(
