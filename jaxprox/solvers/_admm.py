@@ -64,6 +64,8 @@ class Admm(Splitter):
     relaxation: Array
     adaptive: bool = static()
 
+    _strays = True  # `f` acts on another copy
+
     def step(self, problem: Problem, state: AdmmState) -> AdmmState:
         parts, y = self._dual(problem, state)
         tau, omega = state.step_size, _copy_weight(parts, state.copy)
@@ -130,6 +132,13 @@ class Admm(Splitter):
         return AdmmState(
             x0, z, s, y, x0, parts.units, balance, factors, curvature, one, one, status
         )
+
+    def _move(self, problem: Problem, state: AdmmState, x: Tree, y: list[Tree]) -> AdmmState:
+        parts, s = self._dual(problem, state)[0], state.s
+        if not isinstance(parts.direct, Zero):
+            grad = parts.smooth(self._restate(problem))._evaluate(x).grad
+            s = tree.scale(-1, tree.add(grad, parts.adjoint(y, x)))
+        return state._replace(copy=x, u=x, z=parts.image(x), s=s, y=y)
 
     def _resume(self, problem: Problem, fresh: AdmmState, old: AdmmState) -> AdmmState:
         columns, rows = conversion(old.units, fresh.units)

@@ -110,6 +110,12 @@ class PrimalDual(Splitter):
         gamma_l, status = one * (problem.fun is not None), start_status(point, units)
         return PrimalDualState(point, (x0, point.grad), y, units, balance, gamma_l, one, status)
 
+    def _move(
+        self, problem: Problem, state: PrimalDualState, x: Tree, y: list[Tree]
+    ) -> PrimalDualState:
+        point = self._dual(problem, state)[0].smooth(self._restate(problem))._evaluate(x)
+        return state._replace(point=point, base=(x, point.grad), y=y)
+
     def _resume(
         self, problem: Problem, fresh: PrimalDualState, old: PrimalDualState
     ) -> PrimalDualState:

@@ -6,16 +6,18 @@ With `w = γy`, a solution and its multipliers are a fixed point of
 
 Each entry of the first must hold beside that entry's own terms, and each row of the second beside
 that row's. One Newton step on the pair then estimates `x* − x`, which shows a flat valley.
+If that is not small it is taken, and the test repeated: a polish on the active set.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.base import tree
+from jaxprox.base.loop import iterate
 from jaxprox.base.tree import Tree
 from jaxprox.core.expansion import by_entry, expand
 from jaxprox.core.problem import Problem
@@ -24,11 +26,19 @@ from jaxprox.core.splitting import Splitting
 from jaxprox.linalg import reductions
 from jaxprox.linalg.krylov import minres
 from jaxprox.linalg.row_norms import row_norms
-from jaxprox.stopping.infeasibility import rules_out
-from jaxprox.stopping.newton_step import FLAT, REDUCTION, ROUNDING
+from jaxprox.stopping.infeasibility import falls_forever, rules_out
+from jaxprox.stopping.newton_step import FLAT, NEGLIGIBLE, REDUCTION, ROUNDING
 from jaxprox.stopping.scales import measure
 
-NEGLIGIBLE = 0.75  # a split term gives no exact 0, so `eps` to this power of a sum counts as 0
+_POLISHES = 3  # Newton steps: one may change the active set, and one mend the rounding of another
+
+
+class Pair(NamedTuple):
+    """A point and its multipliers, in the units of the splitting."""
+
+    x: Tree
+    y: list[Tree]
+    moved: Array  # by a Newton step
 
 
 def certify(
@@ -41,8 +51,9 @@ def certify(
     start: Tree,
     tol: Array,
     budget: Array,
-) -> Certificate:
-    """How far `point` is from a solution.
+    polish: Any,
+) -> tuple[Certificate, Pair]:
+    """How far `point` is from a solution, or a better point is; and which point that is.
 
     Args:
         problem: what to measure against.
@@ -53,9 +64,36 @@ def certify(
         start: `x0`, the only scale for a solution at 0 on which no force acts.
         tol: says which forces can be resolved.
         budget: the limit on products with the Newton system.
+        polish: whether to look for a better point.
     """
-    eps, point, start = tree.eps(point), parts.inward(point), parts.inward(start)
-    f, (y, rows) = expand(parts.smooth(problem), point), tree.ravel_real(multipliers)
+    first = Pair(parts.inward(point), multipliers, jnp.array(False))
+    test = jax.jit(lambda pair: _test(problem, parts, pair, step, parts.inward(start), tol, budget))
+
+    def again(carry: Any) -> Any:
+        best, pair = carry
+        found, following = test(pair)
+        better = ~pair.moved | (found.error < best[0].error / 2)
+        going = polish & following.moved & better & (found.error > tol)
+        return tree.where(better, (found, pair), best), following._replace(moved=going)
+
+    blank = tree.zeros_like(jax.eval_shape(test, first)[0])
+    unfinished = lambda carry: carry[1].moved | (carry[0][0].error < 0)
+    carry = (blank._replace(error=blank.error - 1), first), first
+    return iterate(again, carry, unfinished, 1 + _POLISHES)[0][0]
+
+
+def _test(
+    problem: Problem,
+    parts: Splitting,
+    pair: Pair,
+    step: Array,
+    start: Tree,
+    tol: Array,
+    budget: Array,
+) -> tuple[Certificate, Pair]:
+    """The certificate of `pair`, and where the Newton step leads."""
+    eps, point = tree.eps(pair.x), pair.x
+    f, (y, rows) = expand(parts.smooth(problem), point), tree.ravel_real(pair.y)
     x, unravel, (forward, backward) = f.x, tree.ravel_real(point)[1], parts.flat_maps(point)
     y, step = y.astype(x.dtype), jnp.where((step > 0) & (step < jnp.inf), step, 1).astype(x.dtype)
     scales = Scales(0 * x, 0 * x, 0 * x) if problem.fun is None else measure(f, eps)
@@ -82,7 +120,8 @@ def certify(
     z, P = _linearise(lambda v: prox(v, gamma), v)
     change = -(gamma * slope + (v - z))
     # Weak forces get a longer step, up to where it lifts the rounding of the strongest to `tol`.
-    own = jnp.clip(jnp.fmin(size / forces, 1 / curvature), gamma, gamma * jnp.fmax(tol / eps, 1))
+    longest = jnp.where(force > 0, jnp.maximum(length / force, gamma), gamma)
+    own = jnp.clip(jnp.fmin(size / forces, 1 / curvature), gamma, longest * jnp.fmax(tol / eps, 1))
     if by_entry(problem._with(prox=parts.direct), point):
         ahead = x - own * slope
         imbalance = own * slope + (ahead - prox(ahead, unravel(own)))
@@ -105,16 +144,21 @@ def certify(
     violation = relative(gap, extent)
     residual = jnp.maximum(relative(imbalance, size), violation)
     rounding = tree.norm(gamma * noise + eps * size)
-    d = _newton_step(
+    near = smooth & (residual <= jnp.sqrt(tol))
+    along, dw = _newton_step(
         lambda a, b: (gamma * f.product(a) + backward(b), -forward(a)),
         lambda a, b: (P(a), b - Q(b)),
         (change, gap),
         rounding,
-        jnp.where(smooth & (residual <= jnp.sqrt(tol)), budget, 0),
+        jnp.where(near, budget, 0),
     )
-    error = jnp.maximum(residual, relative(d, size))
+    unbounded = falls_forever(problem, parts, point, f, steepest, change)
+    error = jnp.where(unbounded, 1, jnp.maximum(residual, relative(change + along, size)))
+    # From `z`, so that what the direct term holds at a kink or a bound is exactly there.
+    ahead = unravel(prox(z + along, jnp.zeros_like(gamma)))
+    following = Pair(ahead, rows(jnp.where(moved, y + (gap + dw) / gamma, 0)), near)
     sound = lambda e: jnp.where(jnp.isfinite(f.value), jnp.minimum(e, 1 / eps), jnp.nan)
-    return Certificate(
+    found = Certificate(
         sound(error),
         f.value,
         gamma * flat(parts.outward(parts.outward(unravel(jnp.ones_like(x))))),
@@ -122,7 +166,9 @@ def certify(
         sound(jnp.where(violation > tol, jnp.maximum(error, jnp.sqrt(violation)), error)),
         residual <= ROUNDING * eps,
         infeasible=problem.prox._constrains and rules_out(parts, point, y, terms),
+        unbounded=unbounded,
     )
+    return found, following
 
 
 def _newton_step(
@@ -131,8 +177,8 @@ def _newton_step(
     residual: tuple[Array, Array],
     rounding: Array,
     budget: Array,
-) -> Array:
-    """The part in `x` of the `d` that solves `d − P(d − Kd) = r`; 0 if it shows nothing.
+) -> list[Array]:
+    """The two halves of `d − r`, where `d − P(d − Kd) = r`; 0 if it shows nothing.
 
     `K` and `P` are the Jacobians `field` and `resolvent`. As in the implicit rule, `d = r + Pu`
     gives a system that is symmetric once the rows of the multipliers change sign.
@@ -152,7 +198,7 @@ def _newton_step(
     along = jnp.where(primal, u, 0)
     bend = matvec(along)
     curvature, length = reductions.sums(jnp.where(primal, u * bend, bend**2), along**2)
-    return jnp.where(jnp.abs(curvature) > FLAT * eps * length, r + norm * P(u), 0)[:count]
+    return jnp.split(jnp.where(jnp.abs(curvature) > FLAT * eps * length, norm * P(u), 0), [count])
 
 
 def _linearise(prox: Callable[[Array], Array], v: Array) -> tuple[Array, Any]:

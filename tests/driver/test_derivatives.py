@@ -235,7 +235,7 @@ def test_unrolling_reaches_the_start_the_step_and_the_history(mode):
     ids=lambda solver: solver._name,
 )
 def test_unrolled_agrees_with_implicit_at_convergence(solver):
-    c = np.array([1.0, 2.0])
+    c = np.array([1.1, 2.3])  # with round numbers a step can land on the solution by chance
 
     def total(w):  # a long trial step leaves the domain
         f = lambda x: jnp.sum(c * x - jnp.log(x))
