@@ -138,8 +138,10 @@ def _run(solver: Solver, problem: Problem, x0: Tree, settings: Settings) -> Resu
         return solver._resume(problem, state, old) if same_layout(state, old) else state
 
     def forward() -> tuple[Run, Array, Array]:
-        state = start(problem)
-        done = run(solver, problem, state, tol, settings.max_steps, recorder, settings.monitor)
+        state, polish = start(problem), settings.unrolled_steps is None  # a replay has only steps
+        done = run(
+            solver, problem, state, tol, settings.max_steps, recorder, settings.monitor, polish
+        )
         return done, *_verdict(problem, x0, done, tol)
 
     done, status, met = detached(forward)

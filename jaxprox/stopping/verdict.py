@@ -25,7 +25,13 @@ def default_tol(x: Tree) -> float:
 
 
 def certify(
-    solver: Solver, problem: Problem, state: Any, start: Tree, tol: Array, products: Array
+    solver: Solver,
+    problem: Problem,
+    state: Any,
+    start: Tree,
+    tol: Array,
+    products: Array,
+    polish: bool = False,
 ) -> Certificate:
     """Test `state`, with about so many `products` with the Hessian if the problem is large."""
     if (own := solver._certify(problem, state)) is not None:
@@ -33,7 +39,7 @@ def certify(
     dual, problem = solver._dual(problem, state), solver._restate(problem)
     if dual is not None and dual[1]:
         size = tree.size((state.x, dual[1]))
-        return kkt.certify(
+        found, better = kkt.certify(
             problem,
             dual[0],
             state.x,
@@ -42,7 +48,10 @@ def certify(
             start=start,
             tol=jnp.where(tol > 0, tol, default_tol(start)),
             budget=_budget(size, products),
+            polish=polish & (tol > 0),
         )
+        moved = solver._move(problem, state, better.x, better.y)
+        return found._replace(state=tree.where(better.moved, moved, state))
     x, unravel = tree.ravel_real(state.x)
     eps, tol = tree.eps(start), jnp.where(tol > 0, tol, default_tol(start))
     test = functools.partial(
@@ -90,7 +99,7 @@ def _if_steady(
         return (carry[2] == 0) | ((carry[0].error > tol) & (carry[0].settled ** 2 <= tol))
 
     zero, blank, no = jnp.zeros((), x.dtype), jnp.zeros_like(x), jnp.array(False)
-    start = Certificate(zero, zero, blank, zero, no, no, no, blank, blank)
+    start = Certificate(zero, zero, blank, zero, no, no, no, blank, blank, no)
     hessian = jnp.zeros((len(x), len(x)), x.dtype)
     return iterate(look, (start, hessian, jnp.int32(0)), doubtful, 2)[0][0]
 
