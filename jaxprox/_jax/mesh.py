@@ -12,15 +12,16 @@ from typing import Any
 import jax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
+from jaxprox._jax.eager import eager_jit
 from jaxprox._jax.program_cache import compiled
 from jaxprox._jax.tracers import is_traced
 from jaxprox.base.function import functions_in
 
 
 def compiled_on_mesh(fn: Callable[..., Any]) -> Callable[..., Any]:
-    """`compiled(fn)`, on Auto axes. Its outputs are sharded like its inputs."""
+    """`compiled(fn, eager_jit)`, on Auto axes. Its outputs are sharded like its inputs."""
 
-    @compiled
+    @functools.partial(compiled, jit=eager_jit)
     @functools.wraps(fn)
     def program(*args: Any) -> Any:
         types = [jax.typeof(leaf) for leaf in jax.tree.leaves(args)]

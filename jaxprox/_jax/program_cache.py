@@ -21,8 +21,8 @@ _PROGRAMS = 32  # for each compiled function
 _SIGNATURES = 64  # for each program
 
 
-def compiled(fn: Callable[..., Any]) -> Callable[..., Any]:
-    """`jax.jit(fn)` for positional pytree arguments that may hold a `Function`.
+def compiled(fn: Callable[..., Any], jit: Callable[..., Any] = jax.jit) -> Callable[..., Any]:
+    """`jit(fn)` for positional pytree arguments that may hold a `Function`.
 
     `jit` freezes the globals and closed-over values that a function read when it was traced, and
     compiles again for a new lambda. This does neither.
@@ -30,7 +30,7 @@ def compiled(fn: Callable[..., Any]) -> Callable[..., Any]:
     `fn` is traced from the top again whenever it calls a `Function` with new shapes, so it should
     make the first such call early, or `announce` it.
     """
-    plain, cache = jax.jit(fn), _Cache(fn)
+    plain, cache = jit(fn), _Cache(fn, jit)
 
     @functools.wraps(fn)
     def call(*args: Any) -> Any:
@@ -90,8 +90,8 @@ class _Recent:
 class _Cache:
     """The programs of `fn`. A key is the types of its arguments, then each jaxpr's fingerprint."""
 
-    def __init__(self, fn: Callable[..., Any]) -> None:
-        self.fn = fn
+    def __init__(self, fn: Callable[..., Any], jit: Callable[..., Any]) -> None:
+        self.fn, self.jit = fn, jit
         self.programs = _Recent(_PROGRAMS)
         self.asked = _Recent(8 * _PROGRAMS)  # the signature that `fn` needs next, after a key
 
@@ -104,7 +104,7 @@ class _Cache:
         while len(table) < _SIGNATURES:
             signature = self.asked.get(key)
             if signature is None:
-                program = self.programs.get(key) or _Program(self.fn, layout, functions, table)
+                program = self.programs.get(key) or _Program(self, layout, functions, table)
                 try:
                     output = program.jitted(arrays, constants)
                 except _Unknown as unknown:
@@ -131,12 +131,13 @@ class _Program:
 
     def __init__(
         self,
-        fn: Callable[..., Any],
+        cache: _Cache,
         layout: Layout,
         functions: list[Function],
         table: dict[Signature, Staged],
     ) -> None:
         self.table = table = dict(table)
+        fn = cache.fn
         labels = [(type(function), function.name, repr(function)) for function in functions]
 
         def program(arrays: list[Any], constants: list[Any]) -> _Output:
@@ -156,4 +157,4 @@ class _Program:
             return _Output(*staging.split(output, stand_ins))
 
         program.__name__ = fn.__name__
-        self.jitted = jax.jit(program)
+        self.jitted = cache.jit(program)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxprox._jax.closure import detached
+from jaxprox._jax.eager import outermost
 from jaxprox._jax.mesh import compiled_on_mesh, explicit_mesh, on_mesh
 from jaxprox._jax.program_cache import announce
 from jaxprox.base import tree
@@ -131,22 +132,22 @@ def _solve(given: Problem, x0: Tree, settings: Settings, batch: Batching) -> Res
 
 def _run(solver: Solver, problem: Problem, x0: Tree, settings: Settings) -> Result:
     tol, recorder = jnp.asarray(settings.tol, tree.real_dtype(x0)), settings.recorder
-    old = settings.state
+    old, eager = settings.state, outermost()
 
     def start(problem: Problem) -> Any:
         state = solver._init(problem, x0)
         return solver._resume(problem, state, old) if same_layout(state, old) else state
 
     def forward() -> tuple[Run, Array, Array]:
-        state, polish = start(problem), settings.unrolled_steps is None  # a replay has only steps
-        done = run(
-            solver, problem, state, tol, settings.max_steps, recorder, settings.monitor, polish
-        )
+        done = run(solver, problem, start(problem), settings, sliced=eager is not None)
         return done, *_verdict(problem, x0, done, tol)
 
     done, status, met = detached(forward)
     steps, state = done.steps, done.steps.state
-    if settings.unrolled_steps is None:
+    if eager is not None and not eager.differentiated:
+        x, history = state.x, steps.history
+        value = done.value + solver._restate(problem)._g(x)
+    elif settings.unrolled_steps is None:
         x, value = differentiate(solver, problem, done, tol, settings.backward)
         history = steps.history and implicit.without_derivative(steps.history, value)
     else:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._jax.batching import thinning_while
+from jaxprox._jax.eager import in_slices
 from jaxprox.base import tree
 from jaxprox.base.loop import iterate, unroll
 from jaxprox.base.tree import Tree
@@ -19,11 +20,12 @@ from jaxprox.core.problem import Problem
 from jaxprox.core.result import RUNNING, History, Status
 from jaxprox.core.solver import Solver, status_if
 from jaxprox.driver.history import Recorder, metrics_at
-from jaxprox.driver.progress import Monitor
+from jaxprox.driver.settings import Settings
 from jaxprox.stopping import verdict
 
 _IMPROVEMENT = 0.9  # an error above this share of the least so far has stopped falling
 _MOTIONLESS = 30  # an estimate within so many eps says that the steps are rounding
+_ENDLESS = 2**31 - 1
 
 
 class Steps(NamedTuple):
@@ -42,24 +44,19 @@ class Run(NamedTuple):
     steps: Steps
     value: Array  # f at the last test
     prox_step: Array  # likewise, for each entry; flat
-    correction: Array  # of the estimate; 0 until the first test
+    correction: Array  # of the estimate; 0 until the first test, and −1 if that is for the history
+    tested: Array  # the step of the last test
     due: Array  # the step of the next scheduled test
     best: Array  # the least error at those so far
     small: Array  # an x within this of 0 is worth a test, as no estimate is small beside it
     progress_state: Any
 
 
-def run(
-    solver: Solver,
-    problem: Problem,
-    state: Any,
-    tol: Array,
-    max_steps: Array,
-    recorder: Recorder,
-    monitor: Monitor,
-    polish: bool = True,
-) -> Run:
-    """From `state` to the end of the solve. With `polish`, a test may move the point."""
+def run(solver: Solver, problem: Problem, state: Any, settings: Settings, sliced: bool) -> Run:
+    """From `state` to the end of the solve. If `sliced`, Python gets control now and then."""
+    tol, max_steps = jnp.asarray(settings.tol, tree.real_dtype(state.x)), settings.max_steps
+    recorder, monitor = settings.recorder, settings.monitor
+    polish = settings.unrolled_steps is None  # a test may move the point, but a replay cannot
     eps, start = tree.eps(state.x), state.x
 
     def estimate(state: Any) -> tuple[Array, Array]:
@@ -103,47 +100,65 @@ def run(
         s = Steps(state, s.num_steps, residual, status, s.history)
         history = recorder.write(s.history, s.num_steps, state.x, lambda: metrics(s))
         correction = jnp.clip(residual / raw, 1e-3, 1 / eps)
-        return r._replace(
+        tested = r._replace(
             steps=s._replace(history=history),
             value=found.value,
+            tested=s.num_steps,
             prox_step=found.step,
             correction=jnp.where(correction > 0, correction, 1),
             small=jnp.minimum(r.small, tree.max_abs(s.state.x) / 100),
             due=jnp.where(scheduled, jnp.minimum(r.due, 2**29) * 2, r.due),
             best=jnp.where(scheduled | stalled, jnp.fmin(r.best, found.error), r.best),
         )
+        if not recorder.on:
+            return tested
+        # The test at the start is only for the history, which must not change the solve.
+        untouched = r._replace(steps=r.steps._replace(history=history), correction=0 * r.correction)
+        return tree.where(r.correction < 0, untouched, tested)
 
-    def round_(r: Run) -> Run:
-        first, last = r.steps.num_steps, jnp.minimum(r.due, max_steps)
+    def round_(r: Run, pause: Array | None = None) -> Run:
+        last = jnp.where(r.correction < 0, 0, jnp.minimum(r.due, max_steps))
         early = jnp.maximum(tol * jnp.clip(tol, 1 / solver._margin, 1), jnp.minimum(tol, 4 * eps))
         aim = jnp.where(r.correction > 0, tol / 2, early)
         near = lambda s: (s.residual <= aim) | (tree.max_abs(s.state.x) < r.small)
-        promising = lambda s: near(s) & (tol > 0) & (s.num_steps > first)
+        promising = lambda s: near(s) & (tol > 0) & (s.num_steps > r.tested)
         going = lambda s: (s.status == RUNNING) & ~promising(s) & (s.num_steps < last)
-        length = (jnp.minimum(last, r.progress_state.due) if monitor.on else last) - first
+        if monitor.on:
+            pause = jnp.minimum(last if pause is None else pause, r.progress_state.due)
+        length = _ENDLESS if pause is None else pause - r.steps.num_steps
         s, taken = iterate(lambda s: advance(r, s), r.steps, going, length, thinning_while)
         r = r._replace(steps=s)
-        if not monitor.on:
+        if pause is None:
             return test(r)
         r = lax.cond(going(s), lambda r: r, test, r)
+        if not monitor.on:
+            return r
         shown = monitor.update(r.progress_state, s.num_steps, lambda: metrics(r.steps), taken > 0)
         return r._replace(progress_state=shown)
 
-    residual, status = estimate(state)
-    steps, unknown = Steps(state, jnp.int32(0), residual, status, None), jnp.full_like(tol, jnp.inf)
-    if recorder.on:
-        first = verdict.certify(solver, problem, state, start, tol, steps.num_steps)
-        steps = steps._replace(residual=first.error)
-        steps = steps._replace(history=recorder.start(state.x, lambda: metrics(steps)))
-    blank, due = jnp.ones_like(tree.ravel_real(start)[0]), jnp.int32(solver._first_check)
-    small = (tol**2 * tree.max_abs(start) / 10).astype(tol.dtype)
-    r = Run(
-        steps, unknown, blank, jnp.zeros_like(tol), due, unknown, small, monitor.start(max_steps)
-    )
     # A failure at the start still gets its one test, which fills in the metrics.
-    r, _ = iterate(
-        round_, r, lambda r: (r.steps.status == RUNNING) | (r.correction == 0), 2**31 - 1
+    unfinished = lambda r: (r.steps.status == RUNNING) | (r.correction <= 0)
+
+    def slice_(r: Run, allowance: Array) -> Run:
+        pause = r.steps.num_steps + jnp.minimum(allowance, _ENDLESS - r.steps.num_steps)
+        more = lambda r: unfinished(r) & (r.steps.num_steps < pause)
+        return iterate(lambda r: round_(r, pause), r, more, _ENDLESS)[0]
+
+    steps = Steps(state, jnp.int32(0), *estimate(state), None)
+    if recorder.on:
+        steps = steps._replace(history=recorder.start(state.x, lambda: metrics(steps)))
+    r = Run(
+        steps,
+        value=jnp.full_like(tol, jnp.inf),
+        prox_step=jnp.ones_like(tree.ravel_real(start)[0]),
+        correction=jnp.full_like(tol, -1 if recorder.on else 0),
+        tested=steps.num_steps,
+        due=jnp.int32(solver._first_check),
+        best=jnp.full_like(tol, jnp.inf),
+        small=(tol**2 * tree.max_abs(start) / 10).astype(tol.dtype),
+        progress_state=monitor.start(max_steps),
     )
+    r = in_slices(slice_, r, unfinished) if sliced else iterate(round_, r, unfinished, _ENDLESS)[0]
     monitor.finish(r.progress_state, r.steps.num_steps, lambda: metrics(r.steps))
     return r
 

@@ -1,0 +1,77 @@
+"""Cut a traced program at its main loop, so that Python can run the loop."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.extend.core as jaxprs
+from jax import lax
+
+
+class Pieces(NamedTuple):
+    """`made` is what the first piece leaves for the others, and `state` what the loop carries."""
+
+    before: Callable[..., Any]  # inputs -> made, state
+    advance: Callable[..., Any]  # inputs, made, allowance, state -> unfinished, state
+    after: Callable[..., Any]  # inputs, made, state -> outputs
+
+
+def cut(closed: Any, mark: str, remake: bool) -> Pieces | None:
+    """The pieces around the first `while` in the scope `mark`, whose first carry is an allowance.
+
+    With `remake`, the last piece computes `made` again, so that derivatives pass through it. This
+    gives `None` if there is no such loop, or if JAX has changed.
+    """
+    try:
+        return _cut(closed, mark, remake)
+    except (AttributeError, KeyError, TypeError, StopIteration):
+        return None
+
+
+def _cut(closed: Any, mark: str, remake: bool) -> Pieces:
+    jaxpr = closed.jaxpr
+    at, loop = next((i, eqn) for i, eqn in enumerate(jaxpr.eqns) if _is_marked(eqn, mark))
+    early, late, inputs = jaxpr.eqns[:at], jaxpr.eqns[at + 1 :], jaxpr.invars
+    tested = loop.params["cond_nconsts"]
+    fixed = tested + loop.params["body_nconsts"]
+    test, body = (jaxprs.jaxpr_as_fun(loop.params[f"{k}_jaxpr"]) for k in ("cond", "body"))
+
+    atoms = list(loop.invars[:fixed])
+    atoms += [] if remake else [*(v for eqn in late for v in eqn.invars), *jaxpr.outvars]
+    needed = {v for v in atoms if not isinstance(v, jaxprs.Literal)}
+    kept = [v for eqn in early for v in eqn.outvars if v in needed]
+
+    def part(eqns: list[Any], invars: list[Any], outvars: list[Any]) -> Callable[..., Any]:
+        piece = jaxpr.replace(eqns=eqns, invars=invars, outvars=outvars)
+        return lambda *args: jax.core.eval_jaxpr(piece, closed.consts, *args)
+
+    start = part(early, inputs, [*kept, *loop.invars[fixed + 1 :]])
+    constants = part([], [*inputs, *kept], loop.invars[:fixed])
+    given = [*inputs, *([] if remake else kept), *loop.outvars[1:]]
+    finish = part([*early, *late] if remake else late, given, jaxpr.outvars)
+    # A weak type in the first state would compile the second slice again.
+    strong = lambda state: [
+        lax.convert_element_type(v, jax.typeof(v).dtype) if jax.typeof(v).weak_type else v
+        for v in state
+    ]
+
+    def before(inputs: list[Any]) -> Any:
+        outputs = start(*inputs)
+        return outputs[: len(kept)], strong(outputs[len(kept) :])
+
+    def advance(inputs: list[Any], made: list[Any], allowance: Any, state: list[Any]) -> Any:
+        values = constants(*inputs, *made)
+        carry = body(*values[tested:], allowance, *state)
+        return test(*values[:tested], *carry)[0], strong(carry[1:])
+
+    def after(inputs: list[Any], made: list[Any], state: list[Any]) -> Any:
+        return finish(*inputs, *([] if remake else made), *state)
+
+    return Pieces(before, advance, after)
+
+
+def _is_marked(eqn: Any, mark: str) -> bool:
+    """A loop under `vmap` does not count, as its test has an answer for each problem."""
+    if eqn.primitive.name != "while" or mark not in str(eqn.source_info.name_stack):
+        return False
+    return eqn.params["cond_jaxpr"].out_avals[0].shape == ()
