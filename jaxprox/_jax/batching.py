@@ -110,3 +110,9 @@ def sequential_map(fn: Callable[[Any], Any]) -> Callable[[Any], Any]:
         return output, jax.tree.map(lambda _: True, output)
 
     return single
+
+
+def one_at_a_time(fn: Callable[[], Any]) -> Any:
+    """`fn()`, by `sequential_map` over whatever it closes over."""
+    pure, constants = lift(fn)
+    return sequential_map(pure)(constants)

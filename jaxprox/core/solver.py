@@ -1,5 +1,6 @@
 """What every solver offers to users and to the driver."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from jaxprox.base import inputs, tree
 from jaxprox.base.struct import Struct
 from jaxprox.base.tree import Tree
 from jaxprox.core.expansion import Expansion
-from jaxprox.core.operator import snake_case
+from jaxprox.core.operator import Operator, Term, snake_case
 from jaxprox.core.problem import Problem, as_point
 from jaxprox.core.result import RUNNING, Status
 from jaxprox.core.splitting import Splitting
@@ -40,6 +41,22 @@ class Certificate(NamedTuple):
     state: Any = None  # the solver's state at a better point, if the figures are of that one
 
 
+class Multipliers(NamedTuple):
+    """One for each of `terms(g, x)`, in the user's units."""
+
+    values: list[Tree]
+    terms: Callable[[Operator, Tree], list[Term]]
+
+
+class Solution(NamedTuple):
+    """A solution with its implicit derivatives, from a solver that has a rule of its own."""
+
+    x: Tree
+    point: Tree  # the argument of `lagrangian`
+    lagrangian: Callable[[Tree], Array]  # has the derivatives of the least value
+    multipliers: Multipliers
+
+
 def own_certificate(state: Any, value: Array) -> Certificate:
     """For a solver whose `residual` is the last word."""
     x = tree.ravel_real(state.x)[0]
@@ -60,6 +77,9 @@ class Solver(Struct):
     _implicit: ClassVar[bool] = True  # its answer is a fixed point, which can be differentiated
     _finishes: ClassVar[bool] = True  # running out of steps is a failure
     _strays: ClassVar[bool] = False  # `x` may leave the domain of `f`, and come back
+    _sequential: ClassVar[bool] = (
+        False  # under `vmap` on CPU it is best given one problem at a time
+    )
 
     def init(self, problem: Problem, x0: Tree) -> Any:
         """The state at `x0`. Raises if this solver cannot take the problem."""
@@ -101,6 +121,18 @@ class Solver(Struct):
     def _move(self, problem: Problem, state: Any, x: Tree, y: list[Tree]) -> Any:
         """`state` at another point and multipliers, which are in the units of `_dual`."""
         raise NotImplementedError
+
+    def _solution(self, problem: Problem, state: Any, **options: Any) -> Solution | None:
+        """For the `options` of `implicit.fixed_point`, if the usual rule does not suit the solver."""
+        return None
+
+    def _multipliers(self, problem: Problem, state: Any) -> Multipliers | None:
+        """Those of `_solution`, without their derivatives."""
+        return None
+
+    def _is_feasible(self, state: Any, tol: Array) -> Array | None:
+        """Whether `x` meets the constraints, from a solver that never projects on them."""
+        return None
 
     def _certify(self, problem: Problem, state: Any) -> Certificate | None:
         """The solver's own measure of `state`, if the usual stopping test does not suit it."""

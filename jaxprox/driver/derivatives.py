@@ -48,6 +48,9 @@ def differentiate(
         ok = jnp.array(False)
 
     stated = solver._restate(problem)
+    if (own := solver._solution(problem, state, ok=ok, **options)) is not None:
+        value = detached(lambda: done.value + stated._g(state.x))
+        return own.x, implicit.optimal_value(value, own.point, own.lagrangian, ok)
     parts, y = solver._dual(problem, state) or (None, [])
     if parts is None or not y:
         return _without_multipliers(stated, x, done, ok, options)

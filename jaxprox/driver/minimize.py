@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxprox._jax.batching import one_at_a_time
 from jaxprox._jax.closure import detached
 from jaxprox._jax.eager import outermost
 from jaxprox._jax.mesh import compiled_on_mesh, explicit_mesh, on_mesh
@@ -140,9 +141,10 @@ def _run(solver: Solver, problem: Problem, x0: Tree, settings: Settings) -> Resu
 
     def forward() -> tuple[Run, Array, Array]:
         done = run(solver, problem, start(problem), settings, sliced=eager is not None)
-        return done, *_verdict(problem, x0, done, tol)
+        return done, *_verdict(solver, problem, x0, done, tol)
 
-    done, status, met = detached(forward)
+    in_turns = solver._sequential and eager is None and not settings.monitor.on
+    done, status, met = detached(lambda: one_at_a_time(forward) if in_turns else forward())
     steps, state = done.steps, done.steps.state
     if eager is not None and not eager.differentiated:
         x, history = state.x, steps.history
@@ -159,12 +161,15 @@ def _run(solver: Solver, problem: Problem, x0: Tree, settings: Settings) -> Resu
     return Result(x, value, None, status, steps.residual, steps.num_steps, history, state)
 
 
-def _verdict(problem: Problem, x0: Tree, done: Run, tol: Array) -> tuple[Array, Array]:
+def _verdict(solver: Solver, problem: Problem, x0: Tree, done: Run, tol: Array) -> tuple[Array, Array]:
     """The final status, and whether the constraints count as met."""
     x, status, g = done.steps.state.x, done.steps.status, problem.prox
     sound = tree.every(jax.tree.map(lambda v: v == v, (g, tol)))
-    if g._constrains:  # sound input, yet no projection: the set is empty
-        empty = sound & tree.all_finite(x0) & ~tree.all_finite(problem._into_domain(x0))
+    if (met := solver._is_feasible(done.steps.state, tol)) is not None:
+        return jnp.where(jnp.isnan(tol), int(Status.NON_FINITE), status), met
+    if g._constrains:  # sound input, yet no projection: a set is empty
+        nearest = [t.g._prox(t.A(x0), jnp.zeros_like(tol)) for t in g._terms(x0) if t.g._constrains]
+        empty = sound & tree.all_finite(x0) & ~tree.all_finite(nearest)
         status = jnp.where(
             empty & (status == int(Status.NON_FINITE)), int(Status.INFEASIBLE), status
         )

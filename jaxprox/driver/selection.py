@@ -13,6 +13,7 @@ from jaxprox.driver.recognition import LARGE_MATRIX, recognise
 from jaxprox.linalg.linear_maps import Dense
 from jaxprox.losses._regression import LeastSquares
 from jaxprox.losses._residuals import Residuals
+from jaxprox.solvers import _interior_point
 from jaxprox.solvers._admm_update import DENSE_LIMIT
 from jaxprox.solvers._faces import has_faces
 from jaxprox.solvers._working_set import suits, working_set
@@ -38,6 +39,8 @@ def select(
 ) -> tuple[Solver, Problem]:
     """A solver, judged from types and shapes alone, and the problem as it should see it."""
     g, size = problem.prox, tree.size(x)
+    if not unrolled and not on_mesh and _interior_point.suits(problem, x):
+        return solvers.interior_point(), problem
     if g._convex and (not problem._smooth or not is_whole(g, x)):
         return solvers.admm() if size <= DENSE_LIMIT else solvers.primal_dual(), problem
     if not problem._smooth:

@@ -16,16 +16,16 @@ _LONG = 2**13
 
 
 def sums(*vectors: Array) -> list[Array]:
-    """The sum of each, in one kernel. All have one length."""
+    """The sum of each, in one kernel."""
     zeros = [np.zeros((), v.dtype) for v in vectors]
-    return lax.reduce(list(vectors), zeros, lambda a, b: list(map(lax.add, a, b)), (0,))
+    return lax.reduce(_padded(vectors), zeros, lambda a, b: list(map(lax.add, a, b)), (0,))
 
 
 def peaks(*vectors: Array) -> list[Array]:
-    """The largest absolute entry of each, in one kernel. All have one length."""
+    """The largest absolute entry of each, in one kernel."""
     zeros = [np.zeros((), v.dtype) for v in vectors]
     larger = lambda a, b: list(map(lax.max, a, b))
-    return lax.reduce(list(map(lax.abs, vectors)), zeros, larger, (0,))
+    return lax.reduce(list(map(lax.abs, _padded(vectors))), zeros, larger, (0,))
 
 
 def dots(*pairs: tuple[Tree, Tree]) -> list[Array]:
@@ -54,6 +54,11 @@ def norms(*trees: Tree) -> list[Array]:
         return jnp.sqrt(total) * jnp.where(small, 1 / big, jnp.where(large, big, 1))
 
     return [pick(*squares[i : i + 3]) for i in range(0, len(squares), 3)]
+
+
+def _padded(vectors: tuple[Array, ...]) -> list[Array]:
+    length = max(map(len, vectors))
+    return [v if len(v) == length else jnp.pad(v, (0, length - len(v))) for v in vectors]
 
 
 def _leaf_sums(vectors: tuple[Array, ...]) -> list[Array]:

@@ -26,9 +26,12 @@ class AffineSet(VectorSet):
 
     Q: Array
     c: Array
+    A: Array | None = None  # with `b`, the equations as they were written
+    b: Array | None = None
 
     _takes_complex = True
     _dimension = property(lambda self: self.Q.shape[1])
+    _equations = property(lambda self: (self.Q, self.c) if self.A is None else (self.A, self.b))
 
     def _step(self, x: Array) -> Array:
         return x - combine(dot(self.Q, x) - self.c, self.Q)
@@ -63,13 +66,14 @@ def _row_units(A: Array) -> Array:
 @jax.jit
 def _affine_set(matrix: Matrix, b: Array) -> tuple[AffineSet, Array]:
     A = to_array(matrix)
+    written = A, b
     cutoff, tol = rank_cutoff(A), rounding((A, b))
     A, b = widen((A, b))
     units = _row_units(A)
     A, b = A / units[:, None], b / units
     Q, c = orthonormalise(A, b, cutoff)
     solvable = within(abs(dot(A, combine(c, Q)) - b), tol * tree.norm(c) * jnp.any(A != 0, axis=1))
-    return AffineSet(Q, nan_unless(solvable, c)), solvable
+    return AffineSet(Q, nan_unless(solvable, c), *written), solvable
 
 
 @jax.jit

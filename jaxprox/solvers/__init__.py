@@ -4,6 +4,7 @@ from jaxprox.solvers._admm import admm, douglas_rachford
 from jaxprox.solvers._alternating_projections import alternating_projections
 from jaxprox.solvers._fista import fista
 from jaxprox.solvers._gradient_descent import gradient_descent
+from jaxprox.solvers._interior_point import interior_point
 from jaxprox.solvers._lbfgs import lbfgs
 from jaxprox.solvers._levenberg_marquardt import levenberg_marquardt
 from jaxprox.solvers._primal_dual import primal_dual
@@ -19,6 +20,7 @@ __all__ = [
     "douglas_rachford",
     "fista",
     "gradient_descent",
+    "interior_point",
     "lbfgs",
     "levenberg_marquardt",
     "primal_dual",

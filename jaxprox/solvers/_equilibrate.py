@@ -90,10 +90,10 @@ def _rounded(units: Array) -> Array:
     logs = jnp.where(known, logs - jnp.sum(logs) / count, 0)
     even = jnp.sum(logs**2) <= count * math.log2(_EVEN) ** 2
     even &= tree.max_abs(logs) < math.log2(_OUTLIER)
-    return _power_of_two(jnp.where(even, 0, jnp.round(logs)))
+    return power_of_two(jnp.where(even, 0, jnp.round(logs)))
 
 
-def _power_of_two(exponent: Array) -> Array:
+def power_of_two(exponent: Array) -> Array:
     """From its bits, as `exp2` is not exact."""
     info = jnp.finfo(exponent.dtype)
     biased = jnp.clip(exponent, info.minexp, info.maxexp - 1) + (info.maxexp - 1)

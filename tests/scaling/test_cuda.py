@@ -46,6 +46,7 @@ PROBLEMS = {
     "gradient_descent": lambda A, w: (losses.huber(A, B, w), None),
     "lbfgs": regress(prox.l1),
     "levenberg_marquardt": lambda A, w: (losses.residuals(lambda x: A @ x - B), sets.box(-w, w)),
+    "interior_point": lambda A, w: (losses.huber(A, B, w), prox.l1(w) + sets.polyhedron(A, 1.0)),
     "primal_dual": lambda A, w: (losses.hinge(A, B > 0), prox.squared_l2(w)),
     "projected_gradient": regress(sets.l2_ball),
     "proximal_gradient": regress(prox.l1),

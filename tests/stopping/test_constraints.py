@@ -13,7 +13,7 @@ from jaxprox import Status, losses, minimize, projections, prox, solvers
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxprox.ConvergenceWarning")
 ACCURACY = {np.float64: 1e-7, np.float32: 1e-4}
-SOLVERS = ["admm", "primal_dual"]
+SOLVERS = ["admm", "primal_dual", "interior_point"]
 INF = np.inf
 N, M, BATCH = 6, 8, 64
 

@@ -1,0 +1,80 @@
+"""The implicit rule on the active set, whose linear system the Newton matrix solves."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox._jax.batching import sequential_map
+from jaxprox.base import tree
+from jaxprox.base.tree import Tree
+from jaxprox.core import implicit
+from jaxprox.core.solver import Solution
+from jaxprox.linalg.linear_maps import dot
+from jaxprox.projections._accuracy import with_derivatives
+from jaxprox.solvers._interior_point.finish import Face, face_of, pin
+from jaxprox.solvers._interior_point.newton import Model, factorise, solve_on_rows
+from jaxprox.solvers._interior_point.rows import as_rows
+from jaxprox.solvers._interior_point.statement import Statement
+
+
+def attach(
+    stated: Statement,
+    x: Tree,
+    y: Array,
+    side: Array,
+    model: Model,
+    units: tuple[Array, Array],
+    options: dict[str, Any],
+) -> Solution:
+    """`x` and the multipliers `y` of the scaled rows, as functions of the problem."""
+    (flat, unravel), (columns, scales) = tree.ravel(x), units
+    # The user's own rows, so that a derivative makes no scaled copy of the matrix.
+    rows = as_rows(stated.terms, x)
+    pressed = rows.if_kink(model.rows.apply(flat / columns) - model.rows.corner, y)
+    face = face_of(rows, jnp.where(rows.fixed, jnp.sign(pressed), side))
+    step = 1 / (
+        jnp.max(model.curvature) + model.sizes.weight
+    )  # `w = step·y` has the units of `u = x/columns`
+
+    def field(point: Any) -> Any:
+        x, w = columns * point[0], scales * point[1]
+        return columns * (step * stated.gradient(x) + rows.adjoint(w)), -scales * rows.apply(x)
+
+    def resolvent(point: Any) -> Any:
+        value = face.value * jnp.where(face.held, scales, step / scales)
+        return point[0], jnp.where(face.held, point[1] - value, value)
+
+    def lagrangian(point: Any) -> Array:
+        x, y = point
+        target = jnp.where(face.held, face.value, rows.corner)
+        return stated.value(x) + tree.vdot(
+            jnp.where(face.held, y, face.value), rows.apply(x) - target
+        )
+
+    shortcut = _direct, (model, face.held, step)
+    u, w = implicit.fixed_point(
+        (flat / columns, step * y), field, resolvent, saddle=True, shortcut=shortcut, **options
+    )
+    # A held entry has exactly the derivative of its bound, but NaN if the others do.
+    moved = pin(rows, face, columns * u) + 0 * u
+    flat, y = with_derivatives(flat, moved), scales * w / step
+    return Solution(
+        unravel(flat), (flat, y), lagrangian, stated.multipliers(unravel(flat), rows.split(y))
+    )
+
+
+def _direct(_: Any, b: Array, data: Any) -> Array:
+    """Solve `[[step·H, Aᵀ], [−A, 0]]·(u, w) = b` on the rows that are held."""
+    model, held, _ = data
+    weights = jnp.where(held, 1 / model.softness, 0)
+    factor = sequential_map(lambda a: factorise(*a))((model, weights))
+    return sequential_map(lambda a: _refined(*a))((model, weights, factor, data[2], b))
+
+
+def _refined(model: Model, weights: Array, factor: Array, step: Array, b: Array) -> Array:
+    rows, (top, bottom) = model.rows, jnp.split(b, [len(factor)])
+    u = pin(rows, Face(weights > 0, -bottom, bottom, bottom), 0 * top)
+    gradient = lambda u: dot(model.H, u) - top / step
+    u, y, *_ = solve_on_rows(rows, weights, factor, gradient, -bottom, (u, 0 * bottom), 1)
+    return jnp.concatenate([u, step * y])

@@ -1,0 +1,123 @@
+"""Solve on a guess at the active set, and test the answer in each entry's and each row's units."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox.base import tree
+from jaxprox.linalg import reductions
+from jaxprox.linalg.linear_maps import dot
+from jaxprox.solvers._interior_point.newton import Model, Refined, factorise, solve_on_rows
+from jaxprox.solvers._interior_point.rows import Rows
+from jaxprox.stopping.newton_step import FLAT, ROUNDING
+from jaxprox.stopping.verdict import default_tol
+
+_LINKS = 3
+
+
+class Face(NamedTuple):
+    """What an active set says of each row. Of `r` and `y`, one has a value and the other a range."""
+
+    held: Array  # `r` has the value
+    value: Array
+    lower: Array
+    upper: Array
+
+
+class Answer(NamedTuple):
+    x: Array
+    y: Array
+    side: Array
+    error: Array
+
+
+def face_of(rows: Rows, side: Array) -> Face:
+    """With each row at its lower end, between its ends, or at its upper one: `side` -1, 0 or 1."""
+    at_end, zero = (side != 0) | rows.fixed, rows.corner
+    value = jnp.where(at_end, jnp.where(side < 0, *rows.ends), zero)
+    lower = jnp.where(at_end, jnp.where((side < 0) | rows.fixed, -jnp.inf, zero), rows.ends[0])
+    upper = jnp.where(at_end, jnp.where((side > 0) | rows.fixed, jnp.inf, zero), rows.ends[1])
+    return Face(rows.if_kink(~at_end, at_end), value, lower, upper)
+
+
+def pin(rows: Rows, face: Face, x: Array) -> Array:
+    """`x`, with the entries that `face` holds exactly at their values."""
+    for held, value in zip(rows.by_entry(face.held), rows.by_entry(face.value), strict=True):
+        x = jnp.where(held, value, x)
+    return x
+
+
+def confine(rows: Rows, x: Array, lower: Array, upper: Array) -> Array:
+    """`x`, within those of the bounds on `r` that are on its own entries."""
+    for ends in zip(rows.by_entry(lower, -jnp.inf), rows.by_entry(upper, jnp.inf), strict=True):
+        x = jnp.clip(x, *ends)
+    return x
+
+
+def finish(model: Model, guess: Answer, gradient: Callable[[Array], Array]) -> tuple[Answer, Array]:
+    """The nearest point to `guess` at which its active set is stationary, and the last move to it."""
+    rows, eps, face = model.rows, tree.eps(guess.x), face_of(model.rows, guess.side)
+    weights, magnitudes = jnp.where(face.held, 1 / model.softness, 0), jnp.abs(rows.A)
+    x, y = pin(rows, face, guess.x), jnp.where(face.held, guess.y, face.value)
+
+    # Rounding reaches an entry from its neighbours, unless its own curvature holds it.
+    steady = jnp.abs(model.q) + rows.adjoint(jnp.abs(guess.y), magnitudes)
+    forces = steady + dot(jnp.abs(model.H), jnp.abs(guess.x))
+    reach, nearby, steady = _spread(magnitudes, jnp.stack([jnp.abs(guess.x), forces, steady]))
+    reach = jnp.fmin(forces / model.curvature, reach)
+    size, factor = jnp.abs(guess.x) + reach, factorise(model, weights)
+    last = solve_on_rows(rows, weights, factor, gradient, face.value, (x, y), size)
+
+    # Signs and bounds on `x` are made to hold, so that a wrong guess shows in what is left.
+    lower, upper = (jnp.where(face.held, face.value, end) for end in (face.lower, face.upper))
+    x = confine(rows, jnp.where(jnp.abs(last.x) <= ROUNDING * eps * size, 0, last.x), lower, upper)
+    y = jnp.where(face.held, jnp.clip(last.y, face.lower, face.upper), y)
+
+    floor, r = ROUNDING * eps / default_tol(x), rows.apply(x)  # so that such rounding passes
+    nearest, bound = jnp.clip(r, lower, upper), dot(rows.dense(weights), magnitudes) > 0
+    terms = rows.apply(jnp.abs(x) + floor * reach, magnitudes) + jnp.abs(nearest)
+    forces = jnp.abs(model.q) + rows.adjoint(jnp.abs(y), magnitudes) + floor * bound * nearby
+    forces += dot(jnp.abs(model.H), jnp.abs(x))
+    primal, dual, forward = reductions.peaks(
+        tree.ratio(r - nearest, terms),
+        tree.ratio(gradient(x) + rows.adjoint(y), forces),
+        tree.ratio(last.dx, size),
+    )
+    backward = jnp.maximum(primal, dual)
+    forward, slope = _hidden_errors(model, weights, last, forward, steady)
+    # Where rounding alone limits `x`, what counts is the error in `f`.
+    forward = jnp.where(backward <= ROUNDING * eps, jnp.minimum(forward, forward**2), forward)
+    return Answer(x, y, guess.side, jnp.maximum(jnp.maximum(backward, forward), slope)), last.dx
+
+
+def _spread(magnitudes: Array, sizes: Array) -> Array:
+    """Each entry's size, raised to the mean of those that it is linked to by a few rows."""
+    links = lambda v: dot(dot(v, magnitudes.T), magnitudes)
+    total = links(jnp.ones_like(sizes))
+    return lax.fori_loop(0, _LINKS, lambda _, v: jnp.fmax(v, links(v) / total), sizes)
+
+
+def _hidden_errors(
+    model: Model, weights: Array, last: Refined, length: Array, forces: Array
+) -> tuple[Array, Array]:
+    """What rounding hides from the residuals, from the last correction and its relative `length`.
+
+    Without the damping, that is the Newton step. If it meets no curvature, either the solutions are
+    not unique along it, or there are none and `Hx` has rounded the slope away.
+    """
+    dx, eps = last.dx, tree.eps(last.dx)
+    bend, push, damped, flat, slope, terms = reductions.sums(
+        dx * dot(model.H, dx),
+        weights * model.rows.apply(dx) ** 2,
+        dx * last.rhs,
+        (model.curvature + model.sizes.weight) * dx**2,
+        dx * (model.q + model.rows.adjoint(last.y)),
+        jnp.abs(dx) * forces,
+    )
+    curved = bend + eps**0.5 * push > FLAT * eps * flat
+    level = curved | (jnp.abs(slope) <= eps**0.5 * terms)  # as `dx` may be that far off the flat
+    return jnp.where(curved, length * jnp.abs(damped) / (bend + push), 0), jnp.where(
+        level, 0, jnp.abs(slope) / terms
+    )

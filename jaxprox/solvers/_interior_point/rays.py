@@ -1,0 +1,68 @@
+"""Steps that prove that there is no solution. Each test is relative to its own terms."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.base import tree
+from jaxprox.core.result import Status
+from jaxprox.core.solver import status_if
+from jaxprox.linalg import reductions
+from jaxprox.linalg.linear_maps import dot
+from jaxprox.solvers._interior_point.newton import Model
+from jaxprox.stopping.newton_step import FLAT, NEGLIGIBLE, ROUNDING
+
+_FAR = 0.1  # of `1/√eps`, from where on rounding hides any proof
+
+
+def disprove(
+    model: Model, x: Array, moves: Array, pushes: Array, gradient: Callable[[Array], Array] | None
+) -> Array:
+    """The status that any of some `moves` of `x` or `pushes` on the rows proves, or `RUNNING`."""
+    unit = lambda v: v / reductions.peaks(v, v)[0]
+    return status_if(
+        (jnp.any(jax.vmap(lambda y: _separates(model, x, unit(y)))(pushes)), Status.INFEASIBLE),
+        (jnp.any(jax.vmap(lambda d: _falls(model, x, unit(d), gradient))(moves)), Status.DIVERGED),
+    )
+
+
+def _separates(model: Model, x: Array, y: Array) -> Array:
+    """Farkas' lemma, for a `y` of size 1: rows that add up to 0, and bounds that add up to less."""
+    rows, eps = model.rows, tree.eps(x)
+    bound = jnp.where(y < 0, *rows.domain)
+    y, bound = (jnp.where(jnp.isfinite(bound), v, 0) for v in (y, bound))
+    noise = FLAT * eps * rows.adjoint(jnp.abs(y), jnp.abs(rows.A))
+    pull = jnp.maximum(jnp.abs(rows.adjoint(y)) - noise, 0)
+    support, terms, weight, near, total, blur = reductions.sums(
+        y * bound, jnp.abs(y * bound), jnp.abs(y), pull * jnp.abs(x), pull, noise * jnp.abs(x)
+    )
+    # A point that meets the rows would have to be that many times further than `x` and the bounds.
+    imbalance = near + total * terms / weight
+    return -support > imbalance * _FAR / eps**0.5 + ROUNDING * eps * terms + blur
+
+
+def _falls(model: Model, x: Array, ray: Array, gradient: Callable[[Array], Array] | None) -> Array:
+    """Whether no row stops a `ray` of size 1, and along it `f` is straight and `f + g` falls.
+
+    `gradient` is that of an `f` which may start to curve further on.
+    """
+    rows, eps = model.rows, tree.eps(x)
+    ray = jnp.where(jnp.abs(ray) > eps**NEGLIGIBLE, ray, 0)
+    r, size = rows.apply(ray), rows.apply(jnp.abs(ray), jnp.abs(rows.A))
+    r = jnp.where(jnp.abs(r) > eps**NEGLIGIBLE * size, r, 0)
+    end = jnp.where(r < 0, *rows.ends)
+    rate = rows.if_kink(end, jnp.where(jnp.isinf(end), 0, jnp.sign(r) * jnp.inf))
+    far = model.q if gradient is None else gradient(x + ray * model.sizes.length / eps**0.5)
+    rise, slope, beyond, terms, bend, flat = reductions.sums(
+        jnp.where(r == 0, 0, rate * r),
+        model.q * ray,
+        far * ray,
+        jnp.abs(model.q * ray),
+        dot(model.H, ray) * ray,
+        model.curvature * ray**2,
+    )
+    return (bend <= ROUNDING * eps * flat) & (
+        jnp.maximum(slope, beyond) + rise < -(eps**0.5) * terms
+    )
