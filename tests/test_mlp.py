@@ -77,7 +77,9 @@ def test_fista_with_a_group_penalty_drops_inputs(rng):
     x = rng.normal(size=(100, 4))
     y = np.tanh(2 * x[:, :1])
     fun = lambda params: jnp.mean((mlp.apply(params, x, jnp.tanh) - y) ** 2)
-    g = prox.tree([{"w": prox.group_lasso(0.01, axis=1), "b": None}, prox.squared_l2(0.01)])
+    # With free biases there is no minimum: an idle unit saturates, to share the output's bias.
+    ridge = prox.squared_l2(0.01)
+    g = prox.tree([{"w": prox.group_lasso(0.01, axis=1), "b": ridge}, ridge])
     result = minimize(fun, mlp.init(KEY, [4, 3, 1]), prox=g, solver=solvers.fista(), tol=1e-5)
     assert result.converged and fun(result.x) < 0.01
     w, slope = np.asarray(result.x[0]["w"]), np.asarray(jax.jit(jax.grad(fun))(result.x)[0]["w"])

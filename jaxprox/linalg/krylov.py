@@ -10,7 +10,7 @@ from jaxprox.base import scalars, tree
 from jaxprox.base.loop import iterate
 from jaxprox.linalg import reductions
 
-GOING, ENDED, SINGULAR, INDEFINITE = range(4)  # how `smoothed_cg` ends
+GOING, ENDED, SINGULAR, UNBOUNDED = range(4)  # how `smoothed_cg` ends
 
 
 def cg(
@@ -67,7 +67,7 @@ def smoothed_cg(
         max_steps: the limit on products.
 
     Returns:
-        `x`, and `SINGULAR` or `INDEFINITE` if it ended in a flat or a concave direction.
+        `x`, and `SINGULAR` if it ended in a level direction, or `UNBOUNDED` in one that falls on.
     """
     eps, r = jnp.finfo(b.dtype).eps, tree.ratio(b, peak)
     first, floor = reductions.sums(r * r, (tree.ratio(noise, peak) + 4 * eps * jnp.abs(r)) ** 2)
@@ -86,7 +86,9 @@ def smoothed_cg(
         weight, beta = scalars.together(weight, following / rho)
         vectors = jnp.stack([x, mean + weight * (x - mean), r, r + beta * p])
         ending = jnp.where(null, SINGULAR, jnp.where(curved & (beyond == 0), GOING, ENDED))
-        ending = jnp.where(concave, INDEFINITE, ending).astype(jnp.int32)
+        ending = jnp.where((curvature <= eps**2 * length) & ~null, UNBOUNDED, ending).astype(
+            jnp.int32
+        )
         return vectors, following, (1 - weight) * least, ending
 
     start = jnp.stack([0 * r, 0 * r, r, r]), first, first, jnp.int32(GOING)

@@ -72,6 +72,10 @@ class ProximalNewton(Solver):
         x = tree.ravel_real(state.x)[1](z)
         return NewtonState(x, *detached(lambda: _after(state, model, trial, z)))
 
+    def _extra_products(self, state: NewtonState) -> int:
+        size = len(state.metric)
+        return 4 * size if size <= DENSE_LIMIT else 0  # it has taken as many in a few steps
+
     def _expand(self, problem: Problem, x: Tree) -> Expansion:
         return expand(problem, x)
 

@@ -20,7 +20,7 @@ from jaxprox.core.problem import Problem
 from jaxprox.core.solver import Certificate, Scales
 from jaxprox.linalg import reductions
 from jaxprox.linalg.equilibration import signs
-from jaxprox.linalg.krylov import INDEFINITE, SINGULAR, smoothed_cg
+from jaxprox.linalg.krylov import SINGULAR, UNBOUNDED, smoothed_cg
 from jaxprox.steps._initial import step_of_g
 from jaxprox.stopping.scales import FEW
 
@@ -104,7 +104,7 @@ def certify(
         max_steps=budget,
     )
     d = system.step(scale * jnp.where(jnp.isfinite(u), u, rhs))
-    saddle = ending == INDEFINITE  # no solution, however short the step
+    saddle = ending == UNBOUNDED  # no solution, however short the step
     distance = jnp.maximum(jnp.maximum(jnp.abs(d), jnp.abs(rhs) * unit), saddle * jnp.abs(x))
     worst = reductions.peaks(*(tree.ratio(distance, size + floor) for floor in floors))
     sound = lambda error: jnp.where(jnp.isfinite(f.value), jnp.minimum(error, 1 / eps), jnp.nan)
