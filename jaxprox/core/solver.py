@@ -114,6 +114,10 @@ class Solver(Struct):
         """Products with the Hessian that the test may take, beyond those that the steps earn."""
         return 0
 
+    def _unchecked_start(self, problem: Problem, state: Any) -> Array | None:
+        """`f` at a fresh state, if the line search could end above it without seeing that."""
+        return None
+
     def _prox_step(self, problem: Problem, state: Any) -> Array:
         """A step at which the prox-gradient map is stable."""
         return state.step_size

@@ -134,12 +134,14 @@ def _run(solver: Solver, problem: Problem, x0: Tree, settings: Settings) -> Resu
     tol, recorder = jnp.asarray(settings.tol, tree.real_dtype(x0)), settings.recorder
     old, eager = settings.state, outermost()
 
-    def start(problem: Problem) -> Any:
-        state = solver._init(problem, x0)
+    def resume(problem: Problem, state: Any) -> Any:
         return solver._resume(problem, state, old) if same_layout(state, old) else state
 
     def forward() -> tuple[Run, Array, Array]:
-        done = run(solver, problem, start(problem), settings, sliced=eager is not None)
+        fresh = solver._init(problem, x0)
+        done = run(solver, problem, resume(problem, fresh), settings, sliced=eager is not None)
+        if (first := solver._unchecked_start(problem, fresh)) is not None:
+            done = _no_worse(problem, done, fresh, first, tol)
         return done, *_verdict(problem, x0, done, tol)
 
     done, status, met = detached(forward)
@@ -151,12 +153,23 @@ def _run(solver: Solver, problem: Problem, x0: Tree, settings: Settings) -> Resu
         x, value = differentiate(solver, problem, done, tol, settings.backward)
         history = steps.history and implicit.without_derivative(steps.history, value)
     else:
+        start = lambda problem: resume(problem, solver._init(problem, x0))
         x, state, history = replay(
             solver, problem, start, steps, tol, settings.unrolled_steps, recorder
         )
         value = problem._f(x) + problem._g(x)
     value = value + jnp.where(met, 0, jnp.inf)
     return Result(x, value, None, status, steps.residual, steps.num_steps, history, state)
+
+
+def _no_worse(problem: Problem, done: Run, fresh: Any, first: Array, tol: Array) -> Run:
+    """Back at the `fresh` state, where `f` is `first`, if an unfinished solve is above it."""
+    steps = done.steps
+    worse = done.value + problem._g(steps.state.x) > first + problem._g(fresh.x)
+    worse &= (steps.status == int(Status.MAX_STEPS)) & is_feasible(problem, fresh.x, tol)
+    worse &= problem.prox._has_value & (tol > 0)  # `tol=0` asks for the last iterate
+    state, value = tree.where(worse, (fresh, first), (steps.state, done.value))
+    return done._replace(steps=steps._replace(state=state), value=value)
 
 
 def _verdict(problem: Problem, x0: Tree, done: Run, tol: Array) -> tuple[Array, Array]:

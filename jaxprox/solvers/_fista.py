@@ -9,7 +9,7 @@ from jaxprox._jax.closure import detached
 from jaxprox.base import inputs, tree
 from jaxprox.base.struct import static
 from jaxprox.base.tree import Tree
-from jaxprox.core.loss import Point
+from jaxprox.core.loss import LinearLoss, Point
 from jaxprox.core.momentum import momentum_step
 from jaxprox.core.problem import Problem
 from jaxprox.core.solver import Solver
@@ -66,7 +66,7 @@ class Fista(Descent):
         cached = tree.scale(
             1 / (1 + beta), tree.add_scaled(problem._cached(end), beta, state.cached)
         )
-        trial = assess(problem, move, cached, end, progress.largest_norm, jnp.where(beta > 0, 2, 1))
+        trial = assess(problem, move, cached, end, progress.largest_norm)
         lenient = self.restart and problem.prox._convex
         accept, memory = self.rule._decide(
             progress.memory._replace(size=size), trial, True, lenient
@@ -76,6 +76,11 @@ class Fista(Descent):
         )
         moved = tree.where(accept | retreat, (x, cached, end, t, beta > 0), state[:5])
         return FistaState._make((*moved, tree.where(retreat, progress, after)))
+
+    def _unchecked_start(self, problem: Problem, state: FistaState) -> Array | None:
+        # A convex `f` is no higher at `x` than at the points that it lies between.
+        convex = problem.fun is None or isinstance(problem.fun, LinearLoss)
+        return None if convex or not self.rule._searches else state.point.value
 
     def _weight(self, size: Array) -> Array | None:
         """The constant `β` of a strongly convex `f`, or −1 for none."""

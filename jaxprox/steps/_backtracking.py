@@ -33,9 +33,7 @@ def measure(size: Array, start: Point, x: Tree, velocity: Tree = None) -> Move:
     return Move(size, start, x, moved, norm, pushed, rest[0] if rest else None)
 
 
-def assess(
-    problem: Problem, move: Move, cached: Tree, end: Point, largest_norm: Array, leeway: Any = 1
-) -> Trial:
+def assess(problem: Problem, move: Move, cached: Tree, end: Point, largest_norm: Array) -> Trial:
     """`γL` along a move, from the gradients at its two ends and from the values.
 
     Args:
@@ -44,12 +42,15 @@ def assess(
         cached: `problem._cached` at `move.x`.
         end: `f` at `move.x`, or with momentum beyond it.
         largest_norm: of `x` so far.
-        leeway: how many times steeper `f` may curve on the way to an `end` beyond `move.x`.
     """
     (step, start, x, moved, norm, pushed, _), cached, end = lax.stop_gradient((move, cached, end))
-    whole = tree.sub(end.x, start.x)
-    # The gradients may miss a hill between them, which the values show.
-    pairs = {} if problem._quadratic else {"linear": (start.grad, whole), "squared": (whole, whole)}
+    # The gradients may miss a hill between them, which the values show. The tangent at `end`
+    # stands in for the value at `x`.
+    tangents = {
+        "linear": (start.grad, tree.sub(x, start.x)),
+        "back": (end.grad, tree.sub(x, end.x)),
+    }
+    pairs = {} if problem._quadratic else tangents
     if start.image is None:
         pairs["secant"] = tree.sub(cached, start.grad), tree.sub(x, start.x)
     sums = dict(zip(pairs, reductions.dots(*pairs.values()), strict=True))
@@ -65,8 +66,8 @@ def assess(
     )
     by_values = jnp.nan * by_gradients
     if not problem._quadratic:
-        amount, counts = excess(start, end, sums["linear"], sums["squared"], largest_norm)
-        by_values = jnp.where(counts, 2 * step * amount / sums["squared"] / leeway, jnp.nan)
+        amount, counts = excess(start, end, sums["linear"] - sums["back"], moved, largest_norm)
+        by_values = jnp.where(counts, 2 * step * amount / moved, jnp.nan)
     room = (moved > 0) | ((pushed > 0) & (pushed < 1e-4 * norm))
     return Trial(by_gradients, by_values, moved / step, room)
 

@@ -106,7 +106,11 @@ def certify(
     d = system.step(scale * jnp.where(jnp.isfinite(u), u, rhs))
     saddle = ending == UNBOUNDED  # no solution, however short the step
     distance = jnp.maximum(jnp.maximum(jnp.abs(d), jnp.abs(rhs) * unit), saddle * jnp.abs(x))
-    worst = reductions.peaks(*(tree.ratio(distance, size + floor) for floor in floors))
+    # Beside a pole an entry is tiny too, but its step leads outward, and is the longest.
+    outward = jnp.where(x * d > x * x / 4, d / unit, 0)
+    errors = (tree.ratio(distance, size + floor) for floor in (0, *floors))
+    longest, leaving, plain, *worst = reductions.peaks(d / unit, outward, *errors)
+    worst = [jnp.where((leaving == longest) & (longest > 0), plain, error) for error in worst]
     sound = lambda error: jnp.where(jnp.isfinite(f.value), jnp.minimum(error, 1 / eps), jnp.nan)
     strict, settled = map(sound, worst)
     return Certificate(

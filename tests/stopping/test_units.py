@@ -97,7 +97,12 @@ def test_ill_conditioning_is_solved_or_admitted(dtype, solver):
     result = jax.jit(jax.vmap(solve))(Q, c)
     errors = np.abs(result.x - expected).max(1) / np.abs(expected).max(1)
     assert result.converged[conditions * np.finfo(dtype).eps < 1e-3].all()
-    assert errors[result.converged].max() <= {np.float64: 1e-6, np.float32: 2e-2}[dtype]
+    # Rounding `Q` changes its eigenvalues by eps, so below that it is as singular as any matrix.
+    regular = conditions * np.finfo(dtype).eps < 1
+    assert errors[result.converged & regular].max() <= {np.float64: 1e-6, np.float32: 2e-2}[dtype]
+    miss = np.float64(result.x) - expected
+    excess, least = (np.einsum("ki,kij,kj->k", v, np.float64(Q), v) for v in (miss, expected))
+    assert (excess <= 8 * np.finfo(dtype).eps * least)[result.converged].all()
 
 
 @pytest.mark.parametrize("dtype", ACCURACY)
