@@ -20,6 +20,7 @@ from jaxprox.core.problem import Problem
 from jaxprox.core.solver import Certificate, Scales
 from jaxprox.linalg import reductions
 from jaxprox.linalg.equilibration import signs
+from jaxprox.linalg.hessian import first_pivot_below
 from jaxprox.linalg.krylov import SINGULAR, UNBOUNDED, smoothed_cg
 from jaxprox.steps._initial import step_of_g
 from jaxprox.stopping.scales import FEW
@@ -27,6 +28,7 @@ from jaxprox.stopping.scales import FEW
 ROUNDING = 8  # a gradient within so many eps of its terms is as small as it can be made
 NOISE = 4  # a slope within so many times the gradient's measured rounding may be that alone
 FLAT = 2  # curvature within so many eps of the diagonal's cannot be told from 0
+GAP = 0.4  # a flat direction is a null space only if the others curve by eps to this power
 REDUCTION = 1e-3  # of a gradient that is mostly rounding, so that a slope beneath that shows
 NEGLIGIBLE = 0.75  # a split term gives no exact 0, so `eps` to this power of a sum counts as 0
 
@@ -50,6 +52,7 @@ def certify(
     point: Tree,
     f: Expansion,
     scales: Scales,
+    hessian: Array | None = None,
     *,
     step: Array,
     start: Tree,
@@ -64,6 +67,7 @@ def certify(
         point: where.
         f: the expansion there.
         scales: likewise.
+        hessian: likewise, if the unknowns are few.
         step: the solver's, for where `f` gives no scale, and for a `g` that is not convex.
         start: `x0`, the only scale for a solution at 0.
         tol: says how closely to solve for the step.
@@ -93,19 +97,24 @@ def certify(
     backward, peak = reductions.peaks(tree.ratio(rhs * unit, size), b)
     # What is left could hide an error of `tol` only at a condition number above `1/tol`.
     rtol = jnp.maximum(tol**2 / backward, REDUCTION * jnp.minimum(eps / backward, 1))
+    flat = FLAT * (jnp.clip(backward, eps, eps**0.5) if f.exact else eps**0.5)
     u, ending = smoothed_cg(
         lambda u: scale * system.matvec(scale * u),
         b,
         peak,
         rtol=eps if few else rtol,
         noise=NOISE * scale * system.noise,
-        flat=FLAT * (jnp.clip(backward, eps, eps**0.5) if f.exact else eps**0.5),
+        flat=flat,
         enough=None if finish or few else jnp.sqrt(tol) * size / unit,
         max_steps=budget,
     )
     d = system.step(scale * jnp.where(jnp.isfinite(u), u, rhs))
-    saddle = ending == UNBOUNDED  # no solution, however short the step
-    distance = jnp.maximum(jnp.maximum(jnp.abs(d), jnp.abs(rhs) * unit), saddle * jnp.abs(x))
+    lost = ending == UNBOUNDED  # no solution is near, however short the step
+    if hessian is not None and len(x):
+        steps = jnp.where(ending == SINGULAR, len(x), 0)
+        pivot = first_pivot_below(scale[:, None] * hessian * scale[None], eps**GAP, steps)
+        lost |= pivot > (ROUNDING + len(x)) * flat
+    distance = jnp.maximum(jnp.maximum(jnp.abs(d), jnp.abs(rhs) * unit), lost * jnp.abs(x))
     # Beside a pole an entry is tiny too, but its step leads outward, and is the longest.
     outward = jnp.where(x * d > x * x / 4, d / unit, 0)
     errors = (tree.ratio(distance, size + floor) for floor in (0, *floors))
@@ -119,7 +128,7 @@ def certify(
         jnp.broadcast_to(system.prox_step, x.shape),
         settled,
         at_rounding=backward <= ROUNDING * eps,
-        # A flat direction passes for a null space only if the others are far from flat.
+        # Beside a null space, a long step shows that other directions are nearly flat.
         steady=(ending != SINGULAR) | (settled <= tol**0.75),
         infeasible=jnp.array(False),
         newton_step=d,

@@ -65,16 +65,16 @@ def certify(
     )
     if (known := solver._expansion(problem, state)) is not None:
         return test(state.x, *known)
-    if len(x) > scales.FEW or problem._quadratic:
+    if len(x) > scales.FEW:
         f = expand(problem, state.x)
         return test(state.x, f, scales.measure(f, eps))
 
     def examine(x: Array) -> tuple[Certificate, Array]:
         f = expand(problem, unravel(x))
         units, hessian = scales.with_hessian(f, eps)
-        return test(unravel(x), f, units), hessian
+        return test(unravel(x), f, units, hessian), hessian
 
-    return _if_steady(examine, x, tol)
+    return examine(x)[0] if problem._quadratic else _if_steady(examine, x, tol)
 
 
 def _if_steady(
