@@ -134,6 +134,9 @@ def require(value: Tree, name: str, condition: str, holds: Callable[[Any], Any])
 
     def check(leaf: Array) -> Array:
         if is_traced(leaf):
+            # Under a bare `grad` the value is known, and checking it here compiles nothing.
+            if not is_traced(known := jax.lax.stop_gradient(leaf)) and holds(on_host(known)).all():
+                return leaf
             # Adding keeps the derivative of a bad entry from being masked to a clean 0.
             return leaf + jnp.where(holds(leaf), jnp.zeros_like(leaf), jnp.nan).astype(leaf.dtype)
         with jax.ensure_compile_time_eval():

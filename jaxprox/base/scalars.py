@@ -17,12 +17,6 @@ def fits(value: Any) -> bool:
     return kind.shape == () and not kind.weak_type and kind.dtype in _DTYPES
 
 
-def together(*values: Array) -> list[Array]:
-    """The same scalars, computed by one kernel."""
-    dtypes = tuple(jax.typeof(v).dtype for v in values)
-    return unpack(lax.optimization_barrier(pack(list(values), dtypes)), dtypes)
-
-
 @functools.partial(jax.jit, static_argnums=1)
 def pack(values: list[Any], dtypes: tuple[Any, ...]) -> Array:
     """A vector that holds `values` exactly, as the given `dtypes`."""

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.base import scalars, tree
+from jaxprox.base import tree
 from jaxprox.base.loop import iterate
 from jaxprox.linalg import reductions
 
@@ -83,8 +83,7 @@ def smoothed_cg(
         x, r = x + alpha * p, r - alpha * product
         (following,) = reductions.sums(r * r)
         weight = jnp.where(null, 0, jnp.where(curved, least / (least + following), 1))
-        weight, beta = scalars.together(weight, following / rho)
-        vectors = jnp.stack([x, mean + weight * (x - mean), r, r + beta * p])
+        vectors = jnp.stack([x, mean + weight * (x - mean), r, r + following / rho * p])
         ending = jnp.where(null, SINGULAR, jnp.where(curved & (beyond == 0), GOING, ENDED))
         ending = jnp.where((curvature <= eps**2 * length) & ~null, UNBOUNDED, ending).astype(
             jnp.int32

@@ -56,8 +56,7 @@ class Descent(Solver):
     rule: Rule
 
     def _init(self, problem: Problem, x0: Tree) -> Any:
-        point = problem._evaluate(x0)
-        memory = self.rule._start(problem, point)
+        point, memory = self.rule._start(problem, x0)
         norm, slope = reductions.norms(x0, point.grad)
         origin = jnp.maximum(norm, lax.stop_gradient(memory.size) * slope)
         status = start_status(point.value, norm, slope, memory.size)

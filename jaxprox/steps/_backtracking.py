@@ -79,6 +79,7 @@ class Backtracking(Rule):
     sufficient_decrease: Array
 
     _searches = True
+    _probes = property(lambda self: self.initial is None)
 
     def _first(self, problem: Problem, point: Point) -> Array:
         return super()._first(problem, point) if self.initial is None else self.initial

@@ -7,10 +7,11 @@ from jax import Array
 
 from jaxprox._jax.closure import detached
 from jaxprox.base.struct import Struct
+from jaxprox.base.tree import Tree
 from jaxprox.core.loss import Point
 from jaxprox.core.operator import snake_case
 from jaxprox.core.problem import Problem
-from jaxprox.steps._initial import first_step
+from jaxprox.steps._initial import evaluate_with_step, first_step
 
 EAGER = 30  # successes in a row after which a step is taken to be far too short
 
@@ -36,10 +37,16 @@ class Trial(NamedTuple):
 class Rule(Struct):
     _name: ClassVar[Any] = property(lambda self: f"steps.{snake_case(type(self).__name__)}")
     _searches: ClassVar[bool] = False  # it may reject a trial
+    _probes: ClassVar[Any] = False  # its first step is `first_step`
 
-    def _start(self, problem: Problem, point: Point) -> Memory:
-        size = self._first(problem, point).astype(point.value.dtype)
-        return Memory(size, jnp.int32(0), jnp.int32(EAGER), jnp.zeros_like(size))
+    def _start(self, problem: Problem, x0: Tree) -> tuple[Point, Memory]:
+        if self._probes and problem.fun is not None and not problem._unrolled:
+            point, size = evaluate_with_step(problem, x0)
+        else:
+            point = problem._evaluate(x0)
+            size = self._first(problem, point)
+        size = size.astype(point.value.dtype)
+        return point, Memory(size, jnp.int32(0), jnp.int32(EAGER), jnp.zeros_like(size))
 
     def _first(self, problem: Problem, point: Point) -> Array:
         return detached(lambda: first_step(problem, point))
