@@ -123,7 +123,7 @@ class Solver(Struct):
         raise NotImplementedError
 
     def _solution(self, problem: Problem, state: Any, **options: Any) -> Solution | None:
-        """For the `options` of `implicit.fixed_point`, if the usual rule does not suit the solver."""
+        """If the usual implicit rule does not suit the solver. `options` are that rule's."""
         return None
 
     def _multipliers(self, problem: Problem, state: Any) -> Multipliers | None:
@@ -145,6 +145,10 @@ class Solver(Struct):
     def _extra_products(self, state: Any) -> Any:
         """Products with the Hessian that the test may take, beyond those that the steps earn."""
         return 0
+
+    def _unchecked_start(self, problem: Problem, state: Any) -> Array | None:
+        """`f` at a fresh state, if the line search could end above it without seeing that."""
+        return None
 
     def _prox_step(self, problem: Problem, state: Any) -> Array:
         """A step at which the prox-gradient map is stable."""

@@ -18,7 +18,7 @@ _LINKS = 3
 
 
 class Face(NamedTuple):
-    """What an active set says of each row. Of `r` and `y`, one has a value and the other a range."""
+    """What an active set says of each row: one of `r` and `y` has a value, the other a range."""
 
     held: Array  # `r` has the value
     value: Array
@@ -57,7 +57,7 @@ def confine(rows: Rows, x: Array, lower: Array, upper: Array) -> Array:
 
 
 def finish(model: Model, guess: Answer, gradient: Callable[[Array], Array]) -> tuple[Answer, Array]:
-    """The nearest point to `guess` at which its active set is stationary, and the last move to it."""
+    """The nearest point to `guess` at which its active set is stationary, and the last move."""
     rows, eps, face = model.rows, tree.eps(guess.x), face_of(model.rows, guess.side)
     weights, magnitudes = jnp.where(face.held, 1 / model.softness, 0), jnp.abs(rows.A)
     x, y = pin(rows, face, guess.x), jnp.where(face.held, guess.y, face.value)

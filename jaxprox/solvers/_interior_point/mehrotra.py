@@ -56,7 +56,7 @@ def start(model: Model, x: Array, inside: bool) -> Iterate:
 
 
 def residuals(rows: Rows, point: Iterate, grad: Array) -> Residuals:
-    (x, y, s, z), r = point, rows.apply(point.x)
+    (_, y, s, z), r = point, rows.apply(point.x)
     a, b = rows.if_kink(y, r), rows.if_kink(r - rows.corner, y)
     return Residuals(
         grad + rows.adjoint(y),
@@ -67,7 +67,7 @@ def residuals(rows: Rows, point: Iterate, grad: Array) -> Residuals:
 
 
 def direction(model: Model, point: Iterate, off: Residuals) -> Direction:
-    rows, (x, y, s, z) = model.rows, point
+    rows, (x, _, s, z) = model.rows, point
     barriers, fixed, sign, softness = rows.barriers, rows.fixed, _signs(x), model.softness
 
     # Without `s` and `z`, each row reads `p·dy − q·dr = e`. Its softness adds `δ·q` to `p`.

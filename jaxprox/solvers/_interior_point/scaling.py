@@ -1,4 +1,4 @@
-"""Units for the entries of `x` and for the rows, which do not depend on those they were given in."""
+"""Units for the entries of `x` and for the rows, whatever units they were given in."""
 
 import jax.numpy as jnp
 from jax import Array, lax

@@ -77,7 +77,7 @@ def dense_size(terms: list[Term], x: Tree) -> tuple[int, int]:
 
 
 def suits(problem: Problem, x: Tree) -> bool:
-    """Whether linear constraints need an inner loop or a splitting, and a dense solve is cheaper."""
+    """Whether `g` has linear constraints with no cheap prox, and a dense solve is affordable."""
     g = problem.prox
     if not g._constrains or not g._convex or tree.is_complex((x, g)) or tree.size(x) == 0:
         return False
