@@ -9,9 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.base import inputs, tree
+from jaxprox.base.struct import static
 from jaxprox.base.tree import Tree
 from jaxprox.core.operator import ALGEBRA, Operator, Term, Wrapper, as_operator, is_whole, weighted
 from jaxprox.core.splitting import prox_by_splitting
+from jaxprox.core.written import count_terms, labels_of, merged_labels
 
 
 class Scaled(Wrapper):
@@ -51,6 +53,7 @@ class Sum(Wrapper):
     """A sum with no closed form: a solver splits it, and a call runs an inner loop."""
 
     parts: tuple[Operator, ...]
+    labels: tuple[int, ...] = static(default=())  # see `written`
 
     _separable = False
     _name = property(lambda self: " + ".join(g._name for g in self.parts))
@@ -76,6 +79,9 @@ class Sum(Wrapper):
 
     def _terms(self, x: Tree) -> list[Term]:
         return [term for g in self.parts for term in g._terms(x)]
+
+    def _summands(self) -> list[Term]:
+        return [term for g in self.parts for term in g._summands()]
 
 
 class ClosedSum(Sum):
@@ -121,14 +127,15 @@ def scale(factor: Any, g: Operator) -> Operator:
 def add(g: Operator, h: Any) -> Operator:
     if type(h) is int and h == 0:  # the start of Python's `sum`
         return g
-    parts: list[Operator] = []
-    for part in (*_parts(g), *_parts(as_operator(h, "h"))):
-        parts = _merge(parts, part)
+    labelled: list[_Part] = []
+    for part in (*_parts(g, 0), *_parts(as_operator(h, "h"), count_terms(g))):
+        labelled = _merge(labelled, part)
+    parts, labels = tuple(g for g, _ in labelled), sum((own for _, own in labelled), ())
     if len(parts) == 1:
-        return parts[0]
-    total = Sum(tuple(parts))
-    for part in parts:
-        if not part._convex:
+        return parts[0].replace(labels=labels) if any(labels) else parts[0]
+    total, straight = Sum(parts, labels), [part for part in parts if not part._curved]
+    for part in straight:
+        if not part._convex and len(straight) > 1:
             raise ValueError(
                 f"{total._name} has no exact prox: {part._name} is not convex, and one prox after "
                 "the other would be wrong. Move a smooth term into `fun`, or use prox.custom."
@@ -136,15 +143,25 @@ def add(g: Operator, h: Any) -> Operator:
     return total
 
 
-def _parts(g: Operator) -> tuple[Operator, ...]:
-    return g.parts if type(g) is Sum else (g,)
+_Part: TypeAlias = tuple[Operator, tuple[int, ...]]  # with the labels of its summands
 
 
-def _merge(parts: list[Operator], new: Operator) -> list[Operator]:
+def _parts(g: Operator, first: int) -> list[_Part]:
+    labels = (first + label for label in labels_of(g))
+    parts = g.parts if type(g) is Sum else (g,)
+    return [(part, tuple(next(labels) for _ in part._summands())) for part in parts]
+
+
+def _merge(parts: list[_Part], new: _Part) -> list[_Part]:
     for i, old in enumerate(parts):
-        merged = closed_sum(old, new)
-        if merged is not None:
-            return _merge(parts[:i] + parts[i + 1 :], merged)
+        if (old[0]._curved or new[0]._curved) and not (old[0]._is_zero or new[0]._is_zero):
+            continue
+        if (merged := closed_sum(old[0], new[0])) is not None:
+            # A closed sum takes the other operator in after its own parts.
+            operands = (
+                [new, old] if isinstance(new[0], Sum) > isinstance(old[0], Sum) else [old, new]
+            )
+            return _merge(parts[:i] + parts[i + 1 :], (merged, merged_labels(merged, operands)))
     return [*parts, new]
 
 

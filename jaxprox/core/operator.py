@@ -32,6 +32,10 @@ class Term(NamedTuple):
 
     def after(self, A: LinearMap, b: Tree = None) -> "Term":
         """This term at `Ax + b`; `b` has the full shape of `Ax`."""
+        if b is not None and not self.A.linear:
+            raise ValueError(
+                "A projections.constraint cannot be shifted: shift x inside its `fun`."
+            )
         offset = self.b if b is None else self.shift(self.A(b))
         return Term(self.g, A if isinstance(self.A, Identity) else Chain(self.A, A), offset)
 
@@ -114,6 +118,7 @@ class Operator(Struct):
     _is_zero: ClassVar[Any] = False
     _is_set: ClassVar[Any] = False
     _constrains: ClassVar[Any] = property(lambda self: self._is_set)  # its domain is restricted
+    _curved: ClassVar[Any] = False  # it holds a `projections.constraint`, and so has no prox
     _homogeneous: ClassVar[tuple[str, ...]] = ()  # the fields that `c * g` multiplies
     _has_value: ClassVar[Any] = True
     _takes_complex: ClassVar[Any] = False
@@ -147,6 +152,10 @@ class Operator(Struct):
     def _terms(self, x: Tree) -> list[Term]:
         """Simpler summands, for an operator whose own prox at such an `x` is an inner loop."""
         return [Term(self)]
+
+    def _summands(self) -> list[Term]:
+        """What `+` has joined in this operator, each with the part of `x` that it acts on."""
+        return [] if self._is_zero else [Term(self)]
 
     def _accept(self, x: Any) -> Tree:
         """`x` as checked arrays, with half precision widened to float32."""
@@ -245,6 +254,7 @@ class Wrapper(Operator):
     _separable = property(lambda self: all(g._separable for g in self._inner))
     _is_set = property(lambda self: all(g._is_set for g in self._inner))
     _constrains = property(lambda self: any(g._constrains for g in self._inner))
+    _curved = property(lambda self: any(g._curved for g in self._inner))
     _has_value = property(lambda self: all(g._has_value for g in self._inner))
     _takes_complex = property(lambda self: all(g._takes_complex for g in self._inner))
 

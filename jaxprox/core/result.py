@@ -72,11 +72,17 @@ class Result(Struct):
         num_steps: the steps taken.
         history: `value`, `residual`, `step_size` and `extra` for each step, if asked for.
         state: pass it as `state=` to go on. Opaque, and valid for the release that made it.
+        multipliers: a tuple with an entry for each term of `g`, in the order written, such that
+            `∇f + Σ Aᵢᵀyᵢ = 0`. That of `compose`, `polyhedron`, `affine_set`, a plane or a
+            `constraint` has one number for each row, and any other has the shape of `x`. It is
+            `None` from a solver with no implicit derivative, from `train` and from a model.
 
     Examples:
         >>> result = minimize(lambda x: (x - 3) ** 2 / 2, 0.0, prox=prox.l1(1.0))
         >>> print(result.converged, result.x.round(6), result.value.round(6))
         True 2.0 2.5
+        >>> print(result.multipliers[0].round(6))
+        1.0
     """
 
     x: Tree
@@ -87,6 +93,7 @@ class Result(Struct):
     num_steps: Array
     history: Any
     state: Any
+    multipliers: Any = None
 
     @property
     def converged(self) -> Array:

@@ -39,6 +39,7 @@ class Certificate(NamedTuple):
     curvature: Array | None = None
     unbounded: Any = False  # the objective falls without end along a ray that the constraints allow
     state: Any = None  # the solver's state at a better point, if the figures are of that one
+    grad: Array | None = None  # ∇f(x)
 
 
 class Multipliers(NamedTuple):
@@ -116,6 +117,10 @@ class Solver(Struct):
 
     def _dual(self, problem: Problem, state: Any) -> tuple[Splitting, list[Tree]] | None:
         """The terms of `g` and their multipliers, if this solver splits it."""
+        return None
+
+    def _local(self, problem: Problem, state: Any) -> tuple[Any, Any] | None:
+        """For curved constraints: `state` in units for the test, and `kkt.certify`'s `local`."""
         return None
 
     def _move(self, problem: Problem, state: Any, x: Tree, y: list[Tree]) -> Any:

@@ -24,6 +24,10 @@ from jaxprox.linalg.hessian import Field
 from jaxprox.linalg.linear_maps import Identity, LinearMap
 
 _MAX_STEPS = 100_000
+NO_PROJECTION = (
+    "projections.constraint has no projection. Pass it to `minimize` as `prox`, alone or in a sum, "
+    "with solver=None or solvers.augmented_lagrangian()."
+)
 
 
 class Units(NamedTuple):
@@ -67,7 +71,7 @@ class Splitting(Struct):
 
     def adjoint(self, w: list[Tree], like: Tree) -> Tree:
         """`Bᵀw`"""
-        total = tree.zeros_like(like)
+        total, like = tree.zeros_like(like), self.outward(like)
         for term, c, part in zip(self.terms, self.units.rows, w, strict=True):
             if _is_scalar(c):
                 total = tree.add_scaled(total, c, term.A.adjoint(part, like))
@@ -211,17 +215,23 @@ def _is_scalar(factor: Tree) -> bool:
     return getattr(factor, "ndim", None) == 0
 
 
-def separate(terms: list[Term]) -> tuple[Operator, list[Term]]:
-    """The term to apply to `x` itself, and the rest. A constraint is first choice."""
+def direct_index(terms: list[Term]) -> int | None:
+    """Which term to apply to `x` itself. A constraint is first choice, after one with no dual."""
     plain = [i for i, t in enumerate(terms) if isinstance(t.A, Identity) and t.b is None]
-    if not plain:
+    return max(plain, key=lambda i: (not terms[i].g._convex, terms[i].g._constrains), default=None)
+
+
+def separate(terms: list[Term]) -> tuple[Operator, list[Term]]:
+    """That term, and the rest."""
+    if (chosen := direct_index(terms)) is None:
         return Zero(), terms
-    chosen = max(plain, key=lambda i: terms[i].g._constrains)
     return terms[chosen].g, terms[:chosen] + terms[chosen + 1 :]
 
 
 def split(g: Operator, x: Tree, units: Units | None = None) -> Splitting:
     """`g` in primal-dual form, in the given `units` or else with one scale for each term."""
+    if g._curved and units is None:
+        raise TypeError(NO_PROJECTION)
     parts = Splitting(*separate(g._terms(x)), units or Units(None, []))
     ones = [jnp.ones((), tree.real_dtype(x))] * len(parts.terms)
     return parts if units else parts.normalised(x, ones)
@@ -255,6 +265,11 @@ def dual_step(parts: Splitting, x: Tree, step: Array, s: DualState) -> DualState
 
 def prox_by_splitting(g: Operator, x: Tree, step: Array) -> Tree:
     """The prox of a convex `g` from its `_terms`; NaN if the loop does not get there."""
+    return prox_and_dual(g, x, step)[0]
+
+
+def prox_and_dual(g: Operator, x: Tree, step: Array) -> tuple[Tree, Splitting, list[Tree]]:
+    """That prox, the terms, and their dual variables."""
     parts = split(g, x)
 
     def solve() -> tuple[Tree, list[Tree], Array]:
@@ -280,5 +295,6 @@ def prox_by_splitting(g: Operator, x: Tree, step: Array) -> Tree:
         return s.z, s.w, error(s) <= good
 
     z, w, ok = detached(solve)
-    z, _ = parts.attach(z, w, step, lambda v: tree.sub(v, x), ok=ok)
-    return jax.tree.map(lambda v: lax.select(ok, v, jnp.full_like(v, jnp.nan)), z)
+    z, w = parts.attach(z, w, step, lambda v: tree.sub(v, x), ok=ok)
+    z, w = jax.tree.map(lambda v: lax.select(ok, v, jnp.full_like(v, jnp.nan)), (z, w))
+    return z, parts, w

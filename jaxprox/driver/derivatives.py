@@ -14,14 +14,16 @@ from jaxprox.core.expansion import by_entry
 from jaxprox.core.problem import Problem
 from jaxprox.core.result import Status
 from jaxprox.core.solver import Solver
+from jaxprox.driver.multipliers import from_gradient, from_splitting, from_summands
 from jaxprox.driver.run import Run
 from jaxprox.driver.support_solve import support_shortcut
+from jaxprox.projections._accuracy import with_derivatives
 
 
 def differentiate(
     solver: Solver, problem: Problem, done: Run, tol: Array, options: dict[str, Any]
-) -> tuple[Tree, Array]:
-    """`x` and `f + g` there, as functions of the problem."""
+) -> tuple[Tree, Array, Any]:
+    """`x`, `f + g` there and the multipliers, as functions of the problem."""
     state, status, step = (
         done.steps.state,
         done.steps.status,
@@ -36,7 +38,7 @@ def differentiate(
         x = implicit.without_derivative(
             x, (problem, solver, problem._f(x), problem._prox(x, step)), message
         )
-        return x, problem._f(x) + problem._g(x)
+        return x, problem._f(x) + problem._g(x), None
 
     # A stall far from the solution, as at a kink of f, is not the work of rounding.
     close = (status == int(Status.STALLED)) & (done.steps.residual <= tree.eps(x) ** 0.5)
@@ -50,19 +52,31 @@ def differentiate(
     stated = solver._restate(problem)
     if (own := solver._solution(problem, state, ok=ok, **options)) is not None:
         value = detached(lambda: done.value + stated._g(state.x))
-        return own.x, implicit.optimal_value(value, own.point, own.lagrangian, ok)
+        value = implicit.optimal_value(value, own.point, own.lagrangian, ok)
+        return own.x, value, from_summands(problem.prox, stated.prox, own.x, own.multipliers)
+
+    def grad(x: Tree) -> Tree:
+        """The test's own, so that only a derivative evaluates it again."""
+        formula = tree.cast(stated._evaluate(x).grad, x)
+        known = done.grad is not None
+        return with_derivatives(tree.ravel_real(x)[1](done.grad), formula) if known else formula
+
     parts, y = solver._dual(problem, state) or (None, [])
     if parts is None or not y:
-        return _without_multipliers(stated, x, done, ok, options)
+        x, value = _without_multipliers(stated, x, done, ok, options)
+        if problem.prox._is_zero:
+            return x, value, ()
+        return x, value, from_gradient(problem.prox, stated.prox, x, grad(x))
     # In the solver's units, where the linear system is well scaled.
     steps = tree.ravel_real(x)[1](done.prox_step)
     step = tree.max_abs(parts.inward(parts.inward(steps))).astype(tol.dtype)
     smooth = parts.smooth(stated)
     pull = lambda v: tree.scale(step, smooth._evaluate(v).grad)
     u, w = parts.attach(parts.inward(x), tree.scale(step, y), step, pull, ok=ok, **options)
-    x = parts.outward(u)
+    x, y = parts.outward(u), tree.scale(1 / step, w)
+    multipliers = from_splitting(problem.prox, stated.prox, parts, x, y, grad(x))
     if not problem.prox._has_value:  # the value is then f alone, which x does not minimise
-        return x, problem._f(x) + problem._g(x)
+        return x, problem._f(x) + problem._g(x), multipliers
 
     def lagrangian(point: Any) -> Array:
         u, v, w = point
@@ -70,7 +84,7 @@ def differentiate(
 
     v = tree.sub(tree.sub(u, pull(u)), parts.adjoint(w, u))
     value = detached(lambda: done.value + stated._g(state.x))
-    return x, implicit.optimal_value(value, (u, v, w), lagrangian, ok)
+    return x, implicit.optimal_value(value, (u, v, w), lagrangian, ok), multipliers
 
 
 def _without_multipliers(

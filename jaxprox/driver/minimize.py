@@ -22,6 +22,7 @@ from jaxprox.core.result import Result, Status
 from jaxprox.core.solver import Solver, same_layout
 from jaxprox.driver.derivatives import differentiate
 from jaxprox.driver.history import is_feasible
+from jaxprox.driver.multipliers import at_state
 from jaxprox.driver.run import Run, replay, run
 from jaxprox.driver.selection import Batching, batching, select
 from jaxprox.driver.settings import Settings, as_settings
@@ -151,8 +152,9 @@ def _run(solver: Solver, problem: Problem, x0: Tree, settings: Settings) -> Resu
     if eager is not None and not eager.differentiated:
         x, history = state.x, steps.history
         value = done.value + solver._restate(problem)._g(x)
+        multipliers = at_state(solver, problem, state, done.grad)
     elif settings.unrolled_steps is None:
-        x, value = differentiate(solver, problem, done, tol, settings.backward)
+        x, value, multipliers = differentiate(solver, problem, done, tol, settings.backward)
         history = steps.history and implicit.without_derivative(steps.history, value)
     else:
         start = lambda problem: resume(problem, solver._init(problem, x0))
@@ -160,8 +162,11 @@ def _run(solver: Solver, problem: Problem, x0: Tree, settings: Settings) -> Resu
             solver, problem, start, steps, tol, settings.unrolled_steps, recorder
         )
         value = problem._f(x) + problem._g(x)
+        multipliers = at_state(solver, problem, state, None)
     value = value + jnp.where(met, 0, jnp.inf)
-    return Result(x, value, None, status, steps.residual, steps.num_steps, history, state)
+    return Result(
+        x, value, None, status, steps.residual, steps.num_steps, history, state, multipliers
+    )
 
 
 def _no_worse(problem: Problem, done: Run, fresh: Any, first: Array, tol: Array) -> Run:

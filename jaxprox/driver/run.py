@@ -44,6 +44,7 @@ class Run(NamedTuple):
     steps: Steps
     value: Array  # f at the last test
     prox_step: Array  # likewise, for each entry; flat
+    grad: Array | None  # likewise, if the test has it
     correction: Array  # of the estimate; 0 until the first test, and −1 if that is for the history
     tested: Array  # the step of the last test
     due: Array  # the step of the next scheduled test
@@ -105,6 +106,7 @@ def run(solver: Solver, problem: Problem, state: Any, settings: Settings, sliced
             value=found.value,
             tested=s.num_steps,
             prox_step=found.step,
+            grad=None if r.grad is None else found.grad,
             correction=jnp.where(correction > 0, correction, 1),
             small=jnp.minimum(r.small, tree.max_abs(s.state.x) / 100),
             due=jnp.where(scheduled, jnp.minimum(r.due, 2**29) * 2, r.due),
@@ -147,10 +149,12 @@ def run(solver: Solver, problem: Problem, state: Any, settings: Settings, sliced
     steps = Steps(state, jnp.int32(0), *estimate(state), None)
     if recorder.on:
         steps = steps._replace(history=recorder.start(state.x, lambda: metrics(steps)))
+    unneeded = problem.prox._is_zero or jax.eval_shape(lambda: solver._certify(problem, state))
     r = Run(
         steps,
         value=jnp.full_like(tol, jnp.inf),
         prox_step=jnp.ones_like(tree.ravel_real(start)[0]),
+        grad=None if unneeded else jnp.zeros_like(tree.ravel_real(start)[0]),
         correction=jnp.full_like(tol, -1 if recorder.on else 0),
         tested=steps.num_steps,
         due=jnp.int32(solver._first_check),

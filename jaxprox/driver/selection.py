@@ -39,6 +39,8 @@ def select(
 ) -> tuple[Solver, Problem]:
     """A solver, judged from types and shapes alone, and the problem as it should see it."""
     g, size = problem.prox, tree.size(x)
+    if g._curved:
+        return solvers.augmented_lagrangian(), problem
     if not unrolled and not on_mesh and _interior_point.suits(problem, x):
         return solvers.interior_point(), problem
     if g._convex and (not problem._smooth or not is_whole(g, x)):

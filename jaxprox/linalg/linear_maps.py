@@ -26,13 +26,14 @@ class LinearMap(Struct):
     """`A(x)` is `Ax`."""
 
     shares_units: ClassVar[bool] = False  # its form implies one unit for all entries and rows
+    linear: ClassVar[Any] = True  # else it is a `Curve`, and its adjoint depends on the point
 
     def __call__(self, x: Tree) -> Tree:
         raise NotImplementedError
 
     def adjoint(self, y: Tree, like: Tree) -> Tree:
         """`Aᴴy`, with the structure and dtypes of `like`."""
-        image, pull = jax.vjp(self, tree.zeros_like(like))
+        image, pull = jax.vjp(self, tree.zeros_like(like) if self.linear else like)
         return jax.tree.map(jnp.conj, pull(jax.tree.map(jnp.conj, tree.cast(y, image)))[0])
 
     def check(self, x: Tree, name: str) -> None:
@@ -220,8 +221,39 @@ class Chain(LinearMap):
     outer: LinearMap
     inner: LinearMap
 
+    linear = property(lambda self: self.outer.linear and self.inner.linear)
+
     def __call__(self, x: Tree) -> Tree:
         return self.outer(self.inner(x))
+
+
+class Curve(LinearMap):
+    """A smooth function in the place of a map. `adjoint(y, x)` is that of its Jacobian at `x`."""
+
+    fn: Callable[[Tree], Tree]
+
+    linear = False
+
+    def __call__(self, x: Tree) -> Tree:
+        return self.fn(x)
+
+
+class Tangent(LinearMap):
+    """The Jacobian of a `curve` at a `point`."""
+
+    curve: LinearMap
+    point: Tree
+
+    def __call__(self, x: Tree) -> Tree:
+        return jax.jvp(lambda v: self.curve(v), (self.point,), (tree.cast(x, self.point),))[1]
+
+    def adjoint(self, y: Tree, like: Tree) -> Tree:
+        return self.curve.adjoint(y, self.point)
+
+
+def image_like(A: LinearMap, x: Tree) -> Tree:
+    """Zeros in the layout of `Ax`."""
+    return tree.zeros_like(x if isinstance(A, Identity) else jax.eval_shape(lambda v: A(v), x))
 
 
 def as_linear(A: Any, name: str) -> LinearMap:

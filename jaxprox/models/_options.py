@@ -33,7 +33,7 @@ class Options(Struct):
         if (record := settings.recorder.extra) is not None:
             extra = as_function(lambda x: record(coef(x)), "history")
             settings = settings.replace(recorder=settings.recorder.replace(extra=extra))
-        return solve(Problem(loss, prox), x0, settings)
+        return solve(Problem(loss, prox), x0, settings).replace(multipliers=None)
 
 
 def as_options(given: dict[str, Any]) -> Options:

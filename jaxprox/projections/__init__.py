@@ -4,6 +4,7 @@ from jaxprox.projections._affine import affine_image, affine_set
 from jaxprox.projections._balls import l1_ball, l2_ball, l2_sphere, linf_ball
 from jaxprox.projections._box import box, non_negative
 from jaxprox.projections._box_hyperplane import box_halfspace, box_hyperplane
+from jaxprox.projections._constraint import constraint
 from jaxprox.projections._convex_hull import convex_hull
 from jaxprox.projections._hyperplane import halfspace, hyperplane
 from jaxprox.projections._intersection import intersection
@@ -22,6 +23,7 @@ __all__ = [
     "box",
     "box_halfspace",
     "box_hyperplane",
+    "constraint",
     "convex_hull",
     "halfspace",
     "hyperplane",

@@ -15,6 +15,7 @@ from jaxprox.projections._vector_set import (
     as_entries,
     as_matrix,
     combine,
+    orthonormal_mix,
     orthonormalise,
     rank_cutoff,
     to_array,
@@ -28,6 +29,7 @@ class AffineSet(VectorSet):
     c: Array
     A: Array | None = None  # with `b`, the equations as they were written
     b: Array | None = None
+    mix: Array | None = None  # `Q = mix @ A`
 
     _takes_complex = True
     _dimension = property(lambda self: self.Q.shape[1])
@@ -35,6 +37,11 @@ class AffineSet(VectorSet):
 
     def _step(self, x: Array) -> Array:
         return x - combine(dot(self.Q, x) - self.c, self.Q)
+
+    def _row_multipliers(self, normal: Array) -> Array:
+        """`y` with `Aᴴy = normal`."""
+        y = dot(self.Q, normal)
+        return y if self.mix is None else combine(y, self.mix)
 
     def _project_vector(self, x: Array) -> Array:
         return settle(self._step(x), self._step, self._contains_vector)
@@ -73,7 +80,8 @@ def _affine_set(matrix: Matrix, b: Array) -> tuple[AffineSet, Array]:
     A, b = A / units[:, None], b / units
     Q, c = orthonormalise(A, b, cutoff)
     solvable = within(abs(dot(A, combine(c, Q)) - b), tol * tree.norm(c) * jnp.any(A != 0, axis=1))
-    return AffineSet(Q, nan_unless(solvable, c), *written), solvable
+    mix = orthonormal_mix(A, cutoff) / units[None]
+    return AffineSet(Q, nan_unless(solvable, c), *written, mix), solvable
 
 
 @jax.jit

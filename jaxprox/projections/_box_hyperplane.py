@@ -9,9 +9,10 @@ from jax import Array
 
 from jaxprox._jax.closure import detached
 from jaxprox.base import inputs, tree
+from jaxprox.base.struct import static
 from jaxprox.base.tree import Tree
 from jaxprox.core.algebra import sum_rule
-from jaxprox.core.operator import Operator, Set
+from jaxprox.core.operator import Operator, Set, Term
 from jaxprox.projections._accuracy import nan_unless, with_derivatives
 from jaxprox.projections._box import Box, as_bounds, bounds_of, map_jointly
 from jaxprox.projections._hyperplane import Plane, as_plane
@@ -19,10 +20,12 @@ from jaxprox.projections._knapsack import Knapsack, solve_knapsack
 
 
 class Section(Set):
-    box: Box
+    box: Operator  # or several that are added
     plane: Plane
+    labels: tuple[int, ...] = static(default=())  # see `core.written`
 
     _name = property(lambda self: f"box_{self.plane._name}")
+    _bounds = property(lambda self: bounds_of(self.box))
 
     def _check(self, x: Tree) -> None:
         self.box._check(x)
@@ -30,7 +33,7 @@ class Section(Set):
 
     def _project(self, x: Tree) -> Tree:
         vector, unravel = tree.ravel(x)
-        lower, upper, a = (_as_vector(v, x) for v in (*self.box._bounds, self.plane.a))
+        lower, upper, a = (_as_vector(v, x) for v in (*self._bounds, self.plane.a))
         b = self.plane.b.astype(vector.dtype)
         problem, one_sided = Knapsack(vector, lower, upper, a), self.plane.one_sided
         z, multiplier = detached(lambda: solve_knapsack(problem, b, one_sided))
@@ -52,14 +55,31 @@ class Section(Set):
     def _plus(self, other: Operator) -> Operator | None:
         return None if bounds_of(other) is None else _cut(self.box + other, self.plane)
 
+    def _summands(self) -> list[Term]:
+        return [*self.box._summands(), Term(self.plane)]
+
+    def _plane_multiplier(self, x: Tree, normal: Tree) -> Array:
+        """The `μ` for which `normal − μa` is normal to the box at `x`; the least such."""
+        z, s, a = (tree.ravel(v)[0] for v in (x, normal, self.plane._normal(x)))
+        lower, upper = (_as_vector(v, x) for v in self._bounds)
+        free = jnp.where((lower < z) & (z < upper), a, 0)
+        weight, ratios = tree.squared_norm(free), s / jnp.where(a == 0, 1, a)
+        can_rise, can_fall = (
+            jnp.where(a > 0, z < upper, z > lower),
+            jnp.where(a > 0, z > lower, z < upper),
+        )
+        least = jnp.max(jnp.where(can_rise & (a != 0), ratios, -jnp.inf))
+        most = jnp.min(jnp.where(can_fall & (a != 0), ratios, jnp.inf))
+        fitted = tree.vdot(free, s) / jnp.where(weight > 0, weight, 1)
+        return jnp.where(weight > 0, fitted, jnp.clip(0, least, most))
+
 
 @sum_rule
 def _cut(g: Operator, plane: Operator) -> Operator | None:
     """`g + plane` if they are a box and a plane."""
     if not isinstance(plane, Plane):
         return None
-    bounds = bounds_of(g)
-    return None if bounds is None else Section(Box(*bounds), plane)
+    return None if bounds_of(g) is None else Section(g, plane)
 
 
 def _as_vector(value: Tree, x: Tree) -> Array:

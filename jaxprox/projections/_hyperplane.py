@@ -21,6 +21,7 @@ class Plane(Set):
     b: Array
     mean_squares: Tree  # of each leaf of `a`
     one_sided: bool = static()
+    unit: Array | None = None  # what the equation, as it was written, has been divided by
 
     _takes_complex = True
     _name = property(lambda self: "halfspace" if self.one_sided else "hyperplane")
@@ -38,6 +39,10 @@ class Plane(Set):
     def _normal(self, x: Tree) -> Tree:
         fitted = inputs.broadcast(self.a, x, "a")
         return jax.tree.map(lambda a, leaf: jnp.broadcast_to(a, leaf.shape), fitted, x)
+
+    def _as_written(self, y: Array) -> Array:
+        """The multiplier, in the units that the equation was written in."""
+        return y if self.unit is None else y / tree.cast_leaf(self.unit, y)
 
     def _excess(self, x: Tree) -> Array:
         excess = tree.vdot(self._normal(x), x) - self.b.astype(tree.real_dtype(x))
@@ -64,10 +69,11 @@ class Plane(Set):
 
 
 @jax.jit
-def _normalised(a: Tree, b: Array) -> tuple[Tree, Array, Tree]:
+def _normalised(a: Tree, b: Array) -> tuple[Tree, Array, Tree, Array]:
     unit = unit_of(tree.max_abs(a))
     a = jax.tree.map(lambda v: v / tree.cast_leaf(unit, v), a)
-    return a, b / unit, jax.tree.map(lambda v: tree.squared_norm(v) / max(v.size, 1), widen(a))
+    mean_squares = jax.tree.map(lambda v: tree.squared_norm(v) / max(v.size, 1), widen(a))
+    return a, b / unit, mean_squares, unit
 
 
 def as_plane(a: Any, b: Any, one_sided: bool) -> Plane:
@@ -82,8 +88,8 @@ def as_plane(a: Any, b: Any, one_sided: bool) -> Plane:
         if not inputs.is_traced((a, b)) and not any(map(np.any, jax.tree.leaves(a))):
             holds = (lambda v: v >= 0) if one_sided else (lambda v: v == 0)
             inputs.require(b, "b", "met by 0 when `a` is 0, or the set is empty", holds)
-    a, b, mean_squares = set_up(_normalised, a, b)
-    return Plane(a, b, mean_squares, one_sided)
+    a, b, mean_squares, unit = set_up(_normalised, a, b)
+    return Plane(a, b, mean_squares, one_sided, unit)
 
 
 def hyperplane(a: Any, b: Any) -> Operator:

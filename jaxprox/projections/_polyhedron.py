@@ -1,5 +1,6 @@
 """Linear inequalities."""
 
+import itertools
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ from jax import Array, lax
 from jaxprox._jax.closure import detached
 from jaxprox.base import inputs, tree
 from jaxprox.base.loop import iterate
+from jaxprox.base.struct import static
 from jaxprox.base.tree import Tree
 from jaxprox.core.operator import Operator, Term, rounding
 from jaxprox.core.splitting import prox_by_splitting
@@ -32,6 +34,7 @@ from jaxprox.projections._vector_set import (
     VectorSet,
     as_entries,
     as_matrix,
+    orthonormal_mix,
     orthonormalise,
     rank_cutoff,
     to_array,
@@ -50,6 +53,9 @@ class Polyhedron(VectorSet):
     A: Matrix  # with rows of length 1 or 0
     b: Array
     norm: Array  # about `‖A‖₂`
+    lengths: Array | None = None  # of the rows as they were written
+    sizes: tuple[int, ...] = static(default=())  # the rows of each polyhedron that was added
+    labels: tuple[int, ...] = static(default=())  # see `core.written`
 
     _dimension = property(lambda self: self.A.shape[1])
 
@@ -108,7 +114,32 @@ class Polyhedron(VectorSet):
             return None
         A = jnp.concatenate([self.A.array, other.A.array], axis=-2)
         b = jnp.concatenate([self.b, other.b], axis=-1)
-        return Polyhedron(Dense(A), b, jnp.hypot(self.norm, other.norm))
+        both = self, other
+        lengths = [jnp.ones_like(C.b) if C.lengths is None else C.lengths for C in both]
+        sizes = tuple(size for C in both for size in C.sizes or C.b.shape[-1:])
+        norm = jnp.hypot(self.norm, other.norm)
+        return Polyhedron(Dense(A), b, norm, jnp.concatenate(lengths, axis=-1), sizes)
+
+    def _summands(self) -> list[Term]:
+        if not self.sizes or self.lengths is None:
+            return [Term(self)]
+        cuts = list(itertools.accumulate(self.sizes))[:-1]
+        arrays = (to_array(self.A), -2), (self.b, -1), (self.lengths, -1)
+        parts = zip(*(jnp.split(array, cuts, axis) for array, axis in arrays), strict=True)
+        return [Term(Polyhedron(Dense(A), b, self.norm, lengths)) for A, b, lengths in parts]
+
+    def _row_multipliers(self, z: Array, normal: Array, step: Array) -> Array:
+        """`y ≥ 0` with `Aᵀy = normal`, on rows that hold at `z`."""
+        if len(self.b) == 0:
+            return z[:0]
+        A = to_array(self.A)
+        A *= detached(lambda: self._solve(A, z + step * normal))[1][:, None]
+        mix = orthonormal_mix(A, rank_cutoff(A))
+        return dot(dot(mix, dot(A, normal)), mix)
+
+    def _as_written(self, y: Array) -> Array:
+        """The multipliers, in the units that the rows were written in."""
+        return y if self.lengths is None else y / tree.cast_leaf(self.lengths, y)
 
 
 @jax.jit
@@ -128,7 +159,7 @@ def _normalised(A: Matrix, b: Array) -> tuple[Polyhedron, Array]:
     else:
         A = Dense(entries / lengths[:, None])
     norm = detached(lambda: A.norm(jnp.zeros(A.shape[1], A.dtype), steps=15))
-    return Polyhedron(A, b / lengths, norm), ~jnp.any((squares == 0) & (b < 0))
+    return Polyhedron(A, b / lengths, norm, lengths), ~jnp.any((squares == 0) & (b < 0))
 
 
 def polyhedron(A: Any, b: Any) -> Operator:

@@ -93,13 +93,25 @@ def orthonormalise(A: Array, b: Array, cutoff: Any, floor: Any = 0.0) -> tuple[A
     """
     if A.size == 0:
         return A[:0], b[:0]
+    mix, L = _orthonormal_factors(A, cutoff, floor)
+    rows, c = dot(mix, A), dot(mix, b)
+    return solve_triangular(L, rows, lower=True), solve_triangular(L.astype(c.dtype), c, lower=True)
+
+
+def orthonormal_mix(A: Array, cutoff: Any) -> Array:
+    """The matrix that takes `A` to that `Q`."""
+    if A.size == 0:
+        return jnp.zeros((0, len(A)), A.dtype)
+    mix, L = _orthonormal_factors(A, cutoff, 0.0)
+    return solve_triangular(L, mix, lower=True)
+
+
+def _orthonormal_factors(A: Array, cutoff: Any, floor: Any) -> tuple[Array, Array]:
     U, values, _ = jnp.linalg.svd(jnp.nan_to_num(lax.stop_gradient(A)), full_matrices=False)
     kept = values > jnp.maximum(cutoff * values[0], floor)
     mix = (U * jnp.where(kept, 1 / values, 0)).conj().T
     rows = dot(mix, A)
-    L = jnp.linalg.cholesky(dot(rows, rows.conj().T) + jnp.diag(~kept))
-    c = dot(mix, b)
-    return solve_triangular(L, rows, lower=True), solve_triangular(L.astype(c.dtype), c, lower=True)
+    return mix, jnp.linalg.cholesky(dot(rows, rows.conj().T) + jnp.diag(~kept))
 
 
 def combine(weights: Array, Q: Array) -> Array:

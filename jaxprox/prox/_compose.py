@@ -10,7 +10,7 @@ from jaxprox.base import inputs, tree
 from jaxprox.base.tree import Tree
 from jaxprox.core.operator import Operator, Term, Wrapper, as_operator, is_whole
 from jaxprox.core.splitting import prox_by_splitting
-from jaxprox.linalg.linear_maps import LinearMap, Matrix, as_linear
+from jaxprox.linalg.linear_maps import LinearMap, Matrix, as_linear, image_like
 
 
 class Compose(Wrapper):
@@ -54,7 +54,7 @@ class Compose(Wrapper):
         return self.A.adjoint(self.g._subgradient(self._argument(x)), x)
 
     def _terms(self, x: Tree) -> list[Term]:
-        image = tree.zeros_like(jax.eval_shape(lambda v: self.A(v), x))
+        image = image_like(self.A, x)
         if self.tight is not None and is_whole(self.g, image):
             return [Term(self)]
         b = None if self.b is None else Term(self.g, b=self.b).shift(image)
@@ -81,6 +81,8 @@ def compose(g: Operator, A: Any, b: Any = None, tight: Any = None) -> Operator:
     """
     g, A = as_operator(g, "g"), as_linear(A, "A")
     b = None if b is None else inputs.finite(inputs.as_tree(b, "b"), "b")
+    if g._curved:
+        raise ValueError("`g` is a constraint on a function: apply `A` inside that function.")
     if tight is None:
         if not g._convex:
             raise ValueError(

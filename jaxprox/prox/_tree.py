@@ -20,6 +20,7 @@ from jaxprox.linalg.linear_maps import LinearMap
 class Blocks(Wrapper):
     parts: tuple[Operator, ...]
     prefix: Any = static()  # the tree structure at whose leaves the parts stand
+    labels: tuple[int, ...] = static(default=())  # see `core.written`
 
     _name = property(lambda self: "tree")
     _piecewise = property(lambda self: all(g._piecewise for g in self._inner))
@@ -66,12 +67,16 @@ class Blocks(Wrapper):
             parts=tuple(g + h for g, h in zip(self.parts, other.parts, strict=True))
         )
 
+    def _summands(self) -> list[Term]:
+        parts = enumerate(self.parts)
+        return [term.after(Select(self.prefix, i)) for i, g in parts for term in g._summands()]
+
     def _terms(self, x: Tree) -> list[Term]:
         if all(self._each(is_whole, x)):
             return [Term(self)]
         direct, rest = zip(*self._each(lambda g, block: separate(g._terms(block)), x), strict=True)
         mapped = [t.after(Select(self.prefix, i)) for i, terms in enumerate(rest) for t in terms]
-        return [Term(self.replace(parts=direct)), *mapped]
+        return [Term(self.replace(parts=direct, labels=())), *mapped]
 
 
 class Select(LinearMap):

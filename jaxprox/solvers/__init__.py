@@ -2,6 +2,7 @@
 
 from jaxprox.solvers._admm import admm, douglas_rachford
 from jaxprox.solvers._alternating_projections import alternating_projections
+from jaxprox.solvers._augmented_lagrangian import augmented_lagrangian
 from jaxprox.solvers._fista import fista
 from jaxprox.solvers._gradient_descent import gradient_descent
 from jaxprox.solvers._interior_point import interior_point
@@ -17,6 +18,7 @@ from jaxprox.solvers._working_set import working_set
 __all__ = [
     "admm",
     "alternating_projections",
+    "augmented_lagrangian",
     "douglas_rachford",
     "fista",
     "gradient_descent",

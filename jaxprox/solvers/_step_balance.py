@@ -25,6 +25,10 @@ class Splitter(Solver):
     """Its state has the `units` that it works in, and the multipliers `y` of the terms of `g`."""
 
     def _check(self, problem: Problem, x: Tree) -> None:
+        if problem.prox._curved:
+            self._refuse(
+                "projections.constraint", "its maps must be linear", "augmented_lagrangian"
+            )
         if not problem.prox._convex:
             self._refuse(problem.prox._name, "it is not convex, so it has no dual", "fista")
 

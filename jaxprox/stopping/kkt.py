@@ -52,6 +52,7 @@ def certify(
     tol: Array,
     budget: Array,
     polish: Any,
+    local: Callable[[Pair], tuple[Problem, Splitting]] | None = None,
 ) -> tuple[Certificate, Pair]:
     """How far `point` is from a solution, or a better point is; and which point that is.
 
@@ -65,9 +66,14 @@ def certify(
         tol: says which forces can be resolved.
         budget: the limit on products with the Newton system.
         polish: whether to look for a better point.
+        local: if maps of `parts` are curved, a problem with linear ones to test a pair against.
     """
     first = Pair(parts.inward(point), multipliers, jnp.array(False))
-    test = jax.jit(lambda pair: _test(problem, parts, pair, step, parts.inward(start), tol, budget))
+
+    @jax.jit
+    def test(pair: Pair) -> tuple[Certificate, Pair]:
+        stated = (problem, parts) if local is None else local(pair)
+        return _test(*stated, pair, step, parts.inward(start), tol, budget, proves=local is None)
 
     def again(carry: Any) -> Any:
         best, pair = carry
@@ -90,8 +96,12 @@ def _test(
     start: Tree,
     tol: Array,
     budget: Array,
+    proves: bool,
 ) -> tuple[Certificate, Pair]:
-    """The certificate of `pair`, and where the Newton step leads."""
+    """The certificate of `pair`, and where the Newton step leads.
+
+    `proves` is false for a linearisation, whose lack of a solution says nothing.
+    """
     eps, point = tree.eps(pair.x), pair.x
     f, (y, rows) = expand(parts.smooth(problem), point), tree.ravel_real(pair.y)
     x, unravel, (forward, backward) = f.x, tree.ravel_real(point)[1], parts.flat_maps(point)
@@ -152,7 +162,7 @@ def _test(
         rounding,
         jnp.where(near, budget, 0),
     )
-    unbounded = falls_forever(problem, parts, point, f, steepest, change)
+    unbounded = proves and falls_forever(problem, parts, point, f, steepest, change)
     error = jnp.where(unbounded, 1, jnp.maximum(residual, relative(change + along, size)))
     # From `z`, so that what the direct term holds at a kink or a bound is exactly there.
     ahead = unravel(prox(z + along, jnp.zeros_like(gamma)))
@@ -165,8 +175,9 @@ def _test(
         # Rounding excuses an error whose square is small, but not such a violation.
         sound(jnp.where(violation > tol, jnp.maximum(error, jnp.sqrt(violation)), error)),
         residual <= ROUNDING * eps,
-        infeasible=problem.prox._constrains and rules_out(parts, point, y, terms),
+        infeasible=proves and problem.prox._constrains and rules_out(parts, point, y, terms),
         unbounded=unbounded,
+        grad=flat(parts.inward(unravel(f.grad))),
     )
     return found, following
 

@@ -134,6 +134,7 @@ def certify(
         newton_step=d,
         curvature=scales.curvature,
         unbounded=jnp.array(False),
+        grad=f.grad,
     )
 
 

@@ -36,6 +36,7 @@ def certify(
     """Test `state`, with about so many `products` with the Hessian if the problem is large."""
     if (own := solver._certify(problem, state)) is not None:
         return own
+    state, local = solver._local(problem, state) or (state, None)
     dual, problem = solver._dual(problem, state), solver._restate(problem)
     if dual is not None and dual[1]:
         size = tree.size((state.x, dual[1]))
@@ -49,6 +50,7 @@ def certify(
             tol=jnp.where(tol > 0, tol, default_tol(start)),
             budget=_budget(size, products),
             polish=polish & (tol > 0),
+            local=local,
         )
         moved = solver._move(problem, state, better.x, better.y)
         return found._replace(state=tree.where(better.moved, moved, state))
@@ -99,7 +101,7 @@ def _if_steady(
         return (carry[2] == 0) | ((carry[0].error > tol) & (carry[0].settled ** 2 <= tol))
 
     zero, blank, no = jnp.zeros((), x.dtype), jnp.zeros_like(x), jnp.array(False)
-    start = Certificate(zero, zero, blank, zero, no, no, no, blank, blank, no)
+    start = Certificate(zero, zero, blank, zero, no, no, no, blank, blank, no, grad=blank)
     hessian = jnp.zeros((len(x), len(x)), x.dtype)
     return iterate(look, (start, hessian, jnp.int32(0)), doubtful, 2)[0][0]
 

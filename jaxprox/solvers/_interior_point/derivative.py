@@ -12,8 +12,8 @@ from jaxprox.core import implicit
 from jaxprox.core.solver import Solution
 from jaxprox.linalg.linear_maps import dot
 from jaxprox.projections._accuracy import with_derivatives
-from jaxprox.solvers._interior_point.finish import Face, face_of, pin
-from jaxprox.solvers._interior_point.newton import Model, factorise, solve_on_rows
+from jaxprox.solvers._interior_point.finish import ActiveSet, face_of, pin
+from jaxprox.solvers._interior_point.newton import Program, factorise, solve_on_rows
 from jaxprox.solvers._interior_point.rows import as_rows
 from jaxprox.solvers._interior_point.statement import Statement
 
@@ -23,7 +23,7 @@ def attach(
     x: Tree,
     y: Array,
     side: Array,
-    model: Model,
+    model: Program,
     units: tuple[Array, Array],
     options: dict[str, Any],
 ) -> Solution:
@@ -72,9 +72,9 @@ def _direct(_: Any, b: Array, data: Any) -> Array:
     return sequential_map(lambda a: _refined(*a))((model, weights, factor, data[2], b))
 
 
-def _refined(model: Model, weights: Array, factor: Array, step: Array, b: Array) -> Array:
+def _refined(model: Program, weights: Array, factor: Array, step: Array, b: Array) -> Array:
     rows, (top, bottom) = model.rows, jnp.split(b, [len(factor)])
-    u = pin(rows, Face(weights > 0, -bottom, bottom, bottom), 0 * top)
+    u = pin(rows, ActiveSet(weights > 0, -bottom, bottom, bottom), 0 * top)
     gradient = lambda u: dot(model.H, u) - top / step
     u, y, *_ = solve_on_rows(rows, weights, factor, gradient, -bottom, (u, 0 * bottom), 1)
     return jnp.concatenate([u, step * y])

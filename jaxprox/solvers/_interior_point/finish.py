@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxprox.base import tree
 from jaxprox.linalg import reductions
 from jaxprox.linalg.linear_maps import dot
-from jaxprox.solvers._interior_point.newton import Model, Refined, factorise, solve_on_rows
+from jaxprox.solvers._interior_point.newton import Program, Refined, factorise, solve_on_rows
 from jaxprox.solvers._interior_point.rows import Rows
 from jaxprox.stopping.newton_step import FLAT, ROUNDING
 from jaxprox.stopping.verdict import default_tol
@@ -17,7 +17,7 @@ from jaxprox.stopping.verdict import default_tol
 _LINKS = 3
 
 
-class Face(NamedTuple):
+class ActiveSet(NamedTuple):
     """What an active set says of each row: one of `r` and `y` has a value, the other a range."""
 
     held: Array  # `r` has the value
@@ -33,16 +33,16 @@ class Answer(NamedTuple):
     error: Array
 
 
-def face_of(rows: Rows, side: Array) -> Face:
+def face_of(rows: Rows, side: Array) -> ActiveSet:
     """With each row at its lower end, between its ends, or at its upper one: `side` -1, 0 or 1."""
     at_end, zero = (side != 0) | rows.fixed, rows.corner
     value = jnp.where(at_end, jnp.where(side < 0, *rows.ends), zero)
     lower = jnp.where(at_end, jnp.where((side < 0) | rows.fixed, -jnp.inf, zero), rows.ends[0])
     upper = jnp.where(at_end, jnp.where((side > 0) | rows.fixed, jnp.inf, zero), rows.ends[1])
-    return Face(rows.if_kink(~at_end, at_end), value, lower, upper)
+    return ActiveSet(rows.if_kink(~at_end, at_end), value, lower, upper)
 
 
-def pin(rows: Rows, face: Face, x: Array) -> Array:
+def pin(rows: Rows, face: ActiveSet, x: Array) -> Array:
     """`x`, with the entries that `face` holds exactly at their values."""
     for held, value in zip(rows.by_entry(face.held), rows.by_entry(face.value), strict=True):
         x = jnp.where(held, value, x)
@@ -56,7 +56,9 @@ def confine(rows: Rows, x: Array, lower: Array, upper: Array) -> Array:
     return x
 
 
-def finish(model: Model, guess: Answer, gradient: Callable[[Array], Array]) -> tuple[Answer, Array]:
+def finish(
+    model: Program, guess: Answer, gradient: Callable[[Array], Array]
+) -> tuple[Answer, Array]:
     """The nearest point to `guess` at which its active set is stationary, and the last move."""
     rows, eps, face = model.rows, tree.eps(guess.x), face_of(model.rows, guess.side)
     weights, magnitudes = jnp.where(face.held, 1 / model.softness, 0), jnp.abs(rows.A)
@@ -100,7 +102,7 @@ def _spread(magnitudes: Array, sizes: Array) -> Array:
 
 
 def _hidden_errors(
-    model: Model, weights: Array, last: Refined, length: Array, forces: Array
+    model: Program, weights: Array, last: Refined, length: Array, forces: Array
 ) -> tuple[Array, Array]:
     """What rounding hides from the residuals, from the last correction and its relative `length`.
 

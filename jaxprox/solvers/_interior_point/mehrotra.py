@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxprox.base import tree
 from jaxprox.linalg import reductions
-from jaxprox.solvers._interior_point.newton import Model, factorise, solve
+from jaxprox.solvers._interior_point.newton import Program, factorise, solve
 from jaxprox.solvers._interior_point.rows import Rows
 
 _TO_BOUNDARY = 0.99
@@ -44,7 +44,7 @@ class Residuals(NamedTuple):
     b: Array  # for the others
 
 
-def start(model: Model, x: Array, inside: bool) -> Iterate:
+def start(model: Program, x: Array, inside: bool) -> Iterate:
     """A centred point. With `inside`, bounds on `x` itself hold from the start, and so always."""
     rows, (length, force, _) = model.rows, model.sizes
     y = rows.if_kink(jnp.clip(0, *rows.ends), 0 * rows.corner)
@@ -66,7 +66,7 @@ def residuals(rows: Rows, point: Iterate, grad: Array) -> Residuals:
     )
 
 
-def direction(model: Model, point: Iterate, off: Residuals) -> Direction:
+def direction(model: Program, point: Iterate, off: Residuals) -> Direction:
     rows, (x, _, s, z) = model.rows, point
     barriers, fixed, sign, softness = rows.barriers, rows.fixed, _signs(x), model.softness
 
@@ -104,7 +104,7 @@ def direction(model: Model, point: Iterate, off: Residuals) -> Direction:
     return lax.fori_loop(0, 2, newton, (-s * z, Direction(blank, zero, blank.y, zero)))[1]
 
 
-def errors(model: Model, point: Iterate, off: Residuals, grad: Array) -> tuple[Array, Array]:
+def errors(model: Program, point: Iterate, off: Residuals, grad: Array) -> tuple[Array, Array]:
     """The largest residual beside the model's sizes, and the gap beside the objective's terms."""
     rows, (length, force, _), (x, y, s, z) = model.rows, model.sizes, point
     unit = rows.if_kink(force, length + 0 * y)

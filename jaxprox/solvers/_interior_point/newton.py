@@ -27,7 +27,7 @@ class Sizes(NamedTuple):
     weight: Array  # how far the multipliers have to go, beside how far `x` has
 
 
-class Model(NamedTuple):
+class Program(NamedTuple):
     """The problem in the solver's units, with `∇f ≈ Hx + q`."""
 
     rows: Rows
@@ -50,18 +50,18 @@ class Model(NamedTuple):
         return share / (self.across + self.sizes.weight)
 
 
-def model_of(rows: Rows, H: Array, q: Array, sizes: Any) -> Model:
+def model_of(rows: Rows, H: Array, q: Array, sizes: Any) -> Program:
     curvature = jnp.abs(diagonal(H))
     inverse = 1 / jnp.maximum(curvature, jnp.finfo(H.dtype).tiny ** 0.5)
     give = rows.apply(inverse, rows.A**2)
-    return Model(rows, rows.A.T, H, q, curvature, jnp.where(give > 0, 1 / give, 0), sizes)
+    return Program(rows, rows.A.T, H, q, curvature, jnp.where(give > 0, 1 / give, 0), sizes)
 
 
 def diagonal(matrix: Array) -> Array:
     return matrix.ravel()[:: len(matrix) + 1]
 
 
-def factorise(model: Model, weights: Array) -> Array:
+def factorise(model: Program, weights: Array) -> Array:
     """The Cholesky factor, for `W = diag(weights)`."""
     rows, eps = model.rows, tree.eps(weights)
     matrix = model.H + dot(model.transposed * rows.dense(weights)[None], rows.A)

@@ -11,14 +11,14 @@ from jaxprox.core.result import Status
 from jaxprox.core.solver import status_if
 from jaxprox.linalg import reductions
 from jaxprox.linalg.linear_maps import dot
-from jaxprox.solvers._interior_point.newton import Model
+from jaxprox.solvers._interior_point.newton import Program
 from jaxprox.stopping.newton_step import FLAT, NEGLIGIBLE, ROUNDING
 
 _FAR = 0.1  # of `1/√eps`, from where on rounding hides any proof
 
 
 def disprove(
-    model: Model, x: Array, moves: Array, pushes: Array, gradient: Callable[[Array], Array] | None
+    model: Program, x: Array, moves: Array, pushes: Array, gradient: Callable[[Array], Array] | None
 ) -> Array:
     """The status that any of some `moves` of `x` or `pushes` on the rows proves, or `RUNNING`."""
     unit = lambda v: v / reductions.peaks(v, v)[0]
@@ -28,7 +28,7 @@ def disprove(
     )
 
 
-def _separates(model: Model, x: Array, y: Array) -> Array:
+def _separates(model: Program, x: Array, y: Array) -> Array:
     """Farkas' lemma, for a `y` of size 1: rows that add up to 0, and bounds that add up to less."""
     rows, eps = model.rows, tree.eps(x)
     bound = jnp.where(y < 0, *rows.domain)
@@ -43,7 +43,9 @@ def _separates(model: Model, x: Array, y: Array) -> Array:
     return -support > imbalance * _FAR / eps**0.5 + ROUNDING * eps * terms + blur
 
 
-def _falls(model: Model, x: Array, ray: Array, gradient: Callable[[Array], Array] | None) -> Array:
+def _falls(
+    model: Program, x: Array, ray: Array, gradient: Callable[[Array], Array] | None
+) -> Array:
     """Whether no row stops a `ray` of size 1, and along it `f` is straight and `f + g` falls.
 
     `gradient` is that of an `f` which may start to curve further on.

@@ -16,10 +16,10 @@ from jaxprox.base import inputs, tree
 from jaxprox.base.struct import Struct, static
 from jaxprox.base.tree import Tree
 from jaxprox.core.operator import Term
-from jaxprox.linalg.linear_maps import Chain, Identity, LinearMap, Matrix, dot
+from jaxprox.linalg.linear_maps import Chain, Identity, LinearMap, Matrix, dot, image_like
 from jaxprox.projections._vector_set import to_array
 from jaxprox.prox._tree import Select
-from jaxprox.solvers._interior_point.terms import corner_of, image_like, is_kink
+from jaxprox.solvers._interior_point.terms import corner_of, is_kink
 
 
 class Block(NamedTuple):

@@ -18,7 +18,7 @@ from jaxprox.linalg.linear_maps import dot
 from jaxprox.solvers._interior_point import mehrotra
 from jaxprox.solvers._interior_point.derivative import attach
 from jaxprox.solvers._interior_point.finish import Answer, confine, finish
-from jaxprox.solvers._interior_point.newton import Model, Sizes, diagonal, model_of
+from jaxprox.solvers._interior_point.newton import Program, Sizes, diagonal, model_of
 from jaxprox.solvers._interior_point.rays import disprove
 from jaxprox.solvers._interior_point.rows import as_rows
 from jaxprox.solvers._interior_point.scaling import units
@@ -38,7 +38,7 @@ class InteriorState(NamedTuple):
 
     x: Tree
     units: tuple[Array, Array]  # of the columns and of the rows
-    model: Model
+    model: Program
     point: mehrotra.Iterate
     side: Array  # the last guess at the active set
     best: Answer  # of those that were finished; with a negative error, an earlier solve's
@@ -69,7 +69,10 @@ class InteriorPoint(Solver):
         for term in terms:
             if not is_known(term.g):
                 lack = "it is not made of linear constraints and straight lines"
-                self._refuse(term.g._name, lack, "admm" if term.g._convex else "fista")
+                other = "admm" if term.g._convex else "fista"
+                self._refuse(
+                    term.g._name, lack, "augmented_lagrangian" if term.g._curved else other
+                )
         rows, n = dense_size(terms, x)
         size = 6 * (rows + n) * n * tree.real_dtype(x).itemsize
         limits.reserve(size, "The matrices of solvers.interior_point", "Use solvers.primal_dual()")
@@ -97,7 +100,9 @@ class InteriorPoint(Solver):
         rows, x = state.model.rows, tree.ravel(state.x)[0] / state.units[0]
         r = rows.apply(x)
         excess = tree.max_abs(r - jnp.clip(r, *rows.domain))
-        return _is_near(state.best) | (excess <= jnp.maximum(tol, rounding(x)) * tree.max_abs(x))
+        tol = jnp.maximum(tol, rounding(x))
+        inside = (jnp.abs(state.best.error) <= tol) | (excess <= tol * tree.max_abs(x))
+        return inside & (state.status != int(Status.INFEASIBLE))
 
     def _solution(self, problem: Problem, state: InteriorState, **options: Any) -> Solution:
         near, stated = _is_near(state.best), state_problem(problem, state.x)
@@ -173,7 +178,7 @@ def _step(stated: Statement, state: InteriorState) -> InteriorState:
     due = warm | pressed | settled | close | ~finite
     best, drift, pressure = lax.cond(due, conclude, lambda: (state.best, ahead.x, ahead.y))
     suspect = due | ~gained | (length > _PACE * old.length) | (force > _PACE * old.force)
-    status = lax.cond(suspect & ~_is_near(best), refute, lambda: jnp.int32(RUNNING))
+    status = lax.cond(suspect & (best.error > ROUNDING * eps), refute, lambda: jnp.int32(RUNNING))
     idle = jnp.where(gained, 0, state.idle + 1)
     stalled = (status == RUNNING) & ((idle >= _PATIENCE) | ~finite) & (best.error > ROUNDING * eps)
 

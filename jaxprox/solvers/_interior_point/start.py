@@ -7,7 +7,7 @@ from jaxprox.core.result import Status
 from jaxprox.core.solver import status_if
 from jaxprox.linalg import reductions
 from jaxprox.solvers._interior_point.finish import confine
-from jaxprox.solvers._interior_point.newton import Model, Sizes
+from jaxprox.solvers._interior_point.newton import Program, Sizes
 from jaxprox.solvers._interior_point.rows import Rows
 
 _INFINITE = 1e19  # other solvers read such a bound as none, so it says nothing of the size of `x`
@@ -26,7 +26,7 @@ def inside(rows: Rows, x: Array) -> Array:
     return jnp.where((lower < x) & (x < upper), x, jnp.clip(x, lower + margin, upper - margin))
 
 
-def first_sizes(model: Model, scales: Array, x: Array) -> tuple[Sizes, Array]:
+def first_sizes(model: Program, scales: Array, x: Array) -> tuple[Sizes, Array]:
     """Guesses at the size of the solution and its forces, of which too large is the safer side.
 
     Also the status, as every number of the data passes through these sums.

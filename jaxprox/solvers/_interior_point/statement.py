@@ -12,11 +12,11 @@ from jaxprox.core.operator import Term, is_whole
 from jaxprox.core.problem import Problem
 from jaxprox.core.solver import Multipliers
 from jaxprox.linalg.hessian import as_matrix
-from jaxprox.linalg.linear_maps import Dense
+from jaxprox.linalg.linear_maps import Dense, image_like
 from jaxprox.losses._quadratic import Quadratic
 from jaxprox.projections._polyhedron import Polyhedron
 from jaxprox.solvers._interior_point.rows import block_of
-from jaxprox.solvers._interior_point.terms import image_like, is_known, is_smooth, row_terms
+from jaxprox.solvers._interior_point.terms import is_known, is_smooth, row_terms
 
 MOST_UNKNOWNS = 2048
 MOST_ENTRIES = 2**22  # of the matrix of the rows

@@ -2,19 +2,17 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.base import tree
 from jaxprox.base.tree import Tree
-from jaxprox.core.algebra import Scaled, Sum
+from jaxprox.core.algebra import Scaled
 from jaxprox.core.operator import Operator, Term
-from jaxprox.linalg.linear_maps import Chain, Dense, LinearMap, Matrix
+from jaxprox.linalg.linear_maps import Chain, Dense, Identity, Matrix, image_like
 from jaxprox.losses._classification import Margin
 from jaxprox.projections._affine import AffineSet
 from jaxprox.projections._box import Box, Intervals
-from jaxprox.projections._box_hyperplane import Section
 from jaxprox.projections._hyperplane import Plane
 from jaxprox.projections._polyhedron import Polyhedron, Ravel
 from jaxprox.projections._simplex import Simplex
@@ -24,18 +22,19 @@ from jaxprox.prox._l1 import L1
 from jaxprox.prox._linear import Linear
 from jaxprox.prox._piecewise import Kinked
 from jaxprox.prox._total_variation import Differences, TotalVariation
-from jaxprox.prox._tree import Blocks, Select
 
 
 def row_terms(g: Operator, x: Tree) -> list[Term]:
     """Terms that add up to `g`. One that is not polyhedral stays whole, for `is_known` to find."""
-    if g._is_zero:
-        return []
+    return [
+        term if isinstance(summand.A, Identity) else term.after(summand.A)
+        for summand in g._summands()
+        for term in _of_summand(summand.g, image_like(summand.A, x))
+    ]
+
+
+def _of_summand(g: Operator, x: Tree) -> list[Term]:
     match g:
-        case Sum():
-            return [term for part in g.parts for term in row_terms(part, x)]
-        case Section():
-            return row_terms(g.box, x) + row_terms(g.plane, x)
         case Scaled():
             scaled = lambda h: h if h._is_set else h * g.factor
             return [term._replace(g=scaled(term.g)) for term in row_terms(g.g, x)]
@@ -43,9 +42,6 @@ def row_terms(g: Operator, x: Tree) -> list[Term]:
             image = image_like(g.A, x)
             b = None if g.b is None else Term(g.g, b=g.b).shift(image)
             return [term.after(g.A, b) for term in row_terms(g.g, image)]
-        case Blocks():
-            blocks = enumerate(g._each(row_terms, x))
-            return [term.after(Select(g.prefix, i)) for i, terms in blocks for term in terms]
         case TotalVariation():
             return [Term(L1(g.weight), Differences(g._axes(x)))]
         case Polyhedron():
@@ -79,10 +75,6 @@ def corner_of(g: Any) -> Array:
     """Where the two lines of a kink meet."""
     g = g.g if isinstance(g, Scaled) else g
     return g.sign if isinstance(g, Margin) else jnp.asarray(getattr(g, "_corner", 0.0))
-
-
-def image_like(A: LinearMap, x: Tree) -> Tree:
-    return tree.zeros_like(jax.eval_shape(lambda v: A(v), x))
 
 
 def _on_vector(g: Operator, A: Matrix, x: Tree) -> Term:

@@ -1,0 +1,211 @@
+"""`result.multipliers`: from those of the terms that a solver saw, to those that the user wrote."""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox._jax.closure import detached
+from jaxprox.base import tree
+from jaxprox.base.tree import Tree
+from jaxprox.core.algebra import ClosedSum, Sum
+from jaxprox.core.operator import Operator, Term, is_whole
+from jaxprox.core.problem import Problem
+from jaxprox.core.solver import Multipliers, Solver
+from jaxprox.core.splitting import Splitting, direct_index, prox_and_dual, times
+from jaxprox.core.written import count_terms, labels_of
+from jaxprox.linalg.linear_maps import Identity, image_like
+from jaxprox.projections._affine import AffineSet
+from jaxprox.projections._box import Clipped
+from jaxprox.projections._box_hyperplane import Section
+from jaxprox.projections._constraint import Constraint
+from jaxprox.projections._hyperplane import Plane
+from jaxprox.projections._polyhedron import Polyhedron
+from jaxprox.prox._compose import Compose
+from jaxprox.prox._elastic_net import Ridged
+from jaxprox.prox._linear import Tilted
+from jaxprox.prox._tree import Blocks
+
+_WITH_ROWS = AffineSet, Compose, Constraint, Plane, Polyhedron
+
+
+class Share(NamedTuple):
+    """What one summand contributes."""
+
+    force: Tree  # a subgradient, in the shape of `x`
+    rows: Tree = None  # the multipliers of its rows, if it has any
+
+
+def at_state(solver: Solver, problem: Problem, state: Any, grad: Array | None) -> Any:
+    """Those of a state, with no implicit rule. `grad` is flat, if it is known."""
+    if not solver._implicit:
+        return None
+    stated, x = solver._restate(problem), state.x
+    if (own := solver._multipliers(problem, state)) is not None:
+        return from_summands(problem.prox, stated.prox, x, own)
+    slope = stated._evaluate(x).grad if grad is None else tree.ravel_real(x)[1](grad)
+    parts, y = solver._dual(problem, state) or (None, [])
+    if parts is None or not y:
+        return from_gradient(problem.prox, stated.prox, x, slope)
+    return from_splitting(problem.prox, stated.prox, parts, x, y, slope)
+
+
+def from_gradient(given: Operator, stated: Operator, x: Tree, grad: Tree) -> tuple[Tree, ...]:
+    """For a solver that took `stated` whole, so that `−∇f` is a subgradient of it."""
+    force, summands = tree.scale(-1, grad), stated._summands()
+    if count_terms(stated) <= 1 and not (len(summands) == 1 and _has_rows(summands[0])):
+        return (force,) * count_terms(given)
+    if is_whole(stated, x):
+        return _by_label(given, stated, _divide(stated, x, force))
+    step = _step(x, force)
+    _, parts, w = prox_and_dual(stated, tree.add_scaled(x, step, force), step)
+    return from_splitting(given, stated, parts, x, tree.scale(1 / step, w), grad)
+
+
+def from_splitting(
+    given: Operator, stated: Operator, parts: Splitting, x: Tree, y: list[Tree], grad: Tree
+) -> tuple[Tree, ...]:
+    """For the multipliers `y` of `parts`, which split `stated`: `given`, perhaps plus a loss."""
+    values = list(map(times, parts.units.rows, y))
+    if (index := direct_index(stated._terms(x))) is not None:
+        values.insert(index, tree.scale(-1, tree.add(grad, _pull(parts.terms, values, x))))
+    return _by_label(given, stated, _shares(stated, x, iter(values)))
+
+
+def from_summands(
+    given: Operator, stated: Operator, x: Tree, found: Multipliers
+) -> tuple[Tree, ...]:
+    """For a solver that took each summand apart."""
+    values, shares = iter(found.values), []
+    for summand in stated._summands():
+        share = _gather(summand.g, summand.A(x), found.terms, values)
+        shares.append(share if isinstance(summand.A, Identity) else _lifted(summand, share, x))
+    return _by_label(given, stated, shares)
+
+
+def _by_label(given: Operator, stated: Operator, shares: list[Share]) -> tuple[Tree, ...]:
+    def entry(label: int) -> Tree:
+        own = [s for s, k in zip(shares, labels_of(stated), strict=True) if k == label]
+        if len(own) == 1 and own[0].rows is not None:
+            return own[0].rows
+        return functools.reduce(tree.add, (share.force for share in own))
+
+    return tuple(map(entry, range(count_terms(given))))
+
+
+def _shares(g: Operator, x: Tree, values: Iterator[Tree]) -> list[Share]:
+    """One for each summand, from the `values` of `g._terms(x)`."""
+    if is_whole(g, x):
+        return _divide(g, x, next(values))
+    if isinstance(g, Sum):
+        return [share for part in g.parts for share in _shares(part, x, values)]
+    if isinstance(g, Blocks):
+        direct = g._split(next(values))
+
+        def of_block(part: Operator, block: Tree, own: Tree) -> list[Share]:
+            terms = part._terms(block)
+            mine = [own if i == direct_index(terms) else next(values) for i in range(len(terms))]
+            return _shares(part, block, iter(mine))
+
+        return _in_blocks(g, x, g._each(of_block, x, direct))
+    if isinstance(g, Polyhedron):
+        return _by_rows(g, x, next(values))
+    return [_gather(g, x, lambda h, v: h._terms(v), values)]
+
+
+def _gather(
+    g: Operator, x: Tree, terms_of: Callable[[Operator, Tree], list[Term]], values: Iterator[Tree]
+) -> Share:
+    """The share of one summand that was taken apart into terms."""
+    terms = terms_of(g, x)
+    own = list(itertools.islice(values, len(terms)))
+    force = _pull(terms, own, x)
+    if isinstance(g, Compose):
+        image = image_like(g.A, x)
+        return Share(force, _pull(terms_of(g.g, image), own, image))
+    if isinstance(g, Plane):
+        return Share(force, g._as_written(own[0][0]))
+    if isinstance(g, Polyhedron):
+        return Share(force, g._as_written(own[0]))
+    return Share(force, own[0] if isinstance(g, AffineSet | Constraint) else None)
+
+
+def _divide(g: Operator, x: Tree, force: Tree) -> list[Share]:
+    """A subgradient of an operator that has a closed form, shared among its summands."""
+    if g._is_zero:
+        return []
+    match g:
+        case ClosedSum():
+            first, second = g.parts
+            own = _of_first(g, x, force)
+            return _divide(first, x, own) + _divide(second, x, tree.sub(force, own))
+        case Blocks():
+            return _in_blocks(g, x, g._each(_divide, x, g._split(force)))
+        case Section():
+            own = tree.scale(g._plane_multiplier(x, force), g.plane._normal(x))
+            return _divide(g.box, x, tree.sub(force, own)) + _divide(g.plane, x, own)
+        case Plane():
+            a = g._normal(x)
+            y = tree.ratio(tree.vdot(a, force), tree.squared_norm(a))
+            return [Share(force, g._as_written(y))]
+        case Polyhedron():
+            point, push = tree.ravel(x)[0], tree.ravel(force)[0]
+            return _by_rows(g, x, g._fitted(point)._row_multipliers(point, push, _step(x, force)))
+        case AffineSet():
+            push = tree.ravel(force)[0]
+            return [Share(force, g._fitted(push)._row_multipliers(push))]
+        case Compose(tight=tight) if tight is not None:
+            return [Share(force, tree.scale(1 / tight, g.A(force)))]
+    return [Share(force)]
+
+
+def _of_first(g: ClosedSum, x: Tree, force: Tree) -> Tree:
+    first, step = g.parts[0], _step(x, force)
+    if isinstance(g, Ridged | Tilted):
+        return first._subgradient(x)
+    if isinstance(g, Clipped):
+        try:
+            return jax.tree.map(jnp.clip, force, *first._subdifferential(x))
+        except (TypeError, NotImplementedError):  # a short prox step finds about the same point
+            step *= tree.eps(x) ** 0.5
+    # The second prox keeps the subgradients of the first, which is why the sum is closed.
+    v = tree.add_scaled(x, step, force)
+    return tree.scale(1 / step, tree.sub(v, tree.cast(first._prox(v, step), v)))
+
+
+def _by_rows(g: Polyhedron, x: Tree, y: Array) -> list[Share]:
+    flat, unravel = tree.ravel(x)
+    parts: list[Any] = [term.g for term in g._summands()]
+    values = jnp.split(y, list(itertools.accumulate(g.sizes))[:-1])
+    pairs = zip(parts, values, strict=True)
+    return [Share(unravel(part.A.adjoint(v, flat)), part._as_written(v)) for part, v in pairs]
+
+
+def _in_blocks(g: Blocks, x: Tree, shares: list[list[Share]]) -> list[Share]:
+    blank = tree.zeros_like(g._split(x))
+    spread = lambda i, force: g.prefix.unflatten([*blank[:i], force, *blank[i + 1 :]])
+    return [Share(spread(i, share.force)) for i, own in enumerate(shares) for share in own]
+
+
+def _lifted(summand: Term, share: Share, x: Tree) -> Share:
+    return Share(summand.A.adjoint(share.force, x))
+
+
+def _has_rows(summand: Term) -> bool:
+    return isinstance(summand.g, _WITH_ROWS) and isinstance(summand.A, Identity)
+
+
+def _pull(terms: list[Term], values: list[Tree], x: Tree) -> Tree:
+    """`Σ Aᵢᵀyᵢ`"""
+    forces = (term.A.adjoint(y, x) for term, y in zip(terms, values, strict=True))
+    return functools.reduce(tree.add, forces, tree.zeros_like(x))
+
+
+def _step(x: Tree, force: Tree) -> Array:
+    """A prox step at which neither `x` nor the `force` rounds the other away."""
+    step = detached(lambda: tree.norm(x) / tree.norm(force))
+    return jnp.where((step > 0) & (step < jnp.inf), step, 1)

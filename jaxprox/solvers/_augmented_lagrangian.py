@@ -1,0 +1,225 @@
+"""The augmented Lagrangian method, or method of multipliers."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox._jax.closure import detached
+from jaxprox.base import tree
+from jaxprox.base.loop import iterate
+from jaxprox.base.tree import Tree
+from jaxprox.core.algebra import Sum
+from jaxprox.core.expansion import has_second_derivative
+from jaxprox.core.operator import Term
+from jaxprox.core.problem import Problem
+from jaxprox.core.result import RUNNING, Status
+from jaxprox.core.solver import Solver, start_status, status_if
+from jaxprox.core.splitting import Splitting, Units, inverse, separate, split, times
+from jaxprox.core.zero import Zero
+from jaxprox.linalg.linear_maps import Tangent
+from jaxprox.prox._compose import Compose
+from jaxprox.solvers._equilibrate import equilibrate
+from jaxprox.solvers._fista import fista
+from jaxprox.solvers._lbfgs import lbfgs
+from jaxprox.solvers._proximal_newton import proximal_newton
+from jaxprox.solvers._step_balance import natural_step
+from jaxprox.stopping import kkt
+from jaxprox.stopping.newton_step import ROUNDING
+
+_NEWTON_LIMIT = 100  # unknowns
+_INNER_STEPS = 500
+_GROWTH = 10  # of the penalty, which also starts so many times stiffer than `f`
+_PROGRESS = 0.25  # the share of the violation that a step may leave, or the penalty grows
+_NUDGE = 0.01  # of the size of `x`, to leave a saddle of the violation
+
+
+class LagrangianState(NamedTuple):
+    x: Tree
+    y: list[Tree]  # in the user's units
+    units: Units  # from the start; the penalty weighs the rows by them
+    tested: Units  # from the last test
+    step_size: Array  # `1/ρ`
+    first: Array  # the first step size
+    length: Array  # of `x`, at least
+    violation: Array
+    residual: Array
+    status: Array
+
+
+class AugmentedLagrangian(Solver):
+    _first_check = 16
+    _margin = 1
+
+    def step(self, problem: Problem, state: LagrangianState) -> LagrangianState:
+        if problem._unrolled:
+            self._refuse('diff="unroll"', "its steps hold loops of their own", "fista")
+        return detached(lambda: _step(self._restate(problem), state))
+
+    def _init(self, problem: Problem, x0: Tree) -> LagrangianState:
+        return detached(lambda: _start(self._restate(problem), x0))
+
+    def _check(self, problem: Problem, x: Tree) -> None:
+        if tree.is_complex(x):
+            self._refuse("a complex x", "it linearises in real entries", "admm")
+
+    def _restate(self, problem: Problem) -> Problem:
+        return problem._without_kinks()
+
+    def _resume(
+        self, problem: Problem, fresh: LagrangianState, old: LagrangianState
+    ) -> LagrangianState:
+        sound = tree.all_finite(old.y) & (old.status == RUNNING)
+        return fresh._replace(y=tree.where(sound, old.y, fresh.y))
+
+    def _dual(self, problem: Problem, state: LagrangianState) -> tuple[Splitting, list[Tree]]:
+        parts = split(self._restate(problem).prox, state.x, state.tested)
+        return parts, list(map(times, inverse(state.tested.rows), state.y))
+
+    def _local(self, problem: Problem, state: LagrangianState) -> Any:
+        if not state.y:
+            return None
+        problem = self._restate(problem)
+        state = state._replace(tested=equilibrate(_linearised(problem, state.x, state.y), state.x))
+
+        def at(pair: kkt.Pair) -> tuple[Problem, Splitting]:
+            moved = self._move(problem, state, pair.x, pair.y)
+            local = _linearised(problem, moved.x, moved.y)
+            return local, split(local.prox, moved.x, state.tested)
+
+        return state, at
+
+    def _move(
+        self, problem: Problem, state: LagrangianState, x: Tree, y: list[Tree]
+    ) -> LagrangianState:
+        units = state.tested
+        return state._replace(x=times(units.columns, x), y=list(map(times, units.rows, y)))
+
+
+def _start(problem: Problem, x0: Tree) -> LagrangianState:
+    direct, terms = separate(problem.prox._terms(x0))
+    x = problem._with(prox=direct)._into_domain(x0)
+    y = tree.zeros_like([term.A(x) for term in terms])
+    local = _linearised(problem, x, y)
+    units = equilibrate(local, x)
+    parts = split(problem.prox, x, units)
+    smooth, u = parts.smooth(problem), parts.inward(x)
+
+    # The penalty is stiffer than the curvature of f, and than its slope over the way to go.
+    point, violation = smooth._evaluate(u), _violation(parts, u)
+    length = jnp.maximum(tree.norm(u), violation)
+    length = jnp.where(length > 0, length, 1)
+    step = jnp.fmin(natural_step(smooth, point), length / tree.norm(point.grad)) / _GROWTH
+    step, one = step.astype(length.dtype), jnp.ones_like(length)
+    status = start_status(point, units, step, violation)
+    return LagrangianState(x, y, units, units, step, step, length, jnp.inf * one, one, status)
+
+
+def _step(problem: Problem, state: LagrangianState) -> LagrangianState:
+    parts, tau, eps = split(problem.prox, state.x, state.units), state.step_size, tree.eps(state.x)
+    w = tree.scale(tau, list(map(times, inverse(state.units.rows), state.y)))
+    penalty = parts.replace(direct=Zero())
+
+    def lagrangian(x: Tree) -> Array:
+        u = parts.inward(x)
+        return problem._f(x) + penalty.envelope(u, tree.add(w, parts.image(u)), tau)
+
+    accuracy = jnp.clip(state.violation / state.length, ROUNDING * eps, 1) ** 2 / 1e3
+    inner = _minimise(Problem(lagrangian, parts.direct), state.x, jnp.maximum(accuracy, eps))
+    u = parts.inward(inner.x)
+    pushed = parts.dual_prox(tree.add(w, parts.image(u)), tau)
+    y = tree.scale(1 / tau, list(map(times, state.units.rows, pushed)))
+
+    # The change in `w` measures the violation, and any multiplier on a row that is slack.
+    violation, length = tree.norm(tree.sub(pushed, w)), jnp.maximum(tree.norm(u), state.length)
+    diverged = inner.status == int(Status.DIVERGED)
+    # With too weak a penalty, a concave f runs away from the constraints.
+    lost = diverged | ~tree.all_finite((inner.x, y))
+    lost |= violation > _GROWTH * jnp.maximum(
+        _violation(parts, parts.inward(state.x)), state.length
+    )
+    met = violation <= ROUNDING * eps * length
+    weak = lost | ((violation > _PROGRESS * state.violation) & ~met)
+    spent = weak & (tau < eps * state.first)
+    apart = ~lost & (violation > eps**0.25 * length)
+    status = status_if(
+        (spent & diverged, Status.DIVERGED),
+        (spent & apart, Status.INFEASIBLE),
+        (spent & ~tree.all_finite((inner.x, y)), Status.NON_FINITE),
+        (spent, Status.STALLED),
+    )
+
+    stuck = apart & (violation > (1 - _NUDGE) * state.violation) & ~spent
+    scatter = jax.tree.map(lambda v: v - 0.5, tree.scatter_like(u))
+    nudged = parts.outward(tree.add_scaled(u, _NUDGE * length, tree.normalised(scatter)))
+    x = tree.where(stuck, problem._with(prox=parts.direct)._into_domain(nudged), inner.x)
+    x = tree.where(jnp.isfinite(lagrangian(x)), x, inner.x)
+    # The test takes a Newton step, which squares the error.
+    residual = jnp.maximum(violation / length, inner.residual.astype(tau.dtype)) ** 2
+    kept = state.x, state.y, state.violation, jnp.ones_like(tau)
+    x, y, violation, residual = tree.where(lost, kept, (x, y, violation, residual))
+    tau = jnp.where(weak, tau / _GROWTH, tau)
+    return state._replace(
+        x=x, y=y, step_size=tau, violation=violation, residual=residual, status=status
+    )
+
+
+def _minimise(problem: Problem, x: Tree, accuracy: Array) -> Any:
+    """The last state of a solver that suits the subproblem."""
+    if not problem.prox._convex:
+        solver = fista()
+    else:
+        few = tree.size(x) <= _NEWTON_LIMIT and has_second_derivative(problem, x)
+        solver = proximal_newton() if few else lbfgs()
+    advance = lambda carry: (solver.step(problem, carry[0]), jnp.array(False))
+    going = lambda carry: (carry[1] | (carry[0].residual > accuracy)) & (carry[0].status == RUNNING)
+    return iterate(advance, (solver._init(problem, x), jnp.array(True)), going, _INNER_STEPS)[0][0]
+
+
+def _violation(parts: Splitting, u: Tree) -> Array:
+    """A prox of step 0 projects on the domain."""
+    zero = jnp.zeros((), tree.real_dtype(u))
+    return tree.norm(parts.dual_prox(parts.image(u), zero)).astype(zero.dtype)
+
+
+def _linearised(problem: Problem, x: Tree, y: list[Tree]) -> Problem:
+    """With the same optimality conditions and Newton step at `(x, y)`, and only linear maps."""
+    direct, terms = separate(problem.prox._terms(x))
+    curves = [(term.A, part) for term, part in zip(terms, y, strict=True) if not term.A.linear]
+
+    def straight(term: Term) -> Compose:
+        if term.A.linear:
+            return Compose(term.g, term.A, term.b, None)
+        tangent = Tangent(term.A, x)
+        return Compose(term.g, tangent, tree.sub(term.shift(term.A(x)), tangent(x)), None)
+
+    def bent(v: Tree) -> Array:
+        """`f`, with the curvature that the constraints lose."""
+        lost = [tree.vdot(part, tree.sub(A(v), Tangent(A, x)(v))) for A, part in curves]
+        return problem._f(v) + tree.total([value - jax.lax.stop_gradient(value) for value in lost])
+
+    return Problem(bent, Sum((direct, *map(straight, terms))))
+
+
+def augmented_lagrangian() -> Solver:
+    """The method of multipliers, for `projections.constraint` terms beside any other `g`.
+
+    With `g(x) = g₀(x) + Σ gᵢ(cᵢ(x))`, where `cᵢ` is a constraint's function or a linear map, and
+    `eᵢ` the Moreau envelope of `gᵢ` (for bounds, `ρ/2` times the squared distance to them):
+
+        x⁺ = argmin f(x) + g₀(x) + Σ eᵢ(cᵢ(x) + yᵢ/ρ),    yᵢ⁺ = ∇eᵢ(cᵢ(x⁺) + yᵢ/ρ)
+
+    Each step is a whole solve, by `proximal_newton` up to 100 unknowns and `lbfgs` beyond. `ρ`
+    grows when the violation falls slowly, and Newton steps on the active set finish the solve.
+
+    Unless the problem is convex, the answer is local. So is `INFEASIBLE`: the violation has a local
+    minimum above 0, and another start may do better.
+
+    Examples:
+        >>> disc = projections.constraint(lambda x: x @ x, upper=25.0)
+        >>> g, solver = disc + projections.box(-3.0), solvers.augmented_lagrangian()
+        >>> print(minimize(jnp.sum, [0.0, 0.0, 0.0], prox=g + prox.l1([0, 0, 2]), solver=solver).x)
+        [-3. -3.  0.]
+    """
+    return AugmentedLagrangian()
