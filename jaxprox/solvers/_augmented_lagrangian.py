@@ -49,7 +49,7 @@ class LagrangianState(NamedTuple):
 
 
 class AugmentedLagrangian(Solver):
-    _first_check = 16
+    _first_check = 4
     _margin = 1
 
     def step(self, problem: Problem, state: LagrangianState) -> LagrangianState:
@@ -76,6 +76,9 @@ class AugmentedLagrangian(Solver):
     def _dual(self, problem: Problem, state: LagrangianState) -> tuple[Splitting, list[Tree]]:
         parts = split(self._restate(problem).prox, state.x, state.tested)
         return parts, list(map(times, inverse(state.tested.rows), state.y))
+
+    def _prox_step(self, problem: Problem, state: LagrangianState) -> Array:
+        return _GROWTH * state.first
 
     def _local(self, problem: Problem, state: LagrangianState) -> Any:
         if not state.y:
@@ -156,7 +159,7 @@ def _step(problem: Problem, state: LagrangianState) -> LagrangianState:
     x = tree.where(stuck, problem._with(prox=parts.direct)._into_domain(nudged), inner.x)
     x = tree.where(jnp.isfinite(lagrangian(x)), x, inner.x)
     # The test takes a Newton step, which squares the error.
-    residual = jnp.maximum(violation / length, inner.residual.astype(tau.dtype)) ** 2
+    residual = (violation / length) ** 2
     kept = state.x, state.y, state.violation, jnp.ones_like(tau)
     x, y, violation, residual = tree.where(lost, kept, (x, y, violation, residual))
     tau = jnp.where(weak, tau / _GROWTH, tau)

@@ -45,7 +45,7 @@ def certify(
             dual[0],
             state.x,
             dual[1],
-            step=state.step_size,
+            step=solver._prox_step(problem, state),
             start=start,
             tol=jnp.where(tol > 0, tol, default_tol(start)),
             budget=_budget(size, products),
