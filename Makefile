@@ -23,17 +23,18 @@ lint: $(VENV)/.lint
 docs: $(VENV)/.docs
 	$(BIN)/mkdocs build --strict
 
-# DATA names a folder with the optional data sets (see docs/performance.md), nist/ and cutest.txt.
+# DATA names a folder with the optional data sets (see docs/performance.md), nist/, maros/ and cutest.txt.
 bench: $(VENV)/.bench
 	for name in first_order lasso derivatives; do \
 		$(BIN)/python benchmarks/$$name.py $(if $(DATA),--data $(DATA)) || exit 1; done
-	for name in denoising operators training first_call; do \
+	for name in denoising operators training first_call qp_batch; do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; done
 ifdef DATA
 	for flags in "--peers" "--residuals" "--float32 --peers" "--float32 --residuals"; do \
 		$(BIN)/python benchmarks/nist.py --data $(DATA) $$flags || exit 1; done
 	$(BIN)/python benchmarks/cutest.py --data $(DATA)
 	$(BIN)/python benchmarks/cutest.py --data $(DATA) --speed
+	$(BIN)/python benchmarks/maros.py --data $(DATA) --peers
 endif
 
 $(BIN)/python:

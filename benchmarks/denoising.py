@@ -11,8 +11,7 @@ from pyproximal.optimization.primal import ADMML2
 from pyproximal.optimization.primaldual import PrimalDual
 from sklearn.datasets import load_sample_image
 
-from jaxprox import minimize
-from jaxprox import prox
+from jaxprox import minimize, prox
 
 WEIGHT, ACCURACY, SIDE = 0.1, 1e-4, 256
 

@@ -8,9 +8,7 @@ import scipy.sparse
 import suite
 import timing
 
-from jaxprox import losses
-from jaxprox import minimize
-from jaxprox import prox
+from jaxprox import losses, minimize, prox
 
 
 def total(weight, loss, tol=None):

@@ -9,10 +9,7 @@ import suite
 import timing
 from sklearn.datasets import load_digits
 
-from jaxprox import losses
-from jaxprox import minimize
-from jaxprox import prox
-from jaxprox import solvers
+from jaxprox import losses, minimize, prox, solvers
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")

@@ -14,8 +14,7 @@ import numpy as np
 import optax
 from timing import header, median, once, row
 
-from jaxprox import projections
-from jaxprox import prox
+from jaxprox import projections, prox
 
 with warnings.catch_warnings(action="ignore"):
     from jaxopt import projection as jaxopt_sets

@@ -16,9 +16,7 @@ from sklearn.neural_network import MLPClassifier
 from timing import header, median, once, row
 
 import jaxprox
-from jaxprox import mlp
-from jaxprox import optim
-from jaxprox import prox
+from jaxprox import mlp, optim, prox
 
 KEY, SIZES, EPOCHS = jax.random.key(0), [784, 128, 10], 10
 

@@ -38,8 +38,7 @@ _NUDGE = 0.01  # of the size of `x`, to leave a saddle of the violation
 class LagrangianState(NamedTuple):
     x: Tree
     y: list[Tree]  # in the user's units
-    units: Units  # from the start; the penalty weighs the rows by them
-    tested: Units  # from the last test
+    units: Units  # in which the penalty weighs the rows alike, at the last test
     step_size: Array  # `1/ρ`
     first: Array  # the first step size
     length: Array  # of `x`, at least
@@ -49,7 +48,7 @@ class LagrangianState(NamedTuple):
 
 
 class AugmentedLagrangian(Solver):
-    _first_check = 4
+    _first_check = 1
     _margin = 1
 
     def step(self, problem: Problem, state: LagrangianState) -> LagrangianState:
@@ -74,8 +73,8 @@ class AugmentedLagrangian(Solver):
         return fresh._replace(y=tree.where(sound, old.y, fresh.y))
 
     def _dual(self, problem: Problem, state: LagrangianState) -> tuple[Splitting, list[Tree]]:
-        parts = split(self._restate(problem).prox, state.x, state.tested)
-        return parts, list(map(times, inverse(state.tested.rows), state.y))
+        parts = split(self._restate(problem).prox, state.x, state.units)
+        return parts, list(map(times, inverse(state.units.rows), state.y))
 
     def _prox_step(self, problem: Problem, state: LagrangianState) -> Array:
         return _GROWTH * state.first
@@ -84,19 +83,19 @@ class AugmentedLagrangian(Solver):
         if not state.y:
             return None
         problem = self._restate(problem)
-        state = state._replace(tested=equilibrate(_linearised(problem, state.x, state.y), state.x))
+        state = state._replace(units=equilibrate(_linearised(problem, state.x, state.y), state.x))
 
         def at(pair: kkt.Pair) -> tuple[Problem, Splitting]:
             moved = self._move(problem, state, pair.x, pair.y)
             local = _linearised(problem, moved.x, moved.y)
-            return local, split(local.prox, moved.x, state.tested)
+            return local, split(local.prox, moved.x, state.units)
 
         return state, at
 
     def _move(
         self, problem: Problem, state: LagrangianState, x: Tree, y: list[Tree]
     ) -> LagrangianState:
-        units = state.tested
+        units = state.units
         return state._replace(x=times(units.columns, x), y=list(map(times, units.rows, y)))
 
 
@@ -116,7 +115,7 @@ def _start(problem: Problem, x0: Tree) -> LagrangianState:
     step = jnp.fmin(natural_step(smooth, point), length / tree.norm(point.grad)) / _GROWTH
     step, one = step.astype(length.dtype), jnp.ones_like(length)
     status = start_status(point, units, step, violation)
-    return LagrangianState(x, y, units, units, step, step, length, jnp.inf * one, one, status)
+    return LagrangianState(x, y, units, step, step, length, jnp.inf * one, one, status)
 
 
 def _step(problem: Problem, state: LagrangianState) -> LagrangianState:
@@ -158,10 +157,8 @@ def _step(problem: Problem, state: LagrangianState) -> LagrangianState:
     nudged = parts.outward(tree.add_scaled(u, _NUDGE * length, tree.normalised(scatter)))
     x = tree.where(stuck, problem._with(prox=parts.direct)._into_domain(nudged), inner.x)
     x = tree.where(jnp.isfinite(lagrangian(x)), x, inner.x)
-    # The test takes a Newton step, which squares the error.
-    residual = (violation / length) ** 2
     kept = state.x, state.y, state.violation, jnp.ones_like(tau)
-    x, y, violation, residual = tree.where(lost, kept, (x, y, violation, residual))
+    x, y, violation, residual = tree.where(lost, kept, (x, y, violation, violation / length))
     tau = jnp.where(weak, tau / _GROWTH, tau)
     return state._replace(
         x=x, y=y, step_size=tau, violation=violation, residual=residual, status=status
