@@ -184,9 +184,9 @@ def _verdict(
 ) -> tuple[Array, Array]:
     """The final status, and whether the constraints count as met."""
     x, status, g = done.steps.state.x, done.steps.status, problem.prox
-    sound = tree.every(jax.tree.map(lambda v: v == v, (g, tol)))
     if (met := solver._is_feasible(done.steps.state, tol)) is not None:
         return jnp.where(jnp.isnan(tol), int(Status.NON_FINITE), status), met
+    sound = tree.every(jax.tree.map(lambda v: v == v, (g, tol)))
     if g._constrains:  # sound input, yet no projection: a set is empty
         nearest = [t.g._prox(t.A(x0), jnp.zeros_like(tol)) for t in g._terms(x0) if t.g._constrains]
         empty = sound & tree.all_finite(x0) & ~tree.all_finite(nearest)

@@ -15,8 +15,8 @@ from jaxprox.projections._vector_set import (
     as_entries,
     as_matrix,
     combine,
-    orthonormal_mix,
     orthonormalise,
+    orthonormalise_with_mix,
     rank_cutoff,
     to_array,
 )
@@ -78,10 +78,9 @@ def _affine_set(matrix: Matrix, b: Array) -> tuple[AffineSet, Array]:
     A, b = widen((A, b))
     units = _row_units(A)
     A, b = A / units[:, None], b / units
-    Q, c = orthonormalise(A, b, cutoff)
+    Q, c, mix = orthonormalise_with_mix(A, b, cutoff)
     solvable = within(abs(dot(A, combine(c, Q)) - b), tol * tree.norm(c) * jnp.any(A != 0, axis=1))
-    mix = orthonormal_mix(A, cutoff) / units[None]
-    return AffineSet(Q, nan_unless(solvable, c), *written, mix), solvable
+    return AffineSet(Q, nan_unless(solvable, c), *written, mix / units[None]), solvable
 
 
 @jax.jit

@@ -34,8 +34,8 @@ from jaxprox.projections._vector_set import (
     VectorSet,
     as_entries,
     as_matrix,
-    orthonormal_mix,
     orthonormalise,
+    orthonormalise_with_mix,
     rank_cutoff,
     to_array,
 )
@@ -134,8 +134,8 @@ class Polyhedron(VectorSet):
             return z[:0]
         A = to_array(self.A)
         A *= detached(lambda: self._solve(A, z + step * normal))[1][:, None]
-        mix = orthonormal_mix(A, rank_cutoff(A))
-        return dot(dot(mix, dot(A, normal)), mix)
+        Q, _, mix = orthonormalise_with_mix(A, jnp.zeros_like(self.b), rank_cutoff(A))
+        return dot(dot(Q, normal), mix)
 
     def _as_written(self, y: Array) -> Array:
         """The multipliers, in the units that the rows were written in."""

@@ -91,27 +91,24 @@ def orthonormalise(A: Array, b: Array, cutoff: Any, floor: Any = 0.0) -> tuple[A
     Singular values count as 0 up to `floor`, or `cutoff` times the largest. Derivatives of any
     order are exact along changes that keep the rank, as none passes through the SVD.
     """
+    return orthonormalise_with_mix(A, b, cutoff, floor, False)[:2]
+
+
+def orthonormalise_with_mix(
+    A: Array, b: Array, cutoff: Any, floor: Any = 0.0, wanted: bool = True
+) -> tuple[Array, Array, Array]:
+    """Also the matrix that takes `A` to `Q`, if that is `wanted`."""
     if A.size == 0:
-        return A[:0], b[:0]
-    mix, L = _orthonormal_factors(A, cutoff, floor)
-    rows, c = dot(mix, A), dot(mix, b)
-    return solve_triangular(L, rows, lower=True), solve_triangular(L.astype(c.dtype), c, lower=True)
-
-
-def orthonormal_mix(A: Array, cutoff: Any) -> Array:
-    """The matrix that takes `A` to that `Q`."""
-    if A.size == 0:
-        return jnp.zeros((0, len(A)), A.dtype)
-    mix, L = _orthonormal_factors(A, cutoff, 0.0)
-    return solve_triangular(L, mix, lower=True)
-
-
-def _orthonormal_factors(A: Array, cutoff: Any, floor: Any) -> tuple[Array, Array]:
+        return A[:0], b[:0], jnp.zeros((0, len(A)), A.dtype)
     U, values, _ = jnp.linalg.svd(jnp.nan_to_num(lax.stop_gradient(A)), full_matrices=False)
     kept = values > jnp.maximum(cutoff * values[0], floor)
     mix = (U * jnp.where(kept, 1 / values, 0)).conj().T
-    rows = dot(mix, A)
-    return mix, jnp.linalg.cholesky(dot(rows, rows.conj().T) + jnp.diag(~kept))
+    rows, c = dot(mix, A), dot(mix, b)
+    L = jnp.linalg.cholesky(dot(rows, rows.conj().T) + jnp.diag(~kept))
+    # In one call: two batched LAPACK calls that run at once can wait for each other's threads.
+    sides = jnp.column_stack([rows, c, mix] if wanted else [rows, c])
+    solved, n = solve_triangular(L.astype(sides.dtype), sides, lower=True), A.shape[1]
+    return tree.cast((solved[:, :n], solved[:, n], solved[:, n + 1 :]), (rows, c, mix))
 
 
 def combine(weights: Array, Q: Array) -> Array:
