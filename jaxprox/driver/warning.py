@@ -12,18 +12,47 @@ from jaxprox.core.result import ConvergenceWarning, Result, Status
 from jaxprox.driver.settings import Settings
 from jaxprox.stopping.verdict import default_tol
 
-_ADVICE = {
-    Status.MAX_STEPS: "the steps ran out. Raise `max_steps`, loosen `tol`, go on with "
-    "`state=result.state`, or put the variables on similar scales",
-    Status.STALLED: "rounding stops further progress. Loosen `tol`, use float64, or take a longer "
-    "step; if `fun` has a kink, move that term into `prox`",
-    Status.DIVERGED: "the iterates grew without bound. Take a shorter `step_size` or leave it to "
-    "backtracking, and check that the problem is bounded below",
-    Status.NON_FINITE: "the loss, its gradient or the prox gave NaN or infinity. Check the data, "
-    "the parameters, and that `fun` is finite at `x0`",
-    Status.INFEASIBLE: "no point meets all the constraints. Check them, or relax one; if they "
-    "meet only very far away, scale their rows alike or use float64",
-}
+
+def _explain(status: Status, result: Result, settings: Settings) -> str:
+    """The cause of a failure, and what would help."""
+    rule = getattr(settings.solver, "rule", None)
+    fixed_step = rule is not None and not rule._searches
+    eps = jnp.finfo(result.residual.dtype).eps
+    wider = ", or use float64" if eps > 1e-10 else ""
+    curvature = (
+        "" if settings.solver is None else "; `solver=None` uses curvature and may do better"
+    )
+    if status == Status.MAX_STEPS:
+        return (
+            "the steps ran out. Raise `max_steps`, go on with `state=result.state`, or loosen `tol`"
+            + curvature
+        )
+    if status == Status.STALLED:
+        if not inputs.is_traced(result.residual) and result.residual <= eps**0.5:
+            return f"rounding stops further progress. Set `tol` above the residual{wider}"
+        if fixed_step:
+            return "x no longer moves. Take a longer `step_size`, or leave it to backtracking"
+        return (
+            "x no longer moves, yet is not known to be near a minimum. If `fun` has a kink, move "
+            "that term into `prox`; if the variables are nearly dependent, centre the data, add a "
+            f"small prox.squared_l2{wider}; on a plateau, try another `x0`{curvature}"
+        )
+    if status == Status.DIVERGED:
+        if fixed_step:
+            return (
+                "the iterates grew without bound. Take a shorter `step_size` or leave it to "
+                "backtracking, and check that the problem is bounded below"
+            )
+        return (
+            "the objective keeps falling as x grows, so it has no minimum in that direction. Add "
+            "bounds or a penalty, or try another `x0`"
+        )
+    if status == Status.INFEASIBLE:
+        return "no point meets all the constraints. Check them, or relax one"
+    return (
+        "the loss, its gradient or the prox gave NaN or infinity. Check the data, the parameters, "
+        "and that `fun` and its gradient are finite at `x0`"
+    )
 
 
 def warn_if_failed(
@@ -45,6 +74,6 @@ def warn_if_failed(
         if where and not inputs.is_traced(result.residual):
             where += f" (residual {float(result.residual):.2g}, tol {float(tol):.2g})"
     if worst != Status.CONVERGED and (finishes or worst != Status.MAX_STEPS):
-        cause = (_ADVICE | (advice or {}))[worst]
+        cause = (advice or {}).get(worst) or _explain(worst, result, settings)
         message = f"The solve did not converge: {worst.name}{where}, as {cause}."
         warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel + 1)

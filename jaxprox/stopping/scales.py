@@ -14,8 +14,8 @@ from jaxprox.linalg import equilibration, reductions
 
 FEW = 32  # up to so many unknowns, a product for each gives the exact diagonal of the Hessian
 # Each probe is `c·∇f + t·H(±x)`. No factor is a power of 2, so each rounds the terms anew.
-_C = 0.7, 1 / 3, 0.0, 0.0, 0.0, 0.0
-_T = 0.0, 0.0, 0.7, 1 / 3, 0.9, 1.0
+_C = 0.7, 1 / 3, 0.9, 0.0, 0.0, 0.0
+_T = 0.0, 0.0, 0.0, 0.7, 1 / 3, 0.9
 
 
 def measure(f: Expansion, eps: float) -> Scales:
@@ -43,7 +43,7 @@ def _estimate(f: Expansion, eps: float) -> Scales:
         probes = jnp.where(first, moves, equilibration.probes(d, count))
         rows = jax.vmap(f.pull)(jnp.where(first, c, 0), probes)
         (noise, hidden), (following, even) = _rounding(f, rows, eps), equilibration.rescale(d, rows)
-        coupling = jnp.maximum(hidden, jnp.abs(rows[-2]) + jnp.abs(rows[-1]))
+        coupling = jnp.maximum(hidden, 2 * jnp.abs(rows[-1]))
         pairs = zip((d, coupling, noise), (following, *old[1:]), strict=True)
         return Scales(*(jnp.where(first, *pair) for pair in pairs)), even & ~first, count + 1
 
@@ -53,14 +53,13 @@ def _estimate(f: Expansion, eps: float) -> Scales:
 
 
 def _probes(f: Expansion) -> tuple[np.ndarray, Array]:
-    signs = equilibration.signs(f.x, 2)
-    signs = jnp.where(np.array(_T)[:, None] == 1, signs[1:], signs[:1])
+    signs = equilibration.signs(f.x, 1)
     return np.array(_C, f.value.dtype), np.array(_T, f.x.dtype)[:, None] * signs * f.x[None]
 
 
 def _rounding(f: Expansion, rows: Array, eps: float) -> tuple[Array, Any]:
     """That of the gradient, and the size of the terms of `Hx` that its rounding reveals."""
     spread = lambda a, b, c: jnp.maximum(jnp.abs(a - b), jnp.abs(b - c))
-    plain = [rows[i] * (1 / (_C[i] + _T[i])) for i in range(5)]
+    plain = [rows[i] * (1 / (_C[i] + _T[i])) for i in range(len(_C))]
     # Terms that cancel, as those of orthogonal columns do, show in no other way.
-    return spread(f.grad, *plain[:2]), spread(*plain[2:]) * (1 / eps) if f.exact else 0
+    return spread(*plain[:3]), spread(*plain[3:]) * (1 / eps) if f.exact else 0

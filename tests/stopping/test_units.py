@@ -136,3 +136,53 @@ def test_a_curve_of_solutions_converges(dtype):
             xtol=1e-15,
         ).x
         np.testing.assert_allclose([p[0] * p[1], p[2]], best, rtol=ACCURACY[dtype])
+
+
+def verdict_at(fun, x):
+    return jax.jit(lambda x: minimize(fun, x, max_steps=0).converged)(x)
+
+
+def test_a_warm_start_in_a_valley_of_a_large_problem_is_not_taken_for_its_floor():
+    valley = lambda x: jnp.sum(jnp.diff(x.reshape(2, -1), axis=0) ** 2) + 1e-11 * x @ x
+    assert not verdict_at(valley, 1 + 1e-10 * np.sin(np.arange(200)))
+
+
+def test_a_slope_beneath_rounding_is_found_in_a_large_problem():
+    rng = np.random.default_rng(6)
+    best = rng.uniform(1, 2, 200).astype(np.float32)
+    walls = lambda d: jnp.sum((d[:100] - d[100:]) ** 2) + 1e-6 * jnp.sum((d[:100] + d[100:]) ** 2)
+    beside = best + np.float32(0.01) + np.spacing(best) * rng.integers(-2, 3, 200, np.int8)
+    assert not verdict_at(lambda x: walls(x - best), beside)
+
+
+def test_rounding_alone_keeps_no_ordinary_problem_from_converging():
+    A, b = draw(np.random.default_rng(7), 6, 1e4)
+    Q, c = np.float32(A.T @ A), np.float32(A.T @ b)
+    best = np.float32(np.linalg.solve(np.float64(Q), np.float64(c)))
+    assert verdict_at(lambda x: x @ Q @ x / 2 - c @ x, best)
+
+
+def test_a_curved_valley_whose_walls_rounding_cannot_leave():
+    """Off the floor of a circular valley, the curvature along it is far more than on the floor."""
+    valley = lambda x, steep: steep * (x @ x - 1) ** 2 + x[0] / 100
+    solve = jax.jit(jax.vmap(lambda x, steep: minimize(valley, x, args=(steep,)), (0, None)))
+    angles = np.linspace(0.3, 2.5, 200)
+    starts = np.float32([np.cos(angles), np.sin(angles)]).T
+    mild, steep = (solve(starts, np.float32(steep)) for steep in (1e3, 1e5))
+    assert mild.converged.all()
+    for result in (mild, steep):
+        assert (result.x[result.converged, 0] < -0.999).all()
+
+
+def test_a_flat_direction_with_no_gap_to_the_others_is_no_null_space():
+    """Bennett's power law, whose scaled Hessian has eigenvalues near 3, 1e-4 and 1e-9."""
+    t = np.linspace(7, 13, 60, dtype=np.float32)
+    curve = lambda p: p[0] * (p[1] + t) ** (-1 / p[2])
+    truth, rng = np.float32([-2500, 47, 0.93]), np.random.default_rng(5)
+    loss = losses.residuals(
+        lambda p, y: curve(p) - y, curve(truth) + np.float32(2e-3 * np.sin(9 * t))
+    )
+    starts = np.float32(truth * rng.uniform(0.8, 1.2, (100, 3)))
+    result = jax.jit(jax.vmap(lambda p: minimize(loss, p)))(starts)
+    assert (result.value[result.converged] <= 1.01 * result.value.min()).all()
+    assert result.value.min() <= 1.01 * loss(truth)

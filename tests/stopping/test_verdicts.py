@@ -7,7 +7,7 @@ import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
 
-from jaxprox import Status, losses, minimize, projections, prox, solvers
+from jaxprox import ConvergenceWarning, Status, losses, minimize, projections, prox, solvers
 from tests.problems import SOLUTION, B, distance, regression, squares
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxprox.ConvergenceWarning")
@@ -178,3 +178,27 @@ def test_convergence_is_never_claimed_at_a_wrong_point(dtype, solver):
     ):
         value = lambda v: np.sum((np.float64(A) @ np.float64(v) - b) ** 2)  # noqa: B023
         assert not claimed or value(x) - value(answer) <= ACCURACY[dtype] * value(0 * answer)
+
+
+@pytest.mark.parametrize(
+    ("f", "options", "words", "remedy"),
+    [
+        (lambda x: jnp.sum(jnp.exp(-x)), {}, "no minimum.*bounds", {"prox": projections.box(0, 3)}),
+        (
+            lambda x: jnp.sum(jnp.cosh(regression(9, 2)[0] @ x - 1)),
+            {"tol": 1e-30},
+            "`tol` above",
+            {"tol": 1e-9},
+        ),
+        (
+            lambda x: 1e6 * (x[0] - x[1]) ** 2 + (x[1] - 5) ** 2,
+            {"solver": solvers.proximal_gradient()},
+            "MAX_STEPS.*solver=None",
+            {"solver": None},
+        ),
+    ],
+)
+def test_a_warning_names_a_remedy_that_works(f, options, words, remedy):
+    with pytest.warns(ConvergenceWarning, match=words):
+        minimize(f, [1.0, 2.0], **options)
+    assert minimize(f, [1.0, 2.0], **options | remedy).converged
