@@ -14,6 +14,7 @@ from jaxprox.base import tree
 from jaxprox.base.struct import static
 from jaxprox.core.loss import Loss
 from jaxprox.core.result import Status
+from jaxprox.losses._classification import Softmax
 from jaxprox.models._fit import Fit
 from jaxprox.models._labels import class_weights
 from jaxprox.models._model import Solution
@@ -23,6 +24,18 @@ from jaxprox.models._penalties import L2, as_penalty
 from jaxprox.models._separation import separates
 from jaxprox.models._standardize import Standard
 from jaxprox.models._task import Task, classification, fit_task
+
+
+class AnchoredSoftmax(Softmax):
+    """The softmax loss, less the moves that leave it without one minimiser."""
+
+    present: Array  # a class with no rows keeps its first scores, which would fall without end
+    centred: Array  # the penalty does not decide the scores' common shift, so hold that at 0
+
+    def _pointwise(self, z: Array) -> Array:
+        present = self.present[None]
+        shift = jnp.where(self.centred, jnp.mean(z, axis=1, where=present), 0)
+        return super()._pointwise(jnp.where(present, z, lax.stop_gradient(z))) + shift**2 / 2
 
 
 class Logistic(Penalized):
@@ -36,15 +49,20 @@ class Logistic(Penalized):
 
     def start(self, setup: Standard, y: Array, w: Array) -> Array:
         # A class with no rows has no finite best intercept. This one gives it no probability.
-        logs = jnp.log(jnp.maximum(class_weights(y, w, self.count), tree.eps(y) ** 1.5))
-        logs = lax.stop_gradient(logs)
+        shares = lax.stop_gradient(class_weights(y, w, self.count))
+        logs = jnp.log(jnp.maximum(shares, tree.eps(y) ** 1.5))
         if self.count == 2:
             return setup.padded(jnp.zeros_like(setup.scale), logs[1] - logs[0])
         zeros = jnp.zeros((len(setup.scale), self.count), y.dtype)
-        return setup.padded(zeros, logs - jnp.max(logs))
+        return setup.padded(zeros, logs - jnp.mean(logs, where=shares > 0))
 
-    def smooth(self, setup: Standard, y: Array, w: Array) -> Loss:
-        return (losses.logistic if self.count == 2 else losses.softmax)(setup.design, y, weights=w)
+    def smooth(self, setup: Standard, y: Array, w: Array, alpha: Array) -> Loss:
+        if self.count == 2:
+            return losses.logistic(setup.design, y, weights=w)
+        present = class_weights(y, w, self.count) > 0
+        return AnchoredSoftmax(
+            setup.design, y, w, present, (alpha == 0) | isinstance(self.penalty, L2)
+        )
 
     def solve(
         self, setup: Standard, y: Array, w: Array, alpha: Array, x0: Any, options: Options
@@ -64,10 +82,6 @@ class Logistic(Penalized):
         coef, intercept = setup.coef(x), setup.intercept(x)
         if self.count == 2:
             return coef, intercept
-        # The loss ignores a shift of all classes alike, so the solve and its derivative are least
-        # sure of it. A squared penalty is least where the shift is 0.
-        if isinstance(self.penalty, L2):
-            coef -= jnp.mean(coef, axis=1, keepdims=True)
         return coef, intercept - jnp.mean(intercept, where=class_weights(y, w, self.count) > 0)
 
     def loss(self, scores: Array, y: Array) -> Array:

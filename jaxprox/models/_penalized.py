@@ -26,7 +26,7 @@ class Penalized(Model):
         """The best fit with `coef = 0`."""
         return setup.padded(jnp.zeros_like(setup.scale))
 
-    def smooth(self, setup: Standard, y: Array, w: Array) -> Loss:
+    def smooth(self, setup: Standard, y: Array, w: Array, alpha: Array) -> Loss:
         return losses.least_squares(setup.design, y - setup.offset(y, w), weights=w)
 
     def restore(self, setup: Standard, y: Array, w: Array, x: Array) -> tuple[Array, Array]:
@@ -37,10 +37,12 @@ class Penalized(Model):
         self, setup: Standard, y: Array, w: Array, alpha: Array, x0: Any, options: Options
     ) -> Solution:
         penalty = self.penalty.operator(setup, alpha, x0.ndim)
-        result = options.minimize(self.smooth(setup, y, w), x0, penalty, setup.coef)
+        result = options.minimize(self.smooth(setup, y, w, alpha), x0, penalty, setup.coef)
         return Solution(*self.restore(setup, y, w, result.x), result)
 
     def alpha_range(self, setup: Standard, y: Array, w: Array) -> tuple[Array, Array]:
-        grad = self.smooth(setup, y, w)._evaluate(self.start(setup, y, w)).grad
+        grad = (
+            self.smooth(setup, y, w, jnp.ones((), y.dtype))._evaluate(self.start(setup, y, w)).grad
+        )
         slopes = grad[: len(setup.scale)] * by_row(setup.scale, grad.ndim)
         return self.penalty.alpha_range(setup, slopes)

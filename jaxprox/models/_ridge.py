@@ -36,11 +36,12 @@ class Augmented(LinearMap):
     scores: LinearMap
     basis: Array
     shrink: Array
+    rows: int = static()  # how many coefficients follow: all, or with no ridge none
 
     def __call__(self, x: Array) -> Array:
         u = self.shrink * x[: len(self.shrink)]
         intercept = jnp.sum(x[len(self.shrink) :])
-        return jnp.concatenate([self.scores(u) + intercept, dot(self.basis, u)])
+        return jnp.concatenate([self.scores(u) + intercept, dot(self.basis[: self.rows], u)])
 
     def coef(self, x: Array) -> Array:
         return dot(self.basis, self.shrink * x[: len(self.shrink)])
@@ -62,9 +63,11 @@ class Ridge(Model):
         self, setup: Whitened, y: Array, w: Array, alpha: Array, x0: Any, options: Options
     ) -> Solution:
         columns, space, scores = setup
-        w, offset, none = jnp.broadcast_to(w, y.shape), columns.offset(y, w), 0 * columns.scale
-        shrink = lax.rsqrt(1 + lax.stop_gradient(alpha) * jnp.sum(space.basis**2, axis=0))
-        A = Augmented(scores, space.basis, shrink)
+        w, offset = jnp.broadcast_to(w, y.shape), columns.offset(y, w)
+        none = jnp.zeros(len(space.basis) if self.penalized else 0, y.dtype)
+        lengths = jnp.sum(space.basis[: len(none)] ** 2, axis=0)
+        shrink = lax.rsqrt(1 + lax.stop_gradient(alpha) * lengths)
+        A = Augmented(scores, space.basis, shrink, len(none))
         target, weights = jnp.append(y - offset, none), jnp.append(w, none + alpha)
         # The Hessian is the identity but for rounding, so this is the solution or close to it.
         x0 = A.adjoint(weights * target, columns.padded(shrink))
@@ -109,6 +112,7 @@ def _drift(setup: Whitened, y: Array, w: Array, alpha: Array, coef: Array, error
     rest = y - scores(scores.adjoint(w * y, space.basis[0]))
     interpolates = space.rank + columns.design.intercept >= jnp.sum(w > 0)
     c = w * (scores(dot(coef, space.basis)) + jnp.where(interpolates, 0, inverse * rest))
+    c = jnp.where(jnp.isfinite(c), c, 0)  # an overflow must not reach `coef`
     X = columns.design.matrix
     entering = jnp.where(w == 0, change(w) * errors * inverse, 0)
     move = jax.tree.map(change, X).adjoint(c, coef)

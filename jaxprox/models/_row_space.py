@@ -43,7 +43,10 @@ def row_space(columns: Standard, w: Array) -> RowSpace:
     which centring does not shrink.
     """
     columns, w = lax.stop_gradient((columns, w))
-    eps, sizes = tree.eps(columns.scale), columns.scale
+    eps, sizes = (
+        tree.eps(columns.scale),
+        jnp.where(columns.spread > 0, columns.spread, columns.scale),
+    )
     growth = min(max(*columns.design.matrix.shape, 10), eps**-0.2)
     if columns.center is not None:
         sizes += ROUNDING / growth * jnp.abs(columns.center)

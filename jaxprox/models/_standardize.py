@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxprox.base import tree
 from jaxprox.base.struct import Struct
-from jaxprox.linalg.design import Design
+from jaxprox.linalg.design import Design, divide_columns
 from jaxprox.linalg.linear_maps import Dense, Matrix, by_row, dot
 
 ROUNDING = 2  # the error of an entry that took a few operations to make, in eps of its size
@@ -22,7 +22,7 @@ class Standard(Struct):
     design: Design
     center: Array | None
     scale: Array
-    spread: Array  # the scale, but 0 for a column that varies by no more than rounding
+    spread: Array  # the root mean square, or 0 for a column that varies by no more than rounding
 
     def coef(self, x: Array) -> Array:
         return x[: len(self.scale)] / by_row(self.scale, x.ndim)
@@ -57,17 +57,15 @@ def standardize(X: Matrix, w: Array, intercept: bool, exact: bool = False) -> St
     """`exact` centres to the last digit. Then, and in float32, a dense `X` is centred in a copy."""
     frozen, w = lax.stop_gradient((X, w))
     center = (_means if exact else _rough_means)(frozen, w) if intercept else None
-    spread = (
-        frozen.column_norms(w, center)
-        if w.ndim
-        else jnp.sqrt(w) * frozen.column_norms(None, center)
-    )
+    spread = _spreads(frozen, w, center)
     if center is not None:
         spread = jnp.where(spread <= ROUNDING * tree.eps(spread) * jnp.abs(center), 0, spread)
     # The rounding left by centring a constant column is in proportion to that constant.
     size = 1 if center is None else jnp.where(center == 0, 1, jnp.abs(center))
     scale = jnp.where(spread == 0, size, spread)
-    scale = jnp.where(jnp.isfinite(scale), scale, jnp.nan)
+    # A squared penalty divides by the square of the scale.
+    least = (jnp.finfo(X.dtype).tiny / tree.eps(scale)) ** 0.5
+    scale = jnp.where(jnp.isfinite(scale), jnp.maximum(scale, least), jnp.nan)
     if center is not None and isinstance(X, Dense) and (exact or X.dtype == jnp.float32):
         centred = X.array - center[None]
         if exact:  # what the rounding of a large centre leaves would count towards the rank
@@ -77,6 +75,19 @@ def standardize(X: Matrix, w: Array, intercept: bool, exact: bool = False) -> St
     else:
         design = Design(X, center, scale, intercept)
     return Standard(design, center, scale, spread)
+
+
+def _spreads(X: Matrix, w: Array, center: Array | None) -> Array:
+    """The weighted root mean square of each column, about its centre."""
+    unit: Any = 1
+    if X.dtype == jnp.float32:  # whose squares leave its range for entries as mild as 1e±19
+        probe = w * tree.scatter_like(jnp.zeros(X.shape[0], X.dtype))
+        size = jnp.abs(X.adjoint(probe, jnp.zeros(X.shape[1], X.dtype)))
+        unit = jnp.ldexp(jnp.ones_like(size), jnp.frexp(size)[1])  # a power of 2 changes no digit
+        X, center = divide_columns(X, unit), None if center is None else center / unit
+    if w.ndim:
+        return unit * X.column_norms(w, center)
+    return unit * jnp.sqrt(w) * X.column_norms(None, center)
 
 
 def _counted(w: Array) -> Array:

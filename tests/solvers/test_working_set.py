@@ -76,10 +76,7 @@ def test_awkward_columns(kind):
     assert duality_gap(f, result.x, prox=g) <= 1e-5 * result.value
 
 
-EARLY = pytest.mark.xfail(reason="the stopping test has one scale for all of x")
-
-
-@pytest.mark.parametrize("kind", [pytest.param(k, marks=[EARLY] * (k == "offset")) for k in KINDS])
+@pytest.mark.parametrize("kind", KINDS)
 def test_float32(kind):
     X, y = (v.astype(np.float32) for v in data(kind))
     result = lasso(X, y, 0.1)[0]
