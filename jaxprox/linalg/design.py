@@ -9,6 +9,13 @@ from jaxprox.base import tree
 from jaxprox.base.struct import static
 from jaxprox.linalg.linear_maps import Dense, Matrix, Sparse, by_row, dot
 
+_SMALL = 2**18
+
+
+def is_small(matrix: Matrix) -> bool:
+    """Whether a pass over it takes so little time that code to save one is not worth compiling."""
+    return matrix.stored <= _SMALL
+
 
 class Design(Matrix):
     """`[(matrix − center) / scale, 1]` for a real matrix. Each of the three changes is optional.
@@ -25,6 +32,7 @@ class Design(Matrix):
     center: Array | None = None  # one for each column of `matrix`
     scale: Array | None = None  # likewise, and positive
     intercept: bool = static(default=False)
+    spreads: Array | None = None  # if known, each column's root mean square as the loss weighs it
 
     @property
     def shape(self) -> tuple[int, ...]:

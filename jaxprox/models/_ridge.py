@@ -89,7 +89,9 @@ class Unscaled(Penalized):
     def prepare(self, X: Matrix, w: Array) -> Standard:
         columns = super().prepare(X, w)
         scale = jnp.full_like(columns.scale, jnp.sqrt(jnp.mean(columns.scale**2)))
-        return columns.replace(design=columns.design.replace(scale=scale), scale=scale)
+        return columns.replace(
+            design=columns.design.replace(scale=scale, spreads=None), scale=scale
+        )
 
 
 def ridge_model(X: Matrix, fit_intercept: bool, penalized: bool) -> Model:

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxprox.base import tree
 from jaxprox.base.struct import Struct
-from jaxprox.linalg.design import Design, divide_columns
+from jaxprox.linalg.design import Design, divide_columns, is_small
 from jaxprox.linalg.linear_maps import Dense, Matrix, by_row, dot
 
 ROUNDING = 2  # the error of an entry that took a few operations to make, in eps of its size
@@ -66,7 +66,8 @@ def standardize(X: Matrix, w: Array, intercept: bool, exact: bool = False) -> St
     # A squared penalty divides by the square of the scale.
     least = (jnp.finfo(X.dtype).tiny / tree.eps(scale)) ** 0.5
     scale = jnp.where(jnp.isfinite(scale), jnp.maximum(scale, least), jnp.nan)
-    if center is not None and isinstance(X, Dense) and (exact or X.dtype == jnp.float32):
+    copied = isinstance(X, Dense) and (exact or X.dtype == jnp.float32 or is_small(X))
+    if center is not None and copied:
         centred = X.array - center[None]
         if exact:  # what the rounding of a large centre leaves would count towards the rank
             centred -= lax.stop_gradient(dot(jnp.broadcast_to(w, len(centred)), centred))[None]
@@ -74,7 +75,13 @@ def standardize(X: Matrix, w: Array, intercept: bool, exact: bool = False) -> St
         design = Design(Dense(centred), None, scale, intercept)
     else:
         design = Design(X, center, scale, intercept)
-    return Standard(design, center, scale, spread)
+    columns = Standard(design, center, scale, spread)
+    if exact:
+        return columns
+    if isinstance(X, Dense) and is_small(X):  # each product is then one kernel
+        scaled = design.matrix.array / scale[None]  # type: ignore[attr-defined]
+        design = Design(Dense(jnp.pad(scaled, [(0, 0), (0, int(intercept))], constant_values=1)))
+    return columns.replace(design=design.replace(spreads=columns.padded(spread / scale, 1)))
 
 
 def _spreads(X: Matrix, w: Array, center: Array | None) -> Array:

@@ -21,6 +21,15 @@ class Face(NamedTuple):
 
 
 class BlockPenalty(Struct):
+    @property
+    def convex(self) -> bool:
+        return True
+
+    @property
+    def widest(self) -> Array | int:
+        """The most entries in one block."""
+        return 1
+
     def take(self, indices: Array) -> "BlockPenalty":
         """The penalty on whole blocks, by ascending `indices`. One past the end is a filler."""
         raise NotImplementedError
@@ -39,8 +48,11 @@ class BlockPenalty(Struct):
     def value(self, x: Array) -> Array:
         raise NotImplementedError
 
-    def excess(self, x: Array, grad: Array) -> Array:
-        """How far `−grad` is outside `∂g(x)` in each block; negative if it is inside."""
+    def excess(self, x: Array, grad: Array, step: Array) -> Array:
+        """How far `−grad` is outside `∂g(x)` in each block; negative if it is inside.
+
+        If `g` is not convex, it is also how far a prox-gradient `step` jumps away from 0.
+        """
         raise NotImplementedError
 
     def face(self, x: Array) -> Face:
@@ -54,8 +66,14 @@ class BlockPenalty(Struct):
 class EntryBlocks(BlockPenalty):
     g: Operator
 
+    @property
+    def convex(self) -> bool:
+        return bool(self.g._convex)
+
     def take(self, indices: Array) -> BlockPenalty:
-        pick = lambda v: v.at[indices].get(mode="clip") if jnp.size(v) > 1 else v
+        pick = lambda v: (
+            v.at[indices].get(mode="clip", wrap_negative_indices=False) if jnp.size(v) > 1 else v
+        )
         return EntryBlocks(jax.tree.map(pick, self.g))
 
     def pool(self, values: Array) -> Array:
@@ -70,9 +88,13 @@ class EntryBlocks(BlockPenalty):
     def value(self, x: Array) -> Array:
         return self.g._value(x).astype(x.dtype)
 
-    def excess(self, x: Array, grad: Array) -> Array:
+    def excess(self, x: Array, grad: Array, step: Array) -> Array:
         lower, upper = self._interval(x)
-        return jnp.maximum(lower + grad, -grad - upper)
+        excess = jnp.maximum(lower + grad, -grad - upper)
+        if self.convex:
+            return excess
+        jump = jnp.abs(self.prox(x - step * grad, step)) / step
+        return jnp.where((x == 0) & (jump > 0), jump, excess)
 
     def face(self, x: Array) -> Face:
         (lower, upper), (curvature, _) = jax.jvp(self._interval, (x,), (jnp.ones_like(x),))
@@ -89,6 +111,10 @@ class EntryBlocks(BlockPenalty):
 class GroupBlocks(BlockPenalty):
     weight: Array  # for each entry, that of its group
     leader: Array  # for each entry, the index of the first in its group
+
+    @property
+    def widest(self) -> Array:
+        return jnp.max(self.pool(jnp.ones_like(self.leader)))
 
     def take(self, indices: Array) -> BlockPenalty:
         size, count = len(indices), len(self.leader)
@@ -107,7 +133,7 @@ class GroupBlocks(BlockPenalty):
         leads = self.leader == _range(len(x))
         return jnp.sum(jnp.where(leads, finite_part(self.weight) * self._norms(x), 0))
 
-    def excess(self, x: Array, grad: Array) -> Array:
+    def excess(self, x: Array, grad: Array, step: Array) -> Array:
         norm = self._norms(x)
         slope = jnp.where(norm > 0, self.weight * (x / norm), 0)
         return self._norms(grad + slope) - jnp.where(norm > 0, 0, self.weight)

@@ -4,7 +4,6 @@ import functools
 import math
 from typing import Any, Literal, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -12,7 +11,9 @@ from jax import Array, lax
 from jaxprox._jax.batching import across_batch, sequential_map
 from jaxprox.base import tree
 from jaxprox.linalg import reductions
+from jaxprox.linalg.design import is_small
 from jaxprox.linalg.linear_maps import Dense, Matrix, dot
+from jaxprox.solvers._working_set.blocks import EntryBlocks
 from jaxprox.solvers._working_set.columns import largest, priorities
 from jaxprox.solvers._working_set.subproblem import (
     QuadraticModel,
@@ -42,8 +43,8 @@ class Subproblem(NamedTuple):
     A: Matrix
     curvature: Array
     model: QuadraticModel
-    excess: Array
     lipschitz: Array
+    step_size: Array
     accuracy: Array  # the share of the error that may remain, if no column is missing
     hard: Array  # FISTA alone has been too slow
 
@@ -68,7 +69,11 @@ def bucket_sizes(A: Matrix) -> list[Bucket]:
     # Above `top` a dozen sparse products cost less, and below `bottom` a pass costs more.
     top = int(min(most, math.sqrt(4e3 * A.stored / n)))
     bottom = max(64, math.sqrt(2 * A.stored / n))
-    count = min(_GRAM_BUCKETS, 1 + round(math.log2(max(top / bottom, 1)))) if top > 32 else 0
+    count = (
+        min(_GRAM_BUCKETS - is_small(A), 1 + round(math.log2(max(top / bottom, 1))))
+        if top > 32
+        else 0
+    )
     sizes = [top, *(16 * round(s / 16) for s in np.geomspace(top or 1, bottom, count)[1:])][:count]
     buckets = [*(Bucket(size, "gram") for size in sizes[::-1]), Bucket(most, "newton")]
     if _SMALL < n * p <= A.stored + n and p // 6 >= 2 * most:
@@ -76,116 +81,138 @@ def bucket_sizes(A: Matrix) -> list[Bucket]:
     return buckets if (top if count else most) == p else [*buckets, Bucket(p, "products")]
 
 
-def solve(subproblem: Subproblem, exact: bool) -> Outcome:
+def solve(subproblem: Subproblem, *, exact: bool, convex: bool) -> Outcome:
     """Choose columns and solve the model on them. `exact` says that its metric is `diag(H)`."""
-    return sequential_map(functools.partial(_solve, exact=exact))(subproblem)
+    return sequential_map(functools.partial(_solve, exact=exact, convex=convex))(subproblem)
 
 
-def _solve(subproblem: Subproblem, exact: bool) -> Outcome:
-    buckets, (x, grad, penalty, _, metric) = bucket_sizes(subproblem.A), subproblem.model
-    sizes = np.array([bucket.size for bucket in buckets], np.int32)
+def _solve(subproblem: Subproblem, exact: bool, convex: bool) -> Outcome:
+    A, x, buckets = subproblem.A, subproblem.model.x, bucket_sizes(subproblem.A)
+    index, size, goal, priority = _choose(buckets, subproblem)
+    metrics = start(subproblem.lipschitz, goal)
+    parts = [bucket for bucket in buckets if bucket != (len(x), "products")]
+
+    def on_part() -> tuple[Array, ...]:
+        # What the buckets have in common stays outside them, where it is compiled once.
+        capacity = parts[-1].size
+        if is_small(A) and isinstance(subproblem.model.penalty, EntryBlocks):  # compiles nothing
+            indices = lax.top_k(priority, capacity)[1]
+        else:
+            indices = largest(priority, size, capacity)
+        model = subproblem.model.take(indices)
+        branches = [functools.partial(_solve_on, bucket, exact, convex) for bucket in parts]
+        z, *rest = lax.switch(index, branches, A, subproblem.curvature, model, indices, metrics)
+        return x.at[indices].set(z, mode="drop", wrap_negative_indices=False), *rest
+
+    def on_all() -> tuple[Array, ...]:
+        return _solve_on(
+            buckets[-1], exact, convex, A, subproblem.curvature, subproblem.model, None, metrics
+        )
+
+    z, image, metrics, peak = (
+        on_part() if parts == buckets else lax.cond(index < len(parts), on_part, on_all)
+    )
+    peak = jnp.max(subproblem.model.metric) if peak is None else peak
+    image = A(z) if image is None else image
+    return Outcome(z, image, metrics[0], 1 / (metrics[0] * peak), metrics[1] <= metrics[-1])
+
+
+def _choose(buckets: list[Bucket], subproblem: Subproblem) -> tuple[Array, ...]:
+    """The number and size of the bucket, the error to aim for, and each column's priority."""
+    x, grad, penalty, _, metric = subproblem.model
+    sizes = [bucket.size for bucket in buckets]
     newton = [bucket.method for bucket in buckets].index("newton")
     held, members = penalty.pool(jnp.abs(x)) > 0, penalty.pool(jnp.ones_like(x))
-    score = jnp.maximum(subproblem.excess, 0) / jnp.sqrt(metric)
+    excess = penalty.excess(x, grad, subproblem.step_size)
+    score = jnp.maximum(excess, 0) * lax.rsqrt(metric)
     support, waiting, error = reductions.sums(
         held.astype(jnp.int32), (~held & (score > 0)).astype(jnp.int32), score**2 / members
     )
-    block = jnp.max(members).astype(jnp.int32)
-    grown = lambda more: support + jnp.minimum(waiting, jnp.maximum(more, block))
-    need = grown(jnp.clip(waiting // 8, support // 2, support))
+    grown = lambda more: support + jnp.minimum(waiting, jnp.maximum(more, penalty.widest))
+    need = grown(jnp.clip(waiting >> 3, support >> 1, support))
     # Leave the Gram matrices only when the largest is full.
     top = jnp.where(subproblem.hard, sizes[newton], sizes[max(newton - 1, 0)])
-    need = jnp.minimum(need, jnp.where(grown(support // 16) <= top, top, len(x)))
+    need = jnp.minimum(need, jnp.where(grown(support >> 4) <= top, top, len(x)))
     fits = sum(((size < need).astype(jnp.int32) for size in sizes[:-1]), jnp.int32(0))
     easy = jnp.where(need > top, jnp.maximum(fits, newton + 1), fits)
     index = across_batch(jnp.max, jnp.where(subproblem.hard, jnp.maximum(fits, newton), easy))
-    size = jnp.asarray(sizes)[index]
-
-    capacity = max((int(size) for size in sizes if size < len(x)), default=0)
-    indices = largest(priorities(subproblem.model, subproblem.excess, held), size, capacity)
+    size = lax.select_n(jnp.minimum(index, len(sizes) - 1), *np.array(sizes, np.int32))
     goal = error * jnp.where(support + waiting <= size, subproblem.accuracy, 0.05) ** 2
-    # What the bucket_sizes have in common stays outside them, where it is compiled once.
-    take = lambda v: v.at[indices].get(mode="clip")
-    chosen = QuadraticModel(
-        take(x), take(grad), penalty.take(indices), indices < len(x), take(metric)
-    )
-    branches = [functools.partial(_solve_on, bucket, exact) for bucket in buckets]
-    z, image, metrics, peak = lax.switch(
-        index,
-        branches,
-        subproblem,
-        chosen,
-        indices,
-        jnp.sqrt(subproblem.curvature),
-        start(subproblem.lipschitz, goal),
-    )
-    lipschitz, solved = metrics[0], metrics[1] <= goal
-    return Outcome(
-        z, image, lipschitz, 1 / (lipschitz * (jnp.max(metric) if exact else peak)), solved
-    )
+    return index, size, goal, priorities(subproblem.model, excess, held, jnp.sqrt(error))
 
 
 def _solve_on(
     bucket: Bucket,
     exact: bool,
-    subproblem: Subproblem,
+    convex: bool,
+    A: Matrix,
+    curvature: Array,
     model: QuadraticModel,
-    indices: Array,
-    root: Array,
+    indices: Any,
     metrics: Array,
 ) -> tuple[Any, ...]:
-    A, (n, p), dtype = subproblem.A, subproblem.A.shape, model.x.dtype
-    if bucket.size == p:
-        model, indices = subproblem.model, jnp.arange(p)
-    else:
-        model, indices = jax.tree.map(lambda v: v[: bucket.size] if v.ndim else v, (model, indices))
-
-    def measured(diagonal: Array) -> QuadraticModel:
-        """The model with the true diagonal, which is given as a multiple of the metric."""
-        mean = model.penalty.pool(diagonal) / model.penalty.pool(jnp.ones_like(diagonal))
-        floor = tree.eps(mean) ** 0.5
-        return model if exact else model._replace(metric=model.metric * jnp.maximum(mean, floor))
-
-    point, unit = jnp.stack([model.x, model.grad]), jnp.sqrt(model.metric)
-    if bucket.method == "products":
-        A = A if bucket.size == p else Dense(A.columns(indices))
-        model = measured((A.column_norms(subproblem.curvature).astype(dtype) / unit) ** 2)
-        product = lambda v: A.adjoint(subproblem.curvature * A(v), v)
+    """On the first entries of `model`: all of `z`, `Az`, the metrics, and the largest metric."""
+    (size, method), (n, p), capacity = bucket, A.shape, len(model.x)
+    whole = size == p and (method == "products" or (isinstance(A, Dense) and not is_small(A)))
+    part: Any = A if whole else Dense(A.columns(indices[:size]))
+    metric, point = model.metric, jnp.stack([model.x, model.grad])[:, :size]
+    if method == "products":
+        if not exact:
+            model = model.rescaled(part.column_norms(jnp.abs(curvature)) ** 2 / metric[:size])
+        product = lambda v: part.adjoint(curvature * part(v), v)
         point, metrics = accelerate(
-            model, product, tree.eps(unit), point, metrics, 0, _MOST_PRODUCTS
+            model, product, tree.eps(metric), point, metrics, 0, _MOST_PRODUCTS
         )
     else:
-        # On CPU, a product of rows with rows is twice as fast as one of columns with columns.
-        whole = A.array if bucket.size == p and isinstance(A, Dense) else None
-        columns = (A.columns(indices) if whole is None else whole).T
-        rows = columns * root[None] * lax.rsqrt(model.metric)[:, None]
         # The gradient is exact, so a Gram matrix in float32 only shapes the step.
-        rows = rows.astype(jnp.float32 if bucket.method == "gram" else dtype)
-        gram = dot(rows, rows.T) if whole is None or p < 512 else _gram_by_halves(rows)
-        model = measured(jnp.diagonal(gram).astype(dtype))
-        if bucket.method == "newton":
-            point, metrics = solve_by_newton(
-                model, unit[:, None] * gram * unit[None], point, metrics
-            )
+        dtype = jnp.float32 if method == "gram" else metric.dtype
+        gram = _gram(part.array, curvature, metric[:size], dtype, convex, whole)
+        model = model if exact else model.rescaled(jnp.diagonal(gram))
+        if method == "newton":
+            unit = jnp.sqrt(metric[:size])
+            hessian = unit[:, None] * gram * unit[None]
+            point, metrics = solve_by_newton(model.first(size), hessian, point, metrics)
         else:
-            unit_move = jnp.sqrt(
-                jnp.where(metrics[-1] > 0, metrics[-1], 1)
-            )  # keeps a move in range
-            product = lambda v: (
-                unit_move * unit * dot(gram, (unit / unit_move * v).astype(gram.dtype))
-            )
-            steps = _free_steps(A, bucket.size), _MOST_STEPS
+            first = metrics
+
+            def product(v: Array) -> Array:
+                # The goal gives a unit that keeps a move in the range of float32.
+                unit, move = (
+                    jnp.sqrt(metric[:size]),
+                    jnp.sqrt(jnp.where(first[-1] > 0, first[-1], 1)),
+                )
+                return move * unit * dot(gram, (unit / move * v).astype(dtype))
+
+            steps = _free_steps(A, size), _MOST_STEPS
             point, metrics = accelerate(model, product, tree.eps(gram), point, metrics, *steps)
-    z = x = point[0]
-    if bucket.size < p:
-        x = subproblem.model.x.at[indices].set(z, mode="drop", wrap_negative_indices=False)
-    few = bucket.method != "products" and 6 * n * bucket.size <= A.stored
-    image = dot(z, columns) if few else subproblem.A(x)
-    return x, image, metrics, None if exact else jnp.max(model.metric)
+    z, image = jnp.pad(point[0], (0, capacity - size)), None
+    if not is_small(A):
+        if size == p or 6 * n * size <= A.stored:
+            image = A(z) if size == p else part(point[0])
+        else:
+            image = A(
+                jnp.zeros(p, z.dtype).at[indices].set(z, mode="drop", wrap_negative_indices=False)
+            )
+    return (
+        z,
+        image,
+        metrics,
+        None if exact or model.penalty.convex else jnp.max(model.metric[:size]),
+    )
 
 
-def _gram_by_halves(rows: Array) -> Array:
-    """Symmetry saves a quarter, unless the rows are gathered: XLA then copies them again."""
+def _gram(
+    columns: Array, curvature: Array, metric: Array, dtype: Any, convex: bool, whole: bool
+) -> Array:
+    """The Hessian on `columns`, in the metric."""
+    # On CPU, a product of rows with rows is twice as fast as one of columns with columns.
+    rows = columns.T * jnp.sqrt(jnp.abs(curvature))[None] * lax.rsqrt(metric)[:, None]
+    rows = rows.astype(dtype)
+    if not convex:
+        return dot(rows * jnp.sign(curvature).astype(dtype)[None], rows.T)
+    if not whole or len(rows) < 512:
+        return dot(rows, rows.T)
+    # Symmetry saves a quarter, unless the rows are gathered: XLA then copies them again.
     a, b = jnp.split(rows, [len(rows) // 32 * 16])
     corner = dot(a, b.T)
     return jnp.block([[dot(a, a.T), corner], [corner.T, dot(b, b.T)]])

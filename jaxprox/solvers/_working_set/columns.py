@@ -11,12 +11,11 @@ from jaxprox.linalg import reductions
 from jaxprox.solvers._working_set.subproblem import QuadraticModel
 
 
-def priorities(model: QuadraticModel, excess: Array, held: Array) -> Array:
+def priorities(model: QuadraticModel, excess: Array, held: Array, typical: Array) -> Array:
     """Above 3 for the support, above 1 for what should join it, and then by how near it is."""
     penalty, score = model.penalty, excess / jnp.sqrt(model.metric)
-    best = jnp.max(jnp.where(held, 0, score))
     near = excess / (jnp.sqrt(penalty.pool(model.grad**2)) - excess)
-    priority = jnp.where(score > 0, 1.25 + score / best, 1 + near)
+    priority = jnp.where(score > 0, 1.25 + score / (score + typical), 1 + near)
     # Equal columns must not tie, and a block must.
     jitter = penalty.pool(tree.scatter_like(score)) % 1 / 1024
     return (jnp.where(held, 3.5, jnp.where(priority > 0, priority, 0)) + jitter).astype(jnp.float32)
@@ -27,6 +26,8 @@ def largest(priority: Array, size: Array, capacity: int) -> Array:
 
     Bisection for the threshold is ten times as fast as `top_k` on CPU, and never splits a tie.
     """
+
+    enough = jnp.where(size < len(priority), size - size // 32, len(priority))
 
     def halve(carry: Any) -> Any:
         low, high, found = carry
@@ -39,8 +40,8 @@ def largest(priority: Array, size: Array, capacity: int) -> Array:
             jnp.where(over, found, count),
         )
 
-    start = jnp.float32(0), jnp.float32(4), jnp.int32(0)
-    (_, threshold, _), _ = iterate(halve, start, lambda carry: carry[2] < size - size // 32, 23)
+    start = jnp.float32(-12), jnp.float32(4), jnp.int32(0)
+    (_, threshold, _), _ = iterate(halve, start, lambda carry: carry[2] < enough, 25)
     chosen, count = priority > threshold, len(priority)
     slots = jnp.where(chosen, jnp.cumsum(chosen, dtype=jnp.int32) - 1, capacity)
     indices = jnp.full(capacity, count, jnp.int32)

@@ -17,11 +17,13 @@ from jaxprox.prox._group_lasso import GroupLasso
 from jaxprox.prox._l1 import L1
 from jaxprox.prox._nonconvex import MCP, SCAD
 
+CONVEX_LOSSES = LeastSquares, Logistic, Poisson, Huber
+
 
 def obstacle(problem: Problem, x: Tree) -> tuple[str, str] | None:
     """What the solver cannot take and why, or `None`."""
     loss, g = problem.fun, problem.prox
-    if not isinstance(loss, LeastSquares | Logistic | Poisson | Huber):
+    if not isinstance(loss, CONVEX_LOSSES):
         return "this `fun`", "it needs losses.least_squares, logistic, poisson or huber"
     if not isinstance(loss.A, Matrix):
         return "a function as `A`", "it needs the columns of a dense or sparse matrix"

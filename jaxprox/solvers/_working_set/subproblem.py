@@ -29,6 +29,27 @@ class QuadraticModel(NamedTuple):
     movable: Array  # false for a filler
     metric: Array  # about the diagonal of `H`: positive, and the same throughout a block
 
+    def take(self, indices: Array) -> "QuadraticModel":
+        """On whole blocks. An index past the end is a filler."""
+        rows = jnp.stack([self.x, self.grad, self.metric])
+        x, grad, metric = rows.at[:, indices].get(mode="clip", wrap_negative_indices=False)
+        return QuadraticModel(x, grad, self.penalty.take(indices), indices < len(self.x), metric)
+
+    def first(self, size: int) -> "QuadraticModel":
+        cut = lambda v: lax.slice(v, [0], [size]) if v.ndim and len(v) > size else v
+        return jax.tree.map(cut, self)
+
+    def rescaled(self, diagonal: Array) -> "QuadraticModel":
+        """With the true diagonal of `H` on the first entries, as a multiple of the metric."""
+        pool, diagonal = (
+            self.first(len(diagonal)).penalty.pool,
+            jnp.abs(diagonal).astype(self.x.dtype),
+        )
+        mean = pool(diagonal) / pool(jnp.ones_like(diagonal))
+        return self._replace(
+            metric=self.metric[: len(mean)] * jnp.maximum(mean, tree.eps(mean) ** 0.5)
+        )
+
 
 def start(lipschitz: Array, goal: Array) -> Array:
     """The metrics of a solve, as one array, since XLA makes a kernel for each scalar in a loop.
@@ -52,7 +73,7 @@ def accelerate(
     """FISTA with restarts. The gradient is affine, so one product a step serves all its tests.
 
     Args:
-        model: what to minimise.
+        model: what to minimise, on as many of its first entries as `point` has.
         product: multiplies by `H`.
         precision: the relative error of that product.
         point: two rows: `z`, and the gradient of the quadratic there.
@@ -60,18 +81,20 @@ def accelerate(
         least: for so many steps, which cost little, it aims well past the goal.
         most: the limit on steps.
     """
-    metric, eps = model.metric, tree.eps(model.x)
+    eps = tree.eps(point)
 
     def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         (point, (y, slope)), (lipschitz, _, t, count, goal) = carry
+        x, grad, penalty, movable, metric = model.first(len(y))  # outside, each would be a kernel
         size = 1 / (lipschitz * metric)
-        z = jnp.where(model.movable, model.penalty.prox(y - size * slope, size), model.x)
-        grad, move = model.grad + product(z - model.x), z - y
-        pull, blur = metric * move, eps * jnp.abs(z) + 2 * precision * jnp.abs(z - model.x)
+        z = jnp.where(movable, penalty.prox(y - size * slope, size), x)
+        grad, move = grad + product(z - x), z - y
+        pull, blur = metric * move, eps * jnp.abs(z) + 2 * precision * jnp.abs(z - x)
         secant, length, progress, rounding = reductions.sums(
             move * (grad - slope), pull * move, pull * (z - point[0]), metric * blur * blur
         )
-        lost = length <= rounding
+        # A model that curves downward holds only near `x`.
+        lost = (length <= rounding) | (secant < -(precision**0.25) * length)
         # The trace of `H` bounds its largest eigenvalue.
         fits = (secant <= lipschitz * length) | lost | (lipschitz >= len(z))
         new = jnp.stack([z, grad])
