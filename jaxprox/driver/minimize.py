@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxprox._jax.closure import detached
+from jaxprox._jax.eager import outermost
 from jaxprox._jax.mesh import compiled_on_mesh, explicit_mesh, on_mesh
 from jaxprox._jax.program_cache import announce
 from jaxprox.base import tree
@@ -131,20 +132,22 @@ def _solve(given: Problem, x0: Tree, settings: Settings, batch: Batching) -> Res
 
 def _run(solver: Solver, problem: Problem, x0: Tree, settings: Settings) -> Result:
     tol, recorder = jnp.asarray(settings.tol, tree.real_dtype(x0)), settings.recorder
-    old = settings.state
+    old, eager = settings.state, outermost()
 
     def start(problem: Problem) -> Any:
         state = solver._init(problem, x0)
         return solver._resume(problem, state, old) if same_layout(state, old) else state
 
     def forward() -> tuple[Run, Array, Array]:
-        state = start(problem)
-        done = run(solver, problem, state, tol, settings.max_steps, recorder, settings.monitor)
-        return done, *_verdict(problem, done, tol)
+        done = run(solver, problem, start(problem), settings, sliced=eager is not None)
+        return done, *_verdict(problem, x0, done, tol)
 
     done, status, met = detached(forward)
     steps, state = done.steps, done.steps.state
-    if settings.unrolled_steps is None:
+    if eager is not None and not eager.differentiated:
+        x, history = state.x, steps.history
+        value = done.value + solver._restate(problem)._g(x)
+    elif settings.unrolled_steps is None:
         x, value = differentiate(solver, problem, done, tol, settings.backward)
         history = steps.history and implicit.without_derivative(steps.history, value)
     else:
@@ -156,12 +159,12 @@ def _run(solver: Solver, problem: Problem, x0: Tree, settings: Settings) -> Resu
     return Result(x, value, None, status, steps.residual, steps.num_steps, history, state)
 
 
-def _verdict(problem: Problem, done: Run, tol: Array) -> tuple[Array, Array]:
+def _verdict(problem: Problem, x0: Tree, done: Run, tol: Array) -> tuple[Array, Array]:
     """The final status, and whether the constraints count as met."""
     x, status, g = done.steps.state.x, done.steps.status, problem.prox
     sound = tree.every(jax.tree.map(lambda v: v == v, (g, tol)))
     if g._constrains:  # sound input, yet no projection: the set is empty
-        empty = sound & tree.all_finite((done.value, x)) & ~tree.all_finite(problem._into_domain(x))
+        empty = sound & tree.all_finite(x0) & ~tree.all_finite(problem._into_domain(x0))
         status = jnp.where(
             empty & (status == int(Status.NON_FINITE)), int(Status.INFEASIBLE), status
         )
