@@ -110,9 +110,9 @@ class Solver(Struct):
         """What the stopping test needs of `f`, if `state` knows it already."""
         return None
 
-    def _extra_products(self, state: Any) -> Any:
-        """Products with the Hessian that the test may take, beyond those that the steps earn."""
-        return 0
+    def _test_products(self, state: Any, earned: Array) -> Array:
+        """The products with the Hessian that the test may take, given what the steps `earned`."""
+        return earned
 
     def _prox_step(self, problem: Problem, state: Any) -> Array:
         """A step at which the prox-gradient map is stable."""

@@ -60,7 +60,7 @@ def certify(
         step=solver._prox_step(problem, state),
         start=start,
         tol=tol,
-        budget=_budget(len(x), products + solver._extra_products(state)),
+        budget=_budget(len(x), solver._test_products(state, products)),
         finish=solver._learns(state),
     )
     if (known := solver._expansion(problem, state)) is not None:
