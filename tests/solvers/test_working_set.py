@@ -240,5 +240,6 @@ def test_scope():
     ]:
         with pytest.raises(ValueError, match=f"working_set cannot take .*{lack}"):
             minimize(fun, x0, prox=g, solver=solvers.working_set())
+    unrolled = lambda w: solve(losses.least_squares(X[:, :4], y), prox.l1(w), diff="unroll").value
     with pytest.raises(ValueError, match="unroll"):
-        solve(losses.least_squares(X[:, :4], y), prox.l1(), diff="unroll", max_steps=4)
+        jax.grad(unrolled)(1.0)

@@ -88,7 +88,7 @@ def solve(subproblem: Subproblem, *, exact: bool, convex: bool) -> Outcome:
 
 def _solve(subproblem: Subproblem, exact: bool, convex: bool) -> Outcome:
     A, x, buckets = subproblem.A, subproblem.model.x, bucket_sizes(subproblem.A)
-    index, size, goal, priority = _choose(buckets, subproblem)
+    index, need, size, goal, priority = _choose(buckets, subproblem)
     metrics = start(subproblem.lipschitz, goal)
     parts = [bucket for bucket in buckets if bucket != (len(x), "products")]
 
@@ -98,7 +98,7 @@ def _solve(subproblem: Subproblem, exact: bool, convex: bool) -> Outcome:
         if is_small(A) and isinstance(subproblem.model.penalty, EntryBlocks):  # compiles nothing
             indices = lax.top_k(priority, capacity)[1]
         else:
-            indices = largest(priority, size, capacity)
+            indices = largest(priority, need, size, capacity)
         model = subproblem.model.take(indices)
         branches = [functools.partial(_solve_on, bucket, exact, convex) for bucket in parts]
         z, *rest = lax.switch(index, branches, A, subproblem.curvature, model, indices, metrics)
@@ -118,7 +118,7 @@ def _solve(subproblem: Subproblem, exact: bool, convex: bool) -> Outcome:
 
 
 def _choose(buckets: list[Bucket], subproblem: Subproblem) -> tuple[Array, ...]:
-    """The number and size of the bucket, the error to aim for, and each column's priority."""
+    """The bucket's number, the columns it needs and holds, the error to reach, and priorities."""
     x, grad, penalty, _, metric = subproblem.model
     sizes = [bucket.size for bucket in buckets]
     newton = [bucket.method for bucket in buckets].index("newton")
@@ -138,7 +138,13 @@ def _choose(buckets: list[Bucket], subproblem: Subproblem) -> tuple[Array, ...]:
     index = across_batch(jnp.max, jnp.where(subproblem.hard, jnp.maximum(fits, newton), easy))
     size = lax.select_n(jnp.minimum(index, len(sizes) - 1), *np.array(sizes, np.int32))
     goal = error * jnp.where(support + waiting <= size, subproblem.accuracy, 0.05) ** 2
-    return index, size, goal, priorities(subproblem.model, excess, held, jnp.sqrt(error))
+    return (
+        index,
+        need,
+        size,
+        goal,
+        priorities(subproblem.model, excess, held, jnp.sqrt(error / (waiting + 1))),
+    )
 
 
 def _solve_on(

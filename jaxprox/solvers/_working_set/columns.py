@@ -21,13 +21,13 @@ def priorities(model: QuadraticModel, excess: Array, held: Array, typical: Array
     return (jnp.where(held, 3.5, jnp.where(priority > 0, priority, 0)) + jitter).astype(jnp.float32)
 
 
-def largest(priority: Array, size: Array, capacity: int) -> Array:
-    """The ascending indices of nearly `size` top priorities, then fillers up to `capacity`.
+def largest(priority: Array, need: Array, size: Array, capacity: int) -> Array:
+    """The ascending indices of `need` to `size` top priorities, then fillers up to `capacity`.
 
     Bisection for the threshold is ten times as fast as `top_k` on CPU, and never splits a tie.
     """
 
-    enough = jnp.where(size < len(priority), size - size // 32, len(priority))
+    enough = jnp.maximum(need, size - size // 32)
 
     def halve(carry: Any) -> Any:
         low, high, found = carry
@@ -40,9 +40,10 @@ def largest(priority: Array, size: Array, capacity: int) -> Array:
             jnp.where(over, found, count),
         )
 
-    start = jnp.float32(-12), jnp.float32(4), jnp.int32(0)
-    (_, threshold, _), _ = iterate(halve, start, lambda carry: carry[2] < enough, 25)
-    chosen, count = priority > threshold, len(priority)
+    start = jnp.float32(0), jnp.float32(4), jnp.int32(0)
+    (_, threshold, _), _ = iterate(halve, start, lambda carry: carry[2] < enough, 23)
+    count = len(priority)
+    chosen = (priority > threshold) | (size == count)
     slots = jnp.where(chosen, jnp.cumsum(chosen, dtype=jnp.int32) - 1, capacity)
     indices = jnp.full(capacity, count, jnp.int32)
     return indices.at[slots].set(jnp.arange(count, dtype=jnp.int32), mode="drop")

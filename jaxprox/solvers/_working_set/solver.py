@@ -120,9 +120,10 @@ class WorkingSet(Solver):
         noise = tree.eps(x) * norms * rows.sample_terms
         return f, Scales(norms**2 * rows.mean_curvature, coupling, noise)
 
-    def _extra_products(self, state: WorkingSetState) -> Array:
-        # What was too flat for FISTA takes as long to find as a Gram matrix does to form.
-        return jnp.where(state.hard, 4 * jnp.sum(state.x != 0, dtype=jnp.int32), 0)
+    def _test_products(self, state: WorkingSetState, earned: Array) -> Array:
+        # FISTA has taken far more products than that, unless the problem was too flat for it. Then
+        # the test may take as long as a Gram matrix does to form.
+        return jnp.where(state.hard, earned + 4 * jnp.sum(state.x != 0, dtype=jnp.int32), 0)
 
     def _learns(self, state: WorkingSetState) -> bool:
         return True

@@ -93,8 +93,8 @@ def accelerate(
         secant, length, progress, rounding = reductions.sums(
             move * (grad - slope), pull * move, pull * (z - point[0]), metric * blur * blur
         )
-        # A model that curves downward holds only near `x`.
-        lost = (length <= rounding) | (secant < -(precision**0.25) * length)
+        # A model that curves downward, by more than rounding, holds only near `x`.
+        lost = (length <= rounding) | (secant < -len(z) * jnp.sqrt(length) * jnp.sqrt(rounding))
         # The trace of `H` bounds its largest eigenvalue.
         fits = (secant <= lipschitz * length) | lost | (lipschitz >= len(z))
         new = jnp.stack([z, grad])
