@@ -36,7 +36,7 @@ def certify(
     """Test `state`, with about so many `products` with the Hessian if the problem is large."""
     if (own := solver._certify(problem, state)) is not None:
         return own
-    dual, problem = solver._dual(problem, state), solver._restate(problem)
+    given, dual, problem = problem, solver._dual(problem, state), solver._restate(problem)
     if dual is not None and dual[1]:
         size = tree.size((state.x, dual[1]))
         found, better = kkt.certify(
@@ -50,7 +50,7 @@ def certify(
             budget=_budget(size, products),
             polish=polish & (tol > 0),
         )
-        moved = solver._move(problem, state, better.x, better.y)
+        moved = solver._move(given, state, better.x, better.y)
         return found._replace(state=tree.where(better.moved, moved, state))
     x, unravel = tree.ravel_real(state.x)
     eps, tol = tree.eps(start), jnp.where(tol > 0, tol, default_tol(start))
