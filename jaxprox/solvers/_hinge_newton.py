@@ -110,6 +110,13 @@ class HingeNewton(Solver):
         slopes = -w * y * jnp.clip(state.pressure, 0, 1)
         return Splitting(problem.prox, [term], Units(None, [1 / size])), [size * slopes]
 
+    def _move(self, problem: Problem, state: HingeState, x: Array, y: list[Any]) -> HingeState:
+        A, signs, w, _ = _parts(problem)
+        dual = jnp.clip(jnp.where(w > 0, -signs * y[0] / (w * len(w) ** 0.5), 0), 0, 1)
+        # On the margin σ would multiply the rounding of the slack.
+        slack = jnp.where((dual > 0) & (dual < 1), 0, 1 - signs * A(x))
+        return state._replace(x=x, slack=slack, anchor=dual)
+
 
 def _parts(problem: Any) -> tuple[Any, Array, Array, Array]:
     loss = problem.fun

@@ -21,6 +21,7 @@ from jaxprox.losses._regression import Huber, LeastSquares
 from jaxprox.solvers._pace import Pace, keep_pace, start_pace
 from jaxprox.solvers._working_set import buckets
 from jaxprox.solvers._working_set.blocks import as_blocks
+from jaxprox.solvers._working_set.columns import hessian_among
 from jaxprox.solvers._working_set.scope import CONVEX_LOSSES, obstacle
 from jaxprox.solvers._working_set.subproblem import QuadraticModel
 
@@ -113,9 +114,10 @@ class WorkingSet(Solver):
 
     def _expansion(self, problem: Problem, state: WorkingSetState) -> tuple[Expansion, Scales]:
         # Probing `f` would take several passes over the data, which is most of a short solve.
-        A, x, norms, rows = problem.fun.A, state.x, state.norms, state.rows
-        pull = lambda c, v: A.adjoint(rows.curvature * A(v), v)
-        f = Expansion(x, rows.value - problem._g(x), state.grad, pull, True)
+        x, norms, rows, blocks = state.x, state.norms, state.rows, as_blocks(problem.prox, state.x)
+        free = (blocks.pool(jnp.abs(x)) > 0) | (blocks.excess(x, state.grad, state.step_size) >= 0)
+        product = hessian_among(problem.fun.A, rows.curvature, free)
+        f = Expansion(x, rows.value - problem._g(x), state.grad, lambda _, v: product(v), True)
         coupling = norms * rows.mean_curvature * reductions.norms(norms * x)[0]
         noise = tree.eps(x) * norms * rows.sample_terms
         return f, Scales(norms**2 * rows.mean_curvature, coupling, noise)
