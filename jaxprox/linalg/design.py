@@ -9,13 +9,6 @@ from jaxprox.base import tree
 from jaxprox.base.struct import static
 from jaxprox.linalg.linear_maps import Dense, Matrix, Sparse, by_row, dot
 
-_SMALL = 2**18
-
-
-def is_small(matrix: Matrix) -> bool:
-    """Whether a pass over it takes so little time that code to save one is not worth compiling."""
-    return matrix.stored <= _SMALL
-
 
 class Design(Matrix):
     """`[(matrix − center) / scale, 1]` for a real matrix. Each of the three changes is optional.

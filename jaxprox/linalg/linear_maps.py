@@ -15,6 +15,7 @@ from jaxprox.linalg import sparse
 from jaxprox.linalg.power_iteration import power_iteration
 
 _BANDS = 16
+_SMALL = 2**18
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -70,6 +71,11 @@ class Matrix(LinearMap):
     def stored(self) -> int:
         """How many numbers it holds."""
         raise NotImplementedError
+
+    @property
+    def is_small(self) -> bool:
+        """Whether a pass or a copy is so quick that code to save one is not worth compiling."""
+        return self.stored <= _SMALL
 
     def columns(self, indices: Array) -> Array:
         """`A[:, indices]` as a dense block. An index past the last column gives zeros."""
@@ -131,6 +137,8 @@ class Dense(Matrix):
             block = (block if center is None else block - center[None]) ** power
             return block if weights is None else weights[rows, None] * block
 
+        if self.is_small:
+            return dot(jnp.ones(self.shape[0], self.dtype), terms(slice(None)))
         height = self.shape[0] // _BANDS
         if height == 0 or jax.default_backend() != "cpu" or jax.device_count() > 1:
             return jnp.sum(terms(slice(None)), axis=0)

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxprox.base import inputs
 from jaxprox.base.struct import Struct, static
+from jaxprox.linalg.linear_maps import dot
 from jaxprox.models._data import check_length, flattened
 
 _MANY = 20  # more classes than this, with about one row each, are a real-valued target
@@ -51,7 +52,8 @@ def as_labels(y: Any, classes: Any, weights: Array | None, rows: int) -> tuple[A
 
 def class_weights(codes: Array, weights: Array, count: int) -> Array:
     """The total weight of each class."""
-    return jnp.sum(jnp.where(codes == jnp.arange(count)[:, None], weights, 0), axis=1)
+    members = (codes == jnp.arange(count)[:, None]).astype(weights.dtype)
+    return dot(members, jnp.broadcast_to(weights, codes.shape))
 
 
 def _as_array(y: Any) -> Any:

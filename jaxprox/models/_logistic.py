@@ -7,14 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox import losses
 from jaxprox._jax.batching import across_batch
 from jaxprox._jax.closure import detached
 from jaxprox.base import tree
 from jaxprox.base.struct import static
 from jaxprox.core.loss import Loss
 from jaxprox.core.result import Status
-from jaxprox.losses._classification import Softmax
+from jaxprox.losses import _classification
 from jaxprox.models._fit import Fit
 from jaxprox.models._labels import class_weights
 from jaxprox.models._model import Solution
@@ -26,7 +25,7 @@ from jaxprox.models._standardize import Standard
 from jaxprox.models._task import Task, classification, fit_task
 
 
-class AnchoredSoftmax(Softmax):
+class AnchoredSoftmax(_classification.Softmax):
     """The softmax loss, less the moves that leave it without one minimiser."""
 
     present: Array  # a class with no rows keeps its first scores, which would fall without end
@@ -40,12 +39,16 @@ class AnchoredSoftmax(Softmax):
 
 class Logistic(Penalized):
     count: int = static()
+    unpenalised: bool = static(default=True)  # alpha may be 0
 
     probabilistic = True
     advice = {
         Status.DIVERGED: "the classes are separable, wholly or in part, so the coefficients grow "
         "without bound. Raise `alpha`, to 0.01 for instance, or drop the columns that separate them"
     }
+
+    def knowing(self, positive: bool) -> "Logistic":
+        return self.replace(unpenalised=not positive)
 
     def start(self, setup: Standard, y: Array, w: Array) -> Array:
         # A class with no rows has no finite best intercept. This one gives it no probability.
@@ -58,7 +61,7 @@ class Logistic(Penalized):
 
     def smooth(self, setup: Standard, y: Array, w: Array, alpha: Array) -> Loss:
         if self.count == 2:
-            return losses.logistic(setup.design, y, weights=w)
+            return _classification.Logistic(setup.design, 2 * y - 1, w)
         present = class_weights(y, w, self.count) > 0
         return AnchoredSoftmax(
             setup.design, y, w, present, (alpha == 0) | isinstance(self.penalty, L2)
@@ -69,6 +72,8 @@ class Logistic(Penalized):
     ) -> Solution:
         solution = super().solve(setup, y, w, alpha, x0, options)
         result = solution.result
+        if not self.unpenalised:
+            return solution
 
         def unbounded() -> Array:
             present = class_weights(y, w, self.count) > 0

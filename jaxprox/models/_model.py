@@ -31,6 +31,10 @@ class Model(Struct):
     probabilistic: ClassVar[bool] = False
     advice: ClassVar[dict[Status, str]] = {}  # where it knows a failure's cause better
 
+    def knowing(self, positive: bool) -> "Model":
+        """The model, once it is known whether every alpha is sure to be `positive`."""
+        return self
+
     def targets(self, y: Array) -> Array:
         """A vector, or a column for each of several separate problems."""
         return y

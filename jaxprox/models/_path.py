@@ -125,7 +125,7 @@ def as_search(
             )
     if min_ratio is not None:
         min_ratio = inputs.in_interval(min_ratio, "min_ratio", "(0, 1]")
-    return task, Grid(alphas, min_ratio, inputs.as_count(num_alphas, "num_alphas", 1))
+    return task.at(alphas), Grid(alphas, min_ratio, inputs.as_count(num_alphas, "num_alphas", 1))
 
 
 def _as_task(model: Any, X: Any, y: Any, arguments: dict[str, Any]) -> Task:

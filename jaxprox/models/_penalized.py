@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox import losses
 from jaxprox.core.loss import Loss
 from jaxprox.linalg.linear_maps import Matrix, by_row
+from jaxprox.losses._regression import LeastSquares
 from jaxprox.models._model import Model, Solution
 from jaxprox.models._options import Options
 from jaxprox.models._penalties import Penalty
@@ -27,7 +27,7 @@ class Penalized(Model):
         return setup.padded(jnp.zeros_like(setup.scale))
 
     def smooth(self, setup: Standard, y: Array, w: Array, alpha: Array) -> Loss:
-        return losses.least_squares(setup.design, y - setup.offset(y, w), weights=w)
+        return LeastSquares(setup.design, y - setup.offset(y, w), w)
 
     def restore(self, setup: Standard, y: Array, w: Array, x: Array) -> tuple[Array, Array]:
         """The coefficients and the intercept that `x` stands for."""

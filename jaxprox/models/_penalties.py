@@ -5,12 +5,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox import projections, prox
+from jaxprox import projections
 from jaxprox.base import inputs, tree
 from jaxprox.base.struct import Struct
 from jaxprox.core.operator import Operator
 from jaxprox.linalg.linear_maps import by_row
 from jaxprox.models._standardize import Standard
+from jaxprox.prox import _l1
+from jaxprox.prox._elastic_net import Ridged, SquaredL2
 
 
 class Penalty(Struct):
@@ -25,7 +27,7 @@ class Penalty(Struct):
 
 class L1(Penalty):
     def operator(self, columns: Standard, alpha: Array, ndim: int) -> Operator:
-        return prox.l1(_weights(columns, alpha / columns.scale, ndim))
+        return _l1.L1(_weights(columns, alpha / columns.scale, ndim))
 
     def alpha_range(self, columns: Standard, slopes: Array) -> tuple[Array, Array]:
         return down_from(tree.max_abs(slopes), columns)
@@ -33,7 +35,7 @@ class L1(Penalty):
 
 class L2(Penalty):
     def operator(self, columns: Standard, alpha: Array, ndim: int) -> Operator:
-        return prox.squared_l2(_weights(columns, alpha / columns.scale**2, ndim))
+        return SquaredL2(_weights(columns, alpha / columns.scale**2, ndim))
 
     def alpha_range(self, columns: Standard, slopes: Array) -> tuple[Array, Array]:
         return columns.ridge_range()
@@ -45,7 +47,7 @@ class Mixed(Penalty):
     def operator(self, columns: Standard, alpha: Array, ndim: int) -> Operator:
         ratio, scale = self.l1_ratio.astype(alpha.dtype), columns.scale
         l1, l2 = alpha * ratio / scale, alpha * (1 - ratio) / scale**2
-        return prox.elastic_net(_weights(columns, l1, ndim), _weights(columns, l2, ndim))
+        return Ridged((SquaredL2(_weights(columns, l2, ndim)), _l1.L1(_weights(columns, l1, ndim))))
 
     def alpha_range(self, columns: Standard, slopes: Array) -> tuple[Array, Array]:
         ratio = self.l1_ratio.astype(slopes.dtype)

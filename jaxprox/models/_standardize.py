@@ -5,12 +5,13 @@ The centres and scales are constants under differentiation. Any values would giv
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox.base import tree
 from jaxprox.base.struct import Struct
-from jaxprox.linalg.design import Design, divide_columns, is_small
+from jaxprox.linalg.design import Design, divide_columns
 from jaxprox.linalg.linear_maps import Dense, Matrix, by_row, dot
 
 ROUNDING = 2  # the error of an entry that took a few operations to make, in eps of its size
@@ -43,8 +44,9 @@ class Standard(Struct):
         """What to take off a real target, so that a large mean costs no digits."""
         if self.center is None:
             return jnp.zeros((), y.dtype)
-        rough = jnp.sum(w * y)
-        return lax.stop_gradient(rough + jnp.sum(w * (y - rough)))
+        y, w = lax.stop_gradient((y, jnp.broadcast_to(w, y.shape)))
+        rough = dot(w, y)
+        return rough + dot(w, y - rough)
 
     def ridge_range(self) -> tuple[Array, Array]:
         """Alphas from one that flattens every column to one that leaves them all free."""
@@ -66,7 +68,7 @@ def standardize(X: Matrix, w: Array, intercept: bool, exact: bool = False) -> St
     # A squared penalty divides by the square of the scale.
     least = (jnp.finfo(X.dtype).tiny / tree.eps(scale)) ** 0.5
     scale = jnp.where(jnp.isfinite(scale), jnp.maximum(scale, least), jnp.nan)
-    copied = isinstance(X, Dense) and (exact or X.dtype == jnp.float32 or is_small(X))
+    copied = isinstance(X, Dense) and (exact or X.dtype == jnp.float32 or X.is_small)
     if center is not None and copied:
         centred = X.array - center[None]
         if exact:  # what the rounding of a large centre leaves would count towards the rank
@@ -78,7 +80,7 @@ def standardize(X: Matrix, w: Array, intercept: bool, exact: bool = False) -> St
     columns = Standard(design, center, scale, spread)
     if exact:
         return columns
-    if isinstance(X, Dense) and is_small(X):  # each product is then one kernel
+    if isinstance(X, Dense) and X.is_small:  # each product is then one kernel
         scaled = design.matrix.array / scale[None]  # type: ignore[attr-defined]
         design = Design(Dense(jnp.pad(scaled, [(0, 0), (0, int(intercept))], constant_values=1)))
     return columns.replace(design=design.replace(spreads=columns.padded(spread / scale, 1)))
@@ -113,7 +115,10 @@ def _rough_means(X: Matrix, w: Array) -> Array:
     """By plain products, the fastest passes. A constant column still gets its very value."""
     rows, like = X.shape[0], jnp.zeros(X.shape[1], X.dtype)
     means = X.adjoint(jnp.broadcast_to(w, rows), like)
-    counted = jnp.max(jnp.where(w > 0, jnp.arange(rows), 0))
-    row = X.adjoint((jnp.arange(rows) == counted).astype(X.dtype), like)
+    if isinstance(X, Dense) and not w.ndim and jax.device_count() == 1:
+        row = X.array[-1]
+    else:
+        counted = jnp.max(jnp.where(w > 0, jnp.arange(rows), 0))
+        row = X.adjoint((jnp.arange(rows) == counted).astype(X.dtype), like)
     rounding = min((rows + 4) * tree.eps(means), 0.01) * jnp.abs(row)
     return jnp.where(jnp.abs(means - row) <= rounding, row, means)

@@ -34,6 +34,13 @@ class Task(Struct):
         """0 for regression."""
         return 0 if self.classes is None else len(self.classes.labels)
 
+    def at(self, alphas: Array | None) -> "Task":
+        """Without what only an alpha of 0 needs, if there is none. `None` is the default grid."""
+        positive = alphas is None or (
+            not inputs.is_traced(alphas) and np.all(np.asarray(alphas) > 0)
+        )
+        return self.replace(model=self.model.knowing(bool(positive)))
+
     def prepared(self, keep: Array | None = None) -> "Prepared":
         """Ready to solve, on all rows or on those that `keep` marks."""
         X, w = data.widened(self.X), self.row_weights(keep)
@@ -155,7 +162,7 @@ def fit_task(task: Task, alpha: Any) -> Fit:
         raise ValueError(
             f"`alpha` must be a scalar, got shape {alpha.shape}: use models.path or jax.vmap."
         )
-    fit = _fit(task, alpha)
+    fit = _fit(task.at(alpha), alpha)
     task.report(fit.result, stacklevel=3)
     return fit
 

@@ -1,6 +1,6 @@
 """A penalty on a vector, cut into blocks that can be left out: entries, or groups of them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,8 @@ class Face(NamedTuple):
 
     free: Array  # the entries that can move along it
     slope: Array
-    curvature: Array  # the Hessian, as a matrix
+    curvature: Array  # the Hessian is this diagonal, less `coupling`
+    coupling: Any = 0
 
 
 class BlockPenalty(Struct):
@@ -98,7 +99,7 @@ class EntryBlocks(BlockPenalty):
 
     def face(self, x: Array) -> Face:
         (lower, upper), (curvature, _) = jax.jvp(self._interval, (x,), (jnp.ones_like(x),))
-        return Face((lower == upper) & jnp.isfinite(lower), lower, jnp.diag(curvature))
+        return Face((lower == upper) & jnp.isfinite(lower), lower, curvature)
 
     def kinked(self, x: Array) -> Array:
         lower, upper = self._interval(jnp.zeros_like(x))
@@ -142,10 +143,8 @@ class GroupBlocks(BlockPenalty):
         norm = self._norms(x)
         unit, curvature = (jnp.where(norm > 0, v / norm, 0) for v in (x, self.weight))
         along = jnp.where(self.leader[:, None] == self.leader[None], jnp.outer(unit, unit), 0)
-        across = jnp.eye(len(x), dtype=x.dtype) - along
-        return Face(
-            (norm > 0) | (self.weight == 0), self.weight * unit, curvature[:, None] * across
-        )
+        free = (norm > 0) | (self.weight == 0)
+        return Face(free, self.weight * unit, curvature, curvature[:, None] * along)
 
     def kinked(self, x: Array) -> Array:
         return self.weight > 0

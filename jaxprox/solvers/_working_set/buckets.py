@@ -10,8 +10,6 @@ from jax import Array, lax
 
 from jaxprox._jax.batching import across_batch, sequential_map
 from jaxprox.base import tree
-from jaxprox.linalg import reductions
-from jaxprox.linalg.design import is_small
 from jaxprox.linalg.linear_maps import Dense, Matrix, dot
 from jaxprox.solvers._working_set.blocks import EntryBlocks
 from jaxprox.solvers._working_set.columns import largest, priorities
@@ -57,6 +55,23 @@ class Outcome(NamedTuple):
     solved: Array
 
 
+class _Choice(NamedTuple):
+    bucket: Array  # its number
+    need: Array  # the columns that must be in it
+    size: Array  # and that it holds
+    priority: Array  # of each column
+    goal: Array  # the error to reach
+    peak: Array  # of the metric
+
+
+class _Columns(NamedTuple):
+    A: Matrix
+    indices: Any
+    curvature: Array
+    root: Array  # of its size
+    units: Any  # for each index: the factors of a column, of a move, and of their product
+
+
 def bucket_sizes(A: Matrix) -> list[Bucket]:
     """The working sets for `A`, ascending to all its columns."""
     n, p = A.shape
@@ -70,7 +85,7 @@ def bucket_sizes(A: Matrix) -> list[Bucket]:
     top = int(min(most, math.sqrt(4e3 * A.stored / n)))
     bottom = max(64, math.sqrt(2 * A.stored / n))
     count = (
-        min(_GRAM_BUCKETS - is_small(A), 1 + round(math.log2(max(top / bottom, 1))))
+        min(_GRAM_BUCKETS - A.is_small, 1 + round(math.log2(max(top / bottom, 1))))
         if top > 32
         else 0
     )
@@ -81,52 +96,65 @@ def bucket_sizes(A: Matrix) -> list[Bucket]:
     return buckets if (top if count else most) == p else [*buckets, Bucket(p, "products")]
 
 
-def solve(subproblem: Subproblem, *, exact: bool, convex: bool) -> Outcome:
+def solve(subproblem: Subproblem, *, exact: bool) -> Outcome:
     """Choose columns and solve the model on them. `exact` says that its metric is `diag(H)`."""
-    return sequential_map(functools.partial(_solve, exact=exact, convex=convex))(subproblem)
+    return sequential_map(functools.partial(_solve, exact=exact))(subproblem)
 
 
-def _solve(subproblem: Subproblem, exact: bool, convex: bool) -> Outcome:
-    A, x, buckets = subproblem.A, subproblem.model.x, bucket_sizes(subproblem.A)
-    index, need, size, goal, priority = _choose(buckets, subproblem)
-    metrics = start(subproblem.lipschitz, goal)
-    parts = [bucket for bucket in buckets if bucket != (len(x), "products")]
+def _solve(subproblem: Subproblem, exact: bool) -> Outcome:
+    (A, curvature, model), buckets = subproblem[:3], bucket_sizes(subproblem.A)
+    choice, p = _choose(buckets, subproblem), len(model.x)
+    metrics, root = start(subproblem.lipschitz, choice.goal), jnp.sqrt(jnp.abs(curvature))
+    parts = [bucket for bucket in buckets if bucket != (p, "products")]
 
-    def on_part() -> tuple[Array, ...]:
+    def on_part() -> tuple[Any, ...]:
         # What the buckets have in common stays outside them, where it is compiled once.
-        capacity = parts[-1].size
-        if is_small(A) and isinstance(subproblem.model.penalty, EntryBlocks):  # compiles nothing
-            indices = lax.top_k(priority, capacity)[1]
+        if A.is_small and isinstance(model.penalty, EntryBlocks):  # slower, but compiles nothing
+            indices = lax.top_k(choice.priority, parts[-1].size)[1]
+            chosen = model.take(indices).replace(movable=np.True_)
         else:
-            indices = largest(priority, need, size, capacity)
-        model = subproblem.model.take(indices)
-        branches = [functools.partial(_solve_on, bucket, exact, convex) for bucket in parts]
-        z, *rest = lax.switch(index, branches, A, subproblem.curvature, model, indices, metrics)
-        return x.at[indices].set(z, mode="drop", wrap_negative_indices=False), *rest
-
-    def on_all() -> tuple[Array, ...]:
-        return _solve_on(
-            buckets[-1], exact, convex, A, subproblem.curvature, subproblem.model, None, metrics
+            indices = largest(choice.priority, choice.need, choice.size, parts[-1].size)
+            chosen = model.take(indices)
+        # The goal gives a unit that keeps a move in the range of float32.
+        unit, move = jnp.sqrt(chosen.metric), jnp.sqrt(jnp.where(choice.goal > 0, choice.goal, 1))
+        columns = _Columns(
+            A, indices, curvature, root, jnp.stack([1 / unit, unit / move, unit * move])
         )
+        branches = [functools.partial(_solve_on, bucket, exact) for bucket in parts]
+        z, *rest = lax.switch(choice.bucket, branches, columns, chosen, metrics)
+        return _spread(z, indices, p), *rest
 
-    z, image, metrics, peak = (
-        on_part() if parts == buckets else lax.cond(index < len(parts), on_part, on_all)
+    def on_all() -> tuple[Any, ...]:
+        columns = _Columns(A, None, curvature, root, None)
+        return _solve_on(buckets[-1], exact, columns, model, metrics)
+
+    found = on_part() if parts == buckets else lax.cond(choice.bucket < len(parts), on_part, on_all)
+    z, image, metrics, peak = found
+    step_size = 1 / (metrics[0] * (choice.peak if peak is None else peak))
+    return Outcome(
+        z, A(z) if image is None else image, metrics[0], step_size, metrics[1] <= metrics[-1]
     )
-    peak = jnp.max(subproblem.model.metric) if peak is None else peak
-    image = A(z) if image is None else image
-    return Outcome(z, image, metrics[0], 1 / (metrics[0] * peak), metrics[1] <= metrics[-1])
 
 
-def _choose(buckets: list[Bucket], subproblem: Subproblem) -> tuple[Array, ...]:
-    """The bucket's number, the columns it needs and holds, the error to reach, and priorities."""
-    x, grad, penalty, _, metric = subproblem.model
+def _choose(buckets: list[Bucket], subproblem: Subproblem) -> _Choice:
+    model = subproblem.model
+    x, penalty, metric = model.x, model.penalty, model.metric
     sizes = [bucket.size for bucket in buckets]
     newton = [bucket.method for bucket in buckets].index("newton")
     held, members = penalty.pool(jnp.abs(x)) > 0, penalty.pool(jnp.ones_like(x))
-    excess = penalty.excess(x, grad, subproblem.step_size)
+    excess = penalty.excess(x, model.grad, subproblem.step_size)
     score = jnp.maximum(excess, 0) * lax.rsqrt(metric)
-    support, waiting, error = reductions.sums(
-        held.astype(jnp.int32), (~held & (score > 0)).astype(jnp.int32), score**2 / members
+    terms = (
+        held.astype(jnp.int32),
+        (~held & (score > 0)).astype(jnp.int32),
+        score**2 / members,
+        metric,
+    )
+    support, waiting, error, peak = lax.reduce(
+        terms,
+        tuple(np.zeros((), v.dtype) for v in terms),
+        lambda a, b: (*map(lax.add, a[:3], b[:3]), lax.max(a[3], b[3])),
+        (0,),
     )
     grown = lambda more: support + jnp.minimum(waiting, jnp.maximum(more, penalty.widest))
     need = grown(jnp.clip(waiting >> 3, support >> 1, support))
@@ -134,34 +162,27 @@ def _choose(buckets: list[Bucket], subproblem: Subproblem) -> tuple[Array, ...]:
     top = jnp.where(subproblem.hard, sizes[newton], sizes[max(newton - 1, 0)])
     need = jnp.minimum(need, jnp.where(grown(support >> 4) <= top, top, len(x)))
     fits = sum(((size < need).astype(jnp.int32) for size in sizes[:-1]), jnp.int32(0))
-    easy = jnp.where(need > top, jnp.maximum(fits, newton + 1), fits)
-    index = across_batch(jnp.max, jnp.where(subproblem.hard, jnp.maximum(fits, newton), easy))
-    size = lax.select_n(jnp.minimum(index, len(sizes) - 1), *np.array(sizes, np.int32))
+    least = jnp.where(subproblem.hard, newton, jnp.where(need > top, newton + 1, 0))
+    bucket = across_batch(jnp.max, jnp.clip(fits, least, len(sizes) - 1))
+    size = lax.select_n(bucket, *np.array(sizes, np.int32))
     goal = error * jnp.where(support + waiting <= size, subproblem.accuracy, 0.05) ** 2
-    return (
-        index,
-        need,
-        size,
-        goal,
-        priorities(subproblem.model, excess, held, jnp.sqrt(error / (waiting + 1))),
-    )
+    priority = priorities(model, excess, held, jnp.sqrt(error / (waiting + 1)))
+    return _Choice(bucket, need, size, priority, goal, peak)
 
 
 def _solve_on(
     bucket: Bucket,
     exact: bool,
-    convex: bool,
-    A: Matrix,
-    curvature: Array,
+    columns: _Columns,
     model: QuadraticModel,
-    indices: Any,
     metrics: Array,
 ) -> tuple[Any, ...]:
     """On the first entries of `model`: all of `z`, `Az`, the metrics, and the largest metric."""
-    (size, method), (n, p), capacity = bucket, A.shape, len(model.x)
-    whole = size == p and (method == "products" or (isinstance(A, Dense) and not is_small(A)))
+    (size, method), (A, indices, curvature, root, units) = bucket, columns
+    (n, p), capacity, metric = A.shape, len(model.x), model.metric
+    whole = size == p and (method == "products" or (isinstance(A, Dense) and not A.is_small))
     part: Any = A if whole else Dense(A.columns(indices[:size]))
-    metric, point = model.metric, jnp.stack([model.x, model.grad])[:, :size]
+    point = jnp.stack([model.x[:size], model.grad[:size]])
     if method == "products":
         if not exact:
             model = model.rescaled(part.column_norms(jnp.abs(curvature)) ** 2 / metric[:size])
@@ -170,52 +191,37 @@ def _solve_on(
             model, product, tree.eps(metric), point, metrics, 0, _MOST_PRODUCTS
         )
     else:
+        # On CPU, a product of rows with rows is twice as fast as one of columns with columns.
+        rows = part.array.T * root[None] * units[0, :size, None]
         # The gradient is exact, so a Gram matrix in float32 only shapes the step.
-        dtype = jnp.float32 if method == "gram" else metric.dtype
-        gram = _gram(part.array, curvature, metric[:size], dtype, convex, whole)
+        rows = rows.astype(jnp.float32 if method == "gram" else metric.dtype)
+        gram = _gram(rows, None if model.convex else jnp.sign(curvature), whole)
         model = model if exact else model.rescaled(jnp.diagonal(gram))
         if method == "newton":
-            unit = jnp.sqrt(metric[:size])
-            hessian = unit[:, None] * gram * unit[None]
+            hessian = gram / (units[0, :size, None] * units[0, None, :size])
             point, metrics = solve_by_newton(model.first(size), hessian, point, metrics)
         else:
-            first = metrics
-
-            def product(v: Array) -> Array:
-                # The goal gives a unit that keeps a move in the range of float32.
-                unit, move = (
-                    jnp.sqrt(metric[:size]),
-                    jnp.sqrt(jnp.where(first[-1] > 0, first[-1], 1)),
-                )
-                return move * unit * dot(gram, (unit / move * v).astype(dtype))
-
+            product = lambda v: (
+                units[2, :size] * dot(gram, (units[1, :size] * v).astype(gram.dtype))
+            )
             steps = _free_steps(A, size), _MOST_STEPS
             point, metrics = accelerate(model, product, tree.eps(gram), point, metrics, *steps)
     z, image = jnp.pad(point[0], (0, capacity - size)), None
-    if not is_small(A):
-        if size == p or 6 * n * size <= A.stored:
-            image = A(z) if size == p else part(point[0])
-        else:
-            image = A(
-                jnp.zeros(p, z.dtype).at[indices].set(z, mode="drop", wrap_negative_indices=False)
-            )
-    return (
-        z,
-        image,
-        metrics,
-        None if exact or model.penalty.convex else jnp.max(model.metric[:size]),
-    )
+    if not A.is_small:
+        few = whole or 6 * n * size <= A.stored
+        image = part(point[0]) if few else A(_spread(z, indices, p))
+    # Only a penalty that is not convex depends on the steps that were really taken.
+    peak = None if exact or model.penalty.convex else jnp.max(model.metric[:size])
+    return z, image, metrics, peak
 
 
-def _gram(
-    columns: Array, curvature: Array, metric: Array, dtype: Any, convex: bool, whole: bool
-) -> Array:
-    """The Hessian on `columns`, in the metric."""
-    # On CPU, a product of rows with rows is twice as fast as one of columns with columns.
-    rows = columns.T * jnp.sqrt(jnp.abs(curvature))[None] * lax.rsqrt(metric)[:, None]
-    rows = rows.astype(dtype)
-    if not convex:
-        return dot(rows * jnp.sign(curvature).astype(dtype)[None], rows.T)
+def _spread(z: Array, indices: Array, length: int) -> Array:
+    return jnp.zeros(length, z.dtype).at[indices].set(z, mode="drop", wrap_negative_indices=False)
+
+
+def _gram(rows: Array, signs: Array | None, whole: bool) -> Array:
+    if signs is not None:
+        return dot(rows * signs.astype(rows.dtype)[None], rows.T)
     if not whole or len(rows) < 512:
         return dot(rows, rows.T)
     # Symmetry saves a quarter, unless the rows are gathered: XLA then copies them again.

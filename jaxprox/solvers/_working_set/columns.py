@@ -10,7 +10,6 @@ from jaxprox._jax.batching import across_batch
 from jaxprox.base import tree
 from jaxprox.base.loop import iterate
 from jaxprox.linalg import reductions
-from jaxprox.linalg.design import is_small
 from jaxprox.linalg.linear_maps import Dense, Matrix
 from jaxprox.solvers._working_set.subproblem import QuadraticModel
 
@@ -55,7 +54,7 @@ def hessian_among(A: Matrix, curvature: Array, chosen: Array) -> Callable[[Array
     """The product with `Aᵀ·diag(curvature)·A`, where only the `chosen` entries matter."""
     on_all = lambda v: A.adjoint(curvature * A(v), v)
     (n, p), size = A.shape, A.shape[1] // _FEW
-    if is_small(A) or A.stored < n * p - n or size < _FEW:
+    if A.is_small or A.stored < n * p - n or size < _FEW:
         return on_all
     indices, few = _positions(chosen, size), across_batch(jnp.all, jnp.sum(chosen) <= size)
     part = Dense(A.columns(indices))

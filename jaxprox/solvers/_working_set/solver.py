@@ -14,46 +14,28 @@ from jaxprox.base.tree import Tree
 from jaxprox.core.expansion import Expansion
 from jaxprox.core.problem import Problem
 from jaxprox.core.result import Status
-from jaxprox.core.solver import Certificate, Scales, Solver, runs_away, status_if
+from jaxprox.core.solver import Scales, Solver, status_if
 from jaxprox.linalg import reductions
-from jaxprox.linalg.design import is_small
+from jaxprox.linalg.linear_maps import dot
 from jaxprox.losses._regression import Huber, LeastSquares
-from jaxprox.solvers._pace import Pace, keep_pace, start_pace
 from jaxprox.solvers._working_set import buckets
 from jaxprox.solvers._working_set.blocks import as_blocks
 from jaxprox.solvers._working_set.columns import hessian_among
+from jaxprox.solvers._working_set.progress import Record, first_record, judge, unpack
 from jaxprox.solvers._working_set.scope import CONVEX_LOSSES, obstacle
 from jaxprox.solvers._working_set.subproblem import QuadraticModel
 
 _HALVINGS = 12
-_PATIENCE = 4  # steps without progress that count as a stall
-_RESOLUTION = float(jnp.finfo(jnp.float32).eps) ** 0.5  # of FISTA on a Gram matrix in float32
-
-
-class Rows(NamedTuple):
-    """What follows from `x` and `Ax` with no pass over the data."""
-
-    image: Array  # Ax
-    value: Array  # f + g
-    slope: Array  # `ℓ′` for each row
-    curvature: Array  # `ℓ″` likewise
-    mean_curvature: Array
-    sample_terms: Array  # the size of the samples' terms in the gradient along a unit column
-    rounding: Array  # in `value`
 
 
 class WorkingSetState(NamedTuple):
     x: Array
-    rows: Rows
+    image: Array  # Ax
+    slopes: Array  # `ℓ′` for each row
+    curvatures: Array  # `ℓ″` likewise
     grad: Array
     norms: Array  # of the weighted columns
-    lipschitz: Array
-    damping: Array
-    hard: Array  # the problem needs Newton steps
-    best: Array  # the least residual so far
-    idle: Array  # steps since the value or that residual fell
-    steepest: Array  # the largest mean curvature so far
-    pace: Pace | None  # a quadratic has no tail to walk down
+    record: Array  # a `Record`, packed
     step_size: Array
     residual: Array
     status: Array
@@ -68,25 +50,27 @@ class WorkingSet(Solver):
             self._refuse(*found, "fista")
 
     def _init(self, problem: Problem, x0: Array) -> WorkingSetState:
-        A, one = problem.fun.A, np.ones((), x0.dtype)
+        loss, one = problem.fun, jnp.ones((), x0.dtype)
         # The shortest step meets every constraint, infinite weights too, and changes nothing else.
-        x = problem._prox(x0, jnp.asarray(one * jnp.finfo(x0.dtype).tiny))
-        if is_small(A):
-            image = A(x)
+        x = problem._prox(x0, one * jnp.finfo(x0.dtype).tiny)
+        if loss.A.is_small:
+            image = loss.A(x)
         else:
-            zeros = jnp.zeros(A.shape[0], jnp.result_type(A.dtype, x))
-            image = lax.cond(across_batch(jnp.any, jnp.any(x != 0)), lambda: A(x), lambda: zeros)
-        rows, norms = _rows(problem, image, _total(problem, x, image)), _norms(problem, x)
-        step: Any = one
-        if not problem.prox._convex:
-            step = 0.25 / (jnp.max(norms) ** 2 * jnp.mean(_damped(problem.fun, rows, one)))
-            step = jnp.where(step < jnp.inf, step, 1).astype(x.dtype)
-        pace = None if problem.fun._quadratic else start_pace(one)
-        unknown, grad = one * np.inf, A.adjoint(rows.slope, x)
-        history = one, np.False_, unknown, np.int32(0), rows.mean_curvature, pace
-        status = status_if((~jnp.isfinite(rows.value), Status.NON_FINITE))
-        state = WorkingSetState(x, rows, grad, norms, 2 * one, *history, step, unknown, status)
-        return jax.tree.map(jnp.asarray, state)
+            zeros = jnp.zeros(loss.A.shape[0], jnp.result_type(loss.A.dtype, x))
+            image = lax.cond(
+                across_batch(jnp.any, jnp.any(x != 0)), lambda: loss.A(x), lambda: zeros
+            )
+        record = first_record(*_values(problem, x, image), loss._quadratic)
+        slopes, curvatures, record = _rows(loss, image, record)
+        status = status_if((~jnp.isfinite(record.value), Status.NON_FINITE))
+        grad, norms = loss.A.adjoint(slopes, x), _norms(problem, x)
+        state = WorkingSetState(
+            x, image, slopes, curvatures, grad, norms, record.pack(), one, jnp.inf * one, status
+        )
+        if problem.prox._convex:
+            return state
+        step = 0.25 / (jnp.max(norms) ** 2 * jnp.mean(_damped(loss, state, one)))
+        return state._replace(step_size=jnp.where(step < jnp.inf, step, 1).astype(x.dtype))
 
     def step(self, problem: Problem, state: WorkingSetState) -> WorkingSetState:
         if problem._unrolled:
@@ -94,45 +78,57 @@ class WorkingSet(Solver):
                 'solvers.working_set cannot take diff="unroll": its steps hold loops of their own. '
                 'Use diff="implicit", or solvers.fista().'
             )
-        loss, x = problem.fun, state.x
-        curvature, mean = state.rows.curvature, state.rows.mean_curvature
+        loss, old = problem.fun, unpack(state.record)
+        curvatures, mean = state.curvatures, old.curvature
         if not loss._quadratic:
-            curvature = _damped(loss, state.rows, state.damping)
-            mean = jnp.mean(jnp.abs(curvature))
-        metric = state.norms**2 * jnp.where(mean > 0, mean, 1)
-        model = QuadraticModel(x, state.grad, as_blocks(problem.prox, x), np.True_, metric)
-        # An exact model is worth solving well at once; another, only as well as it fits.
-        accuracy = jnp.clip(state.residual, 3e-3, 0.01 if loss._quadratic else 0.05)
-        subproblem = buckets.Subproblem(
-            loss.A, curvature, model, state.lipschitz, state.step_size, accuracy, state.hard
+            curvatures = _damped(loss, state, old.damping)
+            mean = jnp.mean(jnp.abs(curvatures))
+        metric, blocks = (
+            state.norms**2 * jnp.where(mean > 0, mean, 1),
+            as_blocks(problem.prox, state.x),
         )
         convex = isinstance(loss, CONVEX_LOSSES)
-        found = buckets.solve(subproblem, exact=isinstance(loss, LeastSquares), convex=convex)
-        moved = _moved(problem, state, found, curvature)
-        moved = moved._replace(grad=loss.A.adjoint(moved.rows.slope, x))
-        return _judged(problem, state, moved, curvature)
+        model = QuadraticModel(state.x, state.grad, blocks, np.True_, metric, convex)
+        # An exact model is worth solving well at once; another, only as well as it fits.
+        accuracy = jnp.clip(state.residual, 3e-3, 0.01 if loss._quadratic else 0.05)
+        found = buckets.solve(
+            buckets.Subproblem(
+                loss.A, curvatures, model, old.lipschitz, state.step_size, accuracy, old.hard > 0
+            ),
+            exact=isinstance(loss, LeastSquares),
+        )
+        x, image, new, gain = _search(problem, state, old, found, curvatures)
+        slopes, curvatures, new = _rows(loss, image, new)
+        grad, step_size = loss.A.adjoint(slopes, x), found.step_size / 2
+        vectors = x, x - state.x, grad, blocks.excess(x, grad, step_size), state.norms
+        new, residual, status = judge(old, new, gain, *vectors)
+        return WorkingSetState(
+            x, image, slopes, curvatures, grad, state.norms, new.pack(), step_size, residual, status
+        )
 
     def _expansion(self, problem: Problem, state: WorkingSetState) -> tuple[Expansion, Scales]:
         # Probing `f` would take several passes over the data, which is most of a short solve.
-        x, norms, rows, blocks = state.x, state.norms, state.rows, as_blocks(problem.prox, state.x)
+        x, norms, record, blocks = (
+            state.x,
+            state.norms,
+            unpack(state.record),
+            as_blocks(problem.prox, state.x),
+        )
         free = (blocks.pool(jnp.abs(x)) > 0) | (blocks.excess(x, state.grad, state.step_size) >= 0)
-        product = hessian_among(problem.fun.A, rows.curvature, free)
-        f = Expansion(x, rows.value - problem._g(x), state.grad, lambda _, v: product(v), True)
-        coupling = norms * rows.mean_curvature * reductions.norms(norms * x)[0]
-        noise = tree.eps(x) * norms * rows.sample_terms
-        return f, Scales(norms**2 * rows.mean_curvature, coupling, noise)
+        product = hessian_among(problem.fun.A, state.curvatures, free)
+        f = Expansion(x, record.value - record.penalty, state.grad, lambda _, v: product(v), True)
+        coupling = norms * record.curvature * reductions.norms(norms * x)[0]
+        noise = tree.eps(x) * norms * record.sample_terms
+        return f, Scales(norms**2 * record.curvature, coupling, noise)
 
     def _test_products(self, state: WorkingSetState, earned: Array) -> Array:
         # FISTA has taken far more products than that, unless the problem was too flat for it. Then
         # the test may take as long as a Gram matrix does to form.
-        return jnp.where(state.hard, earned + 4 * jnp.sum(state.x != 0, dtype=jnp.int32), 0)
+        more = earned + 4 * jnp.sum(state.x != 0, dtype=jnp.int32)
+        return jnp.where(unpack(state.record).hard > 0, more, 0)
 
     def _learns(self, state: WorkingSetState) -> bool:
-        return True
-
-    def _learn(self, state: WorkingSetState, certificate: Certificate) -> WorkingSetState:
-        # Along a flat valley only the test can see that the steps still gain.
-        return state._replace(idle=jnp.where(state.idle >= _PATIENCE, 0, state.idle))
+        return True  # along a flat valley only the test can see that the steps still gain
 
 
 def _norms(problem: Problem, x: Array) -> Array:
@@ -151,125 +147,67 @@ def _norms(problem: Problem, x: Array) -> Array:
     return jnp.sqrt(squares)
 
 
-def _total(problem: Problem, x: Array, image: Array) -> Array:
-    return problem.fun._outer(image).astype(x.dtype) + problem._g(x)
+def _values(problem: Problem, x: Array, image: Array) -> tuple[Array, Array]:
+    """`f + g`, and `g`."""
+    penalty = problem._g(x)
+    return problem.fun._outer(image).astype(x.dtype) + penalty, penalty
 
 
-def _rows(problem: Problem, image: Array, value: Array) -> Rows:
-    slope, curvature = jax.jvp(problem.fun._slope, (image,), (jnp.ones_like(image),))
+def _rows(loss: Any, image: Array, record: Record) -> tuple[Array, Array, Record]:
+    """`ℓ′` and `ℓ″` for each row, and `record` with what they say."""
+    slopes, curvatures = jax.jvp(loss._slope, (image,), (jnp.ones_like(image),))
     # A recognised function may be infinitely curved in a row.
-    curvature = jnp.where(jnp.isfinite(curvature), curvature, 0).astype(value.dtype)
-    terms = jnp.abs(curvature), slope**2, jnp.abs(slope * image)
-    total, squares, spread = reductions.sums(*(v.astype(value.dtype) for v in terms))
-    sample_terms = 0.3 * jnp.sqrt(squares / len(image))
-    rounding = 32 * tree.eps(value) * (jnp.abs(value) + spread)
-    return Rows(image, value, slope, curvature, total / len(image), sample_terms, rounding)
+    curvatures = jnp.where(jnp.isfinite(curvatures), curvatures, 0).astype(record.value.dtype)
+    terms = jnp.abs(curvatures), slopes**2, jnp.abs(slopes * image)
+    total, squares, spread = reductions.sums(*(v.astype(curvatures.dtype) for v in terms))
+    record = record._replace(
+        curvature=total / len(image),
+        steepest=jnp.maximum(record.steepest, total / len(image)),
+        sample_terms=0.3 * jnp.sqrt(squares / len(image)),
+        rounding=32 * tree.eps(total) * (jnp.abs(record.value) + spread),
+    )
+    return slopes, curvatures, record
 
 
-def _damped(loss: Any, rows: Rows, damping: Array) -> Array:
+def _damped(loss: Any, state: WorkingSetState, damping: Array) -> Array:
     """`ℓ″` for each row, raised where it is so flat or concave that a step would run far off."""
+    image, exact = state.image, state.curvatures
     if isinstance(loss, Huber):
-        span = jnp.maximum(
-            jnp.abs(rows.image - loss.target), tree.cast_leaf(loss.delta, rows.image)
-        )
+        span = jnp.maximum(jnp.abs(image - loss.target), tree.cast_leaf(loss.delta, image))
     else:
-        span = 2 + jnp.abs(rows.image)
-    exact = rows.curvature
-    safe = jnp.maximum(jnp.abs(exact), jnp.abs(rows.slope) / span).astype(exact.dtype)
+        span = 2 + jnp.abs(image)
+    safe = jnp.maximum(jnp.abs(exact), jnp.abs(state.slopes) / span).astype(exact.dtype)
     return jnp.maximum(exact, damping * safe + jnp.minimum(exact, 0) * jnp.maximum(1 - damping, 0))
 
 
-def _moved(
-    problem: Problem, state: WorkingSetState, found: buckets.Outcome, curvature: Array
-) -> WorkingSetState:
-    """`state` part of the way to `found`, with the old gradient and verdict."""
-    old, quadratic = state.rows, problem.fun._quadratic
-    gain = 0 if quadratic else 0.01 * jnp.sum(jnp.abs(curvature) * (found.image - old.image) ** 2)
+def _search(
+    problem: Problem, state: WorkingSetState, old: Record, found: buckets.Outcome, curvatures: Array
+) -> tuple[Array, Array, Record, Array]:
+    """`x`, `Ax` and the record part of the way to `found`, and the gain that the model promises."""
+    quadratic, one = problem.fun._quadratic, jnp.ones_like(old.value)
+    change = (found.image - state.image).astype(one.dtype)
+    gain = jnp.zeros_like(one) if quadratic else dot(jnp.abs(curvatures) * change, change) / 2
 
     def at(fraction: Array) -> tuple[Array, Array]:
         between = lambda a, b: jnp.where(fraction == 0, a, b + (1 - fraction) * (a - b))
-        return between(state.x, found.x), between(old.image, found.image)
+        return between(state.x, found.x), between(state.image, found.image)
 
-    fails = lambda carry: ~(carry[1] <= old.value + old.rounding - carry[0] * gain)
+    fails = lambda carry: ~(carry[1] <= old.value + old.rounding - 0.02 * carry[0] * gain)
     if quadratic:
-        end = jnp.ones_like(old.value), _total(problem, found.x, found.image)
+        end = one, *_values(problem, found.x, found.image)
     else:
-        halve = lambda carry: (carry[0] / 2, _total(problem, *at(carry[0] / 2)))
-        start = jnp.full_like(old.value, 2), jnp.full_like(old.value, jnp.nan)
-        end, _ = iterate(halve, start, fails, _HALVINGS)
-    fraction, value = tree.where(fails(end), (jnp.zeros_like(old.value), old.value), end)
-    x, image = at(fraction)
-    damping = jnp.clip(state.damping * jnp.where(fraction == 1, 0.1, 10), tree.eps(x), 1e12)
-    return state._replace(
-        x=x,
-        rows=_rows(problem, image, value),
+        halve = lambda carry: (carry[0] / 2, *_values(problem, *at(carry[0] / 2)))
+        end, _ = iterate(halve, (2 * one, jnp.nan * one, one), fails, _HALVINGS)
+    fraction, value, penalty = tree.where(fails(end), (0 * one, old.value, old.penalty), end)
+    damping = jnp.clip(old.damping * jnp.where(fraction == 1, 0.1, 10), tree.eps(one), 1e12)
+    new = old._replace(
+        value=value,
+        penalty=penalty,
         lipschitz=found.lipschitz,
         damping=jnp.where(fraction == 0, jnp.maximum(damping, 1), damping),
-        hard=state.hard | ~found.solved | (state.idle > 0),
-        step_size=found.step_size / 2,
+        hard=jnp.where(found.solved, old.hard, 1),
     )
-
-
-def _judged(
-    problem: Problem, old: WorkingSetState, new: WorkingSetState, curvature: Array
-) -> WorkingSetState:
-    """`new`, whose `x`, `rows` and `grad` are up to date, with its residual and status."""
-    x, rows, norms = new.x, new.rows, new.norms
-    excess = as_blocks(problem.prox, x).excess(x, new.grad, new.step_size)
-    outside, within, size = reductions.sums(
-        (jnp.maximum(excess, 0) / norms) ** 2, (new.grad / norms) ** 2, (norms * x) ** 2
-    )
-    terms = within + rows.mean_curvature**2 * size + len(x) * rows.sample_terms**2
-    backward = jnp.sqrt(tree.ratio(outside, terms))
-    # Among dependent columns the penalty alone decides, however small it is beside the data.
-    penalty = jnp.abs(problem._g(x))
-    beside_penalty = jnp.where(penalty > 0, jnp.sqrt(outside) * jnp.sqrt(size) / penalty, 0)
-    undecided = jnp.minimum(beside_penalty, 1) ** 2
-    residual = jnp.maximum(backward, undecided)
-
-    progress = (residual < 0.9 * old.best) | (rows.value < old.rows.value - old.rows.rounding)
-    idle = jnp.where(progress, 0, old.idle + 1).astype(jnp.int32)
-    status = status_if(
-        (~jnp.isfinite(rows.value) | jnp.isnan(within), Status.NON_FINITE),
-        (runs_away(size, rows.value), Status.DIVERGED),
-        (idle >= _PATIENCE, Status.STALLED),
-    )
-    new = new._replace(
-        hard=new.hard | (backward < _RESOLUTION * undecided),
-        steepest=jnp.maximum(old.steepest, rows.mean_curvature),
-        best=jnp.minimum(old.best, residual),
-        idle=idle,
-        residual=residual,
-        status=status,
-    )
-    return new if old.pace is None else _paced(problem, old.pace, old, new, curvature)
-
-
-def _paced(
-    problem: Problem, pace: Pace, old: WorkingSetState, new: WorkingSetState, curvature: Array
-) -> WorkingSetState:
-    """`new`, unless the steps walk down a tail: its gradient fades with no minimum near."""
-    d, metric = new.x - old.x, new.norms**2
-    moved, onward = reductions.sums(metric * d * d, metric * d * new.x)
-    pace, status = keep_pace(
-        pace,
-        gain=jnp.sum(jnp.abs(curvature) * (new.rows.image - old.rows.image) ** 2).astype(d.dtype)
-        / 2,
-        confirmed=new.rows.value < old.rows.value - old.rows.rounding,
-        value=new.rows.value,
-        distance=onward / moved,
-        squared_step=moved * new.steepest,
-        squared_norm=jnp.zeros_like(moved),
-        patience=_PATIENCE,
-    )
-    # A penalty that grows will end the walk, however small it is yet.
-    before, after = problem._g(old.x), problem._g(new.x)
-    endless = after - before <= tree.eps(d) ** 0.5 * jnp.abs(before)
-    return new._replace(
-        pace=pace,
-        residual=jnp.maximum(new.residual, jnp.where(pace.fading > 1, 1 / (1 + pace.distance), 0)),
-        status=jnp.where(endless & (status == int(Status.DIVERGED)), status, new.status),
-    )
+    return *at(fraction), new, jnp.where(fraction > 0, fraction**2 * gain, 0)
 
 
 def working_set() -> Solver:
