@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox import losses
 from jaxprox._jax.batching import across_batch
 from jaxprox._jax.closure import detached
 from jaxprox.base import tree
 from jaxprox.base.struct import static
 from jaxprox.core.loss import Loss
 from jaxprox.core.result import Status
+from jaxprox.losses import _classification
 from jaxprox.models._fit import Fit
 from jaxprox.models._labels import class_weights
 from jaxprox.models._model import Solution
@@ -25,8 +25,21 @@ from jaxprox.models._standardize import Standard
 from jaxprox.models._task import Task, classification, fit_task
 
 
+class AnchoredSoftmax(_classification.Softmax):
+    """The softmax loss, less the moves that leave it without one minimiser."""
+
+    present: Array  # a class with no rows keeps its first scores, which would fall without end
+    centred: Array  # the penalty does not decide the scores' common shift, so hold that at 0
+
+    def _pointwise(self, z: Array) -> Array:
+        present = self.present[None]
+        shift = jnp.where(self.centred, jnp.mean(z, axis=1, where=present), 0)
+        return super()._pointwise(jnp.where(present, z, lax.stop_gradient(z))) + shift**2 / 2
+
+
 class Logistic(Penalized):
     count: int = static()
+    unpenalised: bool = static(default=True)  # alpha may be 0
 
     probabilistic = True
     advice = {
@@ -34,23 +47,33 @@ class Logistic(Penalized):
         "without bound. Raise `alpha`, to 0.01 for instance, or drop the columns that separate them"
     }
 
+    def knowing(self, positive: bool) -> "Logistic":
+        return self.replace(unpenalised=not positive)
+
     def start(self, setup: Standard, y: Array, w: Array) -> Array:
         # A class with no rows has no finite best intercept. This one gives it no probability.
-        logs = jnp.log(jnp.maximum(class_weights(y, w, self.count), tree.eps(y) ** 1.5))
-        logs = lax.stop_gradient(logs)
+        shares = lax.stop_gradient(class_weights(y, w, self.count))
+        logs = jnp.log(jnp.maximum(shares, tree.eps(y) ** 1.5))
         if self.count == 2:
             return setup.padded(jnp.zeros_like(setup.scale), logs[1] - logs[0])
         zeros = jnp.zeros((len(setup.scale), self.count), y.dtype)
-        return setup.padded(zeros, logs - jnp.max(logs))
+        return setup.padded(zeros, logs - jnp.mean(logs, where=shares > 0))
 
-    def smooth(self, setup: Standard, y: Array, w: Array) -> Loss:
-        return (losses.logistic if self.count == 2 else losses.softmax)(setup.design, y, weights=w)
+    def smooth(self, setup: Standard, y: Array, w: Array, alpha: Array) -> Loss:
+        if self.count == 2:
+            return _classification.Logistic(setup.design, 2 * y - 1, w)
+        present = class_weights(y, w, self.count) > 0
+        return AnchoredSoftmax(
+            setup.design, y, w, present, (alpha == 0) | isinstance(self.penalty, L2)
+        )
 
     def solve(
         self, setup: Standard, y: Array, w: Array, alpha: Array, x0: Any, options: Options
     ) -> Solution:
         solution = super().solve(setup, y, w, alpha, x0, options)
         result = solution.result
+        if not self.unpenalised:
+            return solution
 
         def unbounded() -> Array:
             present = class_weights(y, w, self.count) > 0
@@ -64,10 +87,6 @@ class Logistic(Penalized):
         coef, intercept = setup.coef(x), setup.intercept(x)
         if self.count == 2:
             return coef, intercept
-        # The loss ignores a shift of all classes alike, so the solve and its derivative are least
-        # sure of it. A squared penalty is least where the shift is 0.
-        if isinstance(self.penalty, L2):
-            coef -= jnp.mean(coef, axis=1, keepdims=True)
         return coef, intercept - jnp.mean(intercept, where=class_weights(y, w, self.count) > 0)
 
     def loss(self, scores: Array, y: Array) -> Array:

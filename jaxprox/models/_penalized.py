@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox import losses
 from jaxprox.core.loss import Loss
 from jaxprox.linalg.linear_maps import Matrix, by_row
+from jaxprox.losses._regression import LeastSquares
 from jaxprox.models._model import Model, Solution
 from jaxprox.models._options import Options
 from jaxprox.models._penalties import Penalty
@@ -26,8 +26,8 @@ class Penalized(Model):
         """The best fit with `coef = 0`."""
         return setup.padded(jnp.zeros_like(setup.scale))
 
-    def smooth(self, setup: Standard, y: Array, w: Array) -> Loss:
-        return losses.least_squares(setup.design, y - setup.offset(y, w), weights=w)
+    def smooth(self, setup: Standard, y: Array, w: Array, alpha: Array) -> Loss:
+        return LeastSquares(setup.design, y - setup.offset(y, w), w)
 
     def restore(self, setup: Standard, y: Array, w: Array, x: Array) -> tuple[Array, Array]:
         """The coefficients and the intercept that `x` stands for."""
@@ -37,10 +37,12 @@ class Penalized(Model):
         self, setup: Standard, y: Array, w: Array, alpha: Array, x0: Any, options: Options
     ) -> Solution:
         penalty = self.penalty.operator(setup, alpha, x0.ndim)
-        result = options.minimize(self.smooth(setup, y, w), x0, penalty, setup.coef)
+        result = options.minimize(self.smooth(setup, y, w, alpha), x0, penalty, setup.coef)
         return Solution(*self.restore(setup, y, w, result.x), result)
 
     def alpha_range(self, setup: Standard, y: Array, w: Array) -> tuple[Array, Array]:
-        grad = self.smooth(setup, y, w)._evaluate(self.start(setup, y, w)).grad
+        grad = (
+            self.smooth(setup, y, w, jnp.ones((), y.dtype))._evaluate(self.start(setup, y, w)).grad
+        )
         slopes = grad[: len(setup.scale)] * by_row(setup.scale, grad.ndim)
         return self.penalty.alpha_range(setup, slopes)

@@ -76,10 +76,7 @@ def test_awkward_columns(kind):
     assert duality_gap(f, result.x, prox=g) <= 1e-5 * result.value
 
 
-EARLY = pytest.mark.xfail(reason="the stopping test has one scale for all of x")
-
-
-@pytest.mark.parametrize("kind", [pytest.param(k, marks=[EARLY] * (k == "offset")) for k in KINDS])
+@pytest.mark.parametrize("kind", KINDS)
 def test_float32(kind):
     X, y = (v.astype(np.float32) for v in data(kind))
     result = lasso(X, y, 0.1)[0]
@@ -243,5 +240,6 @@ def test_scope():
     ]:
         with pytest.raises(ValueError, match=f"working_set cannot take .*{lack}"):
             minimize(fun, x0, prox=g, solver=solvers.working_set())
+    unrolled = lambda w: solve(losses.least_squares(X[:, :4], y), prox.l1(w), diff="unroll").value
     with pytest.raises(ValueError, match="unroll"):
-        solve(losses.least_squares(X[:, :4], y), prox.l1(), diff="unroll", max_steps=4)
+        jax.grad(unrolled)(1.0)

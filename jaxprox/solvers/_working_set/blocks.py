@@ -1,6 +1,6 @@
 """A penalty on a vector, cut into blocks that can be left out: entries, or groups of them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +17,20 @@ class Face(NamedTuple):
 
     free: Array  # the entries that can move along it
     slope: Array
-    curvature: Array  # the Hessian, as a matrix
+    curvature: Array  # the Hessian is this diagonal, less `coupling`
+    coupling: Any = 0
 
 
 class BlockPenalty(Struct):
+    @property
+    def convex(self) -> bool:
+        return True
+
+    @property
+    def widest(self) -> Array | int:
+        """The most entries in one block."""
+        return 1
+
     def take(self, indices: Array) -> "BlockPenalty":
         """The penalty on whole blocks, by ascending `indices`. One past the end is a filler."""
         raise NotImplementedError
@@ -39,8 +49,11 @@ class BlockPenalty(Struct):
     def value(self, x: Array) -> Array:
         raise NotImplementedError
 
-    def excess(self, x: Array, grad: Array) -> Array:
-        """How far `−grad` is outside `∂g(x)` in each block; negative if it is inside."""
+    def excess(self, x: Array, grad: Array, step: Array) -> Array:
+        """How far `−grad` is outside `∂g(x)` in each block; negative if it is inside.
+
+        If `g` is not convex, it is also how far a prox-gradient `step` jumps away from 0.
+        """
         raise NotImplementedError
 
     def face(self, x: Array) -> Face:
@@ -54,8 +67,14 @@ class BlockPenalty(Struct):
 class EntryBlocks(BlockPenalty):
     g: Operator
 
+    @property
+    def convex(self) -> bool:
+        return bool(self.g._convex)
+
     def take(self, indices: Array) -> BlockPenalty:
-        pick = lambda v: v.at[indices].get(mode="clip") if jnp.size(v) > 1 else v
+        pick = lambda v: (
+            v.at[indices].get(mode="clip", wrap_negative_indices=False) if jnp.size(v) > 1 else v
+        )
         return EntryBlocks(jax.tree.map(pick, self.g))
 
     def pool(self, values: Array) -> Array:
@@ -70,13 +89,17 @@ class EntryBlocks(BlockPenalty):
     def value(self, x: Array) -> Array:
         return self.g._value(x).astype(x.dtype)
 
-    def excess(self, x: Array, grad: Array) -> Array:
+    def excess(self, x: Array, grad: Array, step: Array) -> Array:
         lower, upper = self._interval(x)
-        return jnp.maximum(lower + grad, -grad - upper)
+        excess = jnp.maximum(lower + grad, -grad - upper)
+        if self.convex:
+            return excess
+        jump = jnp.abs(self.prox(x - step * grad, step)) / step
+        return jnp.where((x == 0) & (jump > 0), jump, excess)
 
     def face(self, x: Array) -> Face:
         (lower, upper), (curvature, _) = jax.jvp(self._interval, (x,), (jnp.ones_like(x),))
-        return Face((lower == upper) & jnp.isfinite(lower), lower, jnp.diag(curvature))
+        return Face((lower == upper) & jnp.isfinite(lower), lower, curvature)
 
     def kinked(self, x: Array) -> Array:
         lower, upper = self._interval(jnp.zeros_like(x))
@@ -89,6 +112,10 @@ class EntryBlocks(BlockPenalty):
 class GroupBlocks(BlockPenalty):
     weight: Array  # for each entry, that of its group
     leader: Array  # for each entry, the index of the first in its group
+
+    @property
+    def widest(self) -> Array:
+        return jnp.max(self.pool(jnp.ones_like(self.leader)))
 
     def take(self, indices: Array) -> BlockPenalty:
         size, count = len(indices), len(self.leader)
@@ -107,7 +134,7 @@ class GroupBlocks(BlockPenalty):
         leads = self.leader == _range(len(x))
         return jnp.sum(jnp.where(leads, finite_part(self.weight) * self._norms(x), 0))
 
-    def excess(self, x: Array, grad: Array) -> Array:
+    def excess(self, x: Array, grad: Array, step: Array) -> Array:
         norm = self._norms(x)
         slope = jnp.where(norm > 0, self.weight * (x / norm), 0)
         return self._norms(grad + slope) - jnp.where(norm > 0, 0, self.weight)
@@ -116,10 +143,8 @@ class GroupBlocks(BlockPenalty):
         norm = self._norms(x)
         unit, curvature = (jnp.where(norm > 0, v / norm, 0) for v in (x, self.weight))
         along = jnp.where(self.leader[:, None] == self.leader[None], jnp.outer(unit, unit), 0)
-        across = jnp.eye(len(x), dtype=x.dtype) - along
-        return Face(
-            (norm > 0) | (self.weight == 0), self.weight * unit, curvature[:, None] * across
-        )
+        free = (norm > 0) | (self.weight == 0)
+        return Face(free, self.weight * unit, curvature, curvature[:, None] * along)
 
     def kinked(self, x: Array) -> Array:
         return self.weight > 0

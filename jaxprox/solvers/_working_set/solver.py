@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxprox._jax.batching import across_batch
@@ -13,40 +14,31 @@ from jaxprox.base.tree import Tree
 from jaxprox.core.expansion import Expansion
 from jaxprox.core.problem import Problem
 from jaxprox.core.result import Status
-from jaxprox.core.solver import Certificate, Scales, Solver, runs_away, status_if
+from jaxprox.core.solver import Scales, Solver, status_if
 from jaxprox.linalg import reductions
+from jaxprox.linalg.linear_maps import dot
 from jaxprox.losses._regression import Huber, LeastSquares
-from jaxprox.solvers._pace import Pace, keep_pace, start_pace
 from jaxprox.solvers._working_set import buckets
 from jaxprox.solvers._working_set.blocks import as_blocks
-from jaxprox.solvers._working_set.scope import obstacle
+from jaxprox.solvers._working_set.columns import hessian_among
+from jaxprox.solvers._working_set.progress import Record, first_record, judge, unpack
+from jaxprox.solvers._working_set.scope import CONVEX_LOSSES, obstacle
 from jaxprox.solvers._working_set.subproblem import QuadraticModel
 
 _HALVINGS = 12
-_PATIENCE = 4  # steps without progress that count as a stall
-_RESOLUTION = float(jnp.finfo(jnp.float32).eps) ** 0.5  # of FISTA on a Gram matrix in float32
 
 
 class WorkingSetState(NamedTuple):
     x: Array
     image: Array  # Ax
+    slopes: Array  # `ℓ′` for each row
+    curvatures: Array  # `ℓ″` likewise
+    grad: Array
     norms: Array  # of the weighted columns
-    lipschitz: Array
-    damping: Array
-    hard: Array  # the problem needs Newton steps
+    record: Array  # a `Record`, packed
     step_size: Array
-    value: Array  # f + g
-    pace: Pace | None  # a quadratic has no tail to walk down
-    grad: Any = None
-    excess: Any = None  # how far `−grad` is outside `∂g(x)`
-    curvature: Any = None  # the mean of `ℓ″`
-    steepest: Any = 0.0  # the largest such mean so far
-    sample_terms: Any = None  # the size of the samples' terms in the gradient along a unit column
-    rounding: Any = 0.0  # in `value`
-    best: Any = jnp.inf  # the least residual so far
-    idle: Any = 0  # steps since the value or that residual fell
-    residual: Any = None
-    status: Any = None
+    residual: Array
+    status: Array
 
 
 class WorkingSet(Solver):
@@ -61,23 +53,24 @@ class WorkingSet(Solver):
         loss, one = problem.fun, jnp.ones((), x0.dtype)
         # The shortest step meets every constraint, infinite weights too, and changes nothing else.
         x = problem._prox(x0, one * jnp.finfo(x0.dtype).tiny)
-        varied = getattr(loss.weights, "ndim", 0) > 0
-        weights = tree.ratio(loss.weights, jnp.mean(loss.weights)) if varied else None
-        pool = as_blocks(problem.prox, x).pool
-        squares = pool(loss.A.column_norms(weights).astype(x.dtype) ** 2) / pool(jnp.ones_like(x))
-        least = jnp.min(jnp.where(squares > 0, squares, jnp.inf))
-        norms = jnp.sqrt(jnp.where(squares > 0, squares, jnp.where(least < jnp.inf, least, 1)))
-        zeros = jnp.zeros(loss.target.shape, jnp.result_type(loss.A.dtype, x))
-        image = lax.cond(across_batch(jnp.any, jnp.any(x != 0)), lambda: loss.A(x), lambda: zeros)
-        step = one
-        if not problem.prox._convex:
-            step = 0.25 / (jnp.max(norms) ** 2 * jnp.mean(_curvature(loss, image, one)))
-            step = jnp.where(step < jnp.inf, step, 1).astype(x.dtype)
-        pace = None if loss._quadratic else start_pace(one)
-        blank = WorkingSetState(
-            x, image, norms, 2 * one, one, jnp.array(False), step, jnp.inf * one, pace
+        if loss.A.is_small:
+            image = loss.A(x)
+        else:
+            zeros = jnp.zeros(loss.A.shape[0], jnp.result_type(loss.A.dtype, x))
+            image = lax.cond(
+                across_batch(jnp.any, jnp.any(x != 0)), lambda: loss.A(x), lambda: zeros
+            )
+        record = first_record(*_values(problem, x, image), loss._quadratic)
+        slopes, curvatures, record = _rows(loss, image, record)
+        status = status_if((~jnp.isfinite(record.value), Status.NON_FINITE))
+        grad, norms = loss.A.adjoint(slopes, x), _norms(problem, x)
+        state = WorkingSetState(
+            x, image, slopes, curvatures, grad, norms, record.pack(), one, jnp.inf * one, status
         )
-        return _measured(problem, blank, _total(problem, x, image))
+        if problem.prox._convex:
+            return state
+        step = 0.25 / (jnp.max(norms) ** 2 * jnp.mean(_damped(loss, state, one)))
+        return state._replace(step_size=jnp.where(step < jnp.inf, step, 1).astype(x.dtype))
 
     def step(self, problem: Problem, state: WorkingSetState) -> WorkingSetState:
         if problem._unrolled:
@@ -85,172 +78,136 @@ class WorkingSet(Solver):
                 'solvers.working_set cannot take diff="unroll": its steps hold loops of their own. '
                 'Use diff="implicit", or solvers.fista().'
             )
-        loss, x = problem.fun, state.x
-        curvature = _curvature(loss, state.image, state.damping).astype(x.dtype)
-        mean = jnp.mean(curvature)
-        metric = state.norms**2 * jnp.where(mean > 0, mean, 1)
-        model = QuadraticModel(
-            x, state.grad, as_blocks(problem.prox, x), jnp.ones(x.shape, bool), metric
+        loss, old = problem.fun, unpack(state.record)
+        curvatures, mean = state.curvatures, old.curvature
+        if not loss._quadratic:
+            curvatures = _damped(loss, state, old.damping)
+            mean = jnp.mean(jnp.abs(curvatures))
+        metric, blocks = (
+            state.norms**2 * jnp.where(mean > 0, mean, 1),
+            as_blocks(problem.prox, state.x),
         )
+        convex = isinstance(loss, CONVEX_LOSSES)
+        model = QuadraticModel(state.x, state.grad, blocks, np.True_, metric, convex)
         # An exact model is worth solving well at once; another, only as well as it fits.
         accuracy = jnp.clip(state.residual, 3e-3, 0.01 if loss._quadratic else 0.05)
-        subproblem = buckets.Subproblem(
-            loss.A, curvature, model, state.excess, state.lipschitz, accuracy, state.hard
+        found = buckets.solve(
+            buckets.Subproblem(
+                loss.A, curvatures, model, old.lipschitz, state.step_size, accuracy, old.hard > 0
+            ),
+            exact=isinstance(loss, LeastSquares),
         )
-        found = buckets.solve(subproblem, exact=isinstance(loss, LeastSquares))
-        x, image, value, fraction = _search(problem, state, found.x, found.image, curvature)
-        damping = jnp.clip(state.damping * jnp.where(fraction == 1, 0.1, 10), tree.eps(x), 1e12)
-        moved = state._replace(
-            x=x,
-            image=image,
-            lipschitz=found.lipschitz,
-            damping=jnp.where(fraction == 0, jnp.maximum(damping, 1), damping),
-            hard=state.hard | ~found.solved | (state.idle > 0),
-            step_size=found.step_size / 2,
+        x, image, new, gain = _search(problem, state, old, found, curvatures)
+        slopes, curvatures, new = _rows(loss, image, new)
+        grad, step_size = loss.A.adjoint(slopes, x), found.step_size / 2
+        vectors = x, x - state.x, grad, blocks.excess(x, grad, step_size), state.norms
+        new, residual, status = judge(old, new, gain, *vectors)
+        return WorkingSetState(
+            x, image, slopes, curvatures, grad, state.norms, new.pack(), step_size, residual, status
         )
-        new = _measured(problem, moved, value)
-        return new if state.pace is None else _paced(problem, state.pace, state, new, curvature)
 
     def _expansion(self, problem: Problem, state: WorkingSetState) -> tuple[Expansion, Scales]:
         # Probing `f` would take several passes over the data, which is most of a short solve.
-        loss, x, norms = problem.fun, state.x, state.norms
-        rows = jax.jvp(loss._slope, (state.image,), (jnp.ones_like(state.image),))[1]
-        pull = lambda c, v: loss.A.adjoint(rows * loss.A(v), v)
-        f = Expansion(x, state.value - problem._g(x), state.grad, pull, True)
-        coupling = norms * state.curvature * reductions.norms(norms * x)[0]
-        noise = tree.eps(x) * norms * state.sample_terms
-        return f, Scales(norms**2 * state.curvature, coupling, noise)
+        x, norms, record, blocks = (
+            state.x,
+            state.norms,
+            unpack(state.record),
+            as_blocks(problem.prox, state.x),
+        )
+        free = (blocks.pool(jnp.abs(x)) > 0) | (blocks.excess(x, state.grad, state.step_size) >= 0)
+        product = hessian_among(problem.fun.A, state.curvatures, free)
+        f = Expansion(x, record.value - record.penalty, state.grad, lambda _, v: product(v), True)
+        coupling = norms * record.curvature * reductions.norms(norms * x)[0]
+        noise = tree.eps(x) * norms * record.sample_terms
+        return f, Scales(norms**2 * record.curvature, coupling, noise)
 
-    def _extra_products(self, state: WorkingSetState) -> Array:
-        # What was too flat for FISTA takes as long to find as a Gram matrix does to form.
-        return jnp.where(state.hard, 4 * jnp.sum(state.x != 0, dtype=jnp.int32), 0)
+    def _test_products(self, state: WorkingSetState, earned: Array) -> Array:
+        # FISTA has taken far more products than that, unless the problem was too flat for it. Then
+        # the test may take as long as a Gram matrix does to form.
+        more = earned + 4 * jnp.sum(state.x != 0, dtype=jnp.int32)
+        return jnp.where(unpack(state.record).hard > 0, more, 0)
 
     def _learns(self, state: WorkingSetState) -> bool:
-        return True
-
-    def _learn(self, state: WorkingSetState, certificate: Certificate) -> WorkingSetState:
-        # Along a flat valley only the test can see that the steps still gain.
-        return state._replace(idle=jnp.where(state.idle >= _PATIENCE, 0, state.idle))
+        return True  # along a flat valley only the test can see that the steps still gain
 
 
-def _curvature(loss: Any, image: Array, damping: Array) -> Array:
-    """`ℓ″` for each row, raised where it is so flat that a Newton step would run far off."""
-    slope, exact = jax.jvp(loss._slope, (image,), (jnp.ones_like(image),))
-    # A recognised function may be concave in a row, or infinitely curved.
-    exact = jnp.where(jnp.isfinite(exact), jnp.abs(exact), 0)
-    if loss._quadratic:
-        return exact
+def _norms(problem: Problem, x: Array) -> Array:
+    """Of the columns, with weights of mean 1: positive, and the same throughout a block."""
+    loss, pool = problem.fun, as_blocks(problem.prox, x).pool
+    if (spreads := getattr(loss.A, "spreads", None)) is not None:
+        squares = loss.A.shape[0] * jnp.where(spreads > 0, spreads, 1) ** 2
+    else:
+        varied = getattr(loss.weights, "ndim", 0) > 0
+        weights = tree.ratio(loss.weights, jnp.mean(loss.weights)) if varied else None
+        squares = loss.A.column_norms(weights) ** 2
+    squares = pool(squares.astype(x.dtype)) / pool(jnp.ones_like(x))
+    if spreads is None:
+        least = jnp.min(jnp.where(squares > 0, squares, jnp.inf))
+        squares = jnp.where(squares > 0, squares, jnp.where(least < jnp.inf, least, 1))
+    return jnp.sqrt(squares)
+
+
+def _values(problem: Problem, x: Array, image: Array) -> tuple[Array, Array]:
+    """`f + g`, and `g`."""
+    penalty = problem._g(x)
+    return problem.fun._outer(image).astype(x.dtype) + penalty, penalty
+
+
+def _rows(loss: Any, image: Array, record: Record) -> tuple[Array, Array, Record]:
+    """`ℓ′` and `ℓ″` for each row, and `record` with what they say."""
+    slopes, curvatures = jax.jvp(loss._slope, (image,), (jnp.ones_like(image),))
+    # A recognised function may be infinitely curved in a row.
+    curvatures = jnp.where(jnp.isfinite(curvatures), curvatures, 0).astype(record.value.dtype)
+    terms = jnp.abs(curvatures), slopes**2, jnp.abs(slopes * image)
+    total, squares, spread = reductions.sums(*(v.astype(curvatures.dtype) for v in terms))
+    record = record._replace(
+        curvature=total / len(image),
+        steepest=jnp.maximum(record.steepest, total / len(image)),
+        sample_terms=0.3 * jnp.sqrt(squares / len(image)),
+        rounding=32 * tree.eps(total) * (jnp.abs(record.value) + spread),
+    )
+    return slopes, curvatures, record
+
+
+def _damped(loss: Any, state: WorkingSetState, damping: Array) -> Array:
+    """`ℓ″` for each row, raised where it is so flat or concave that a step would run far off."""
+    image, exact = state.image, state.curvatures
     if isinstance(loss, Huber):
         span = jnp.maximum(jnp.abs(image - loss.target), tree.cast_leaf(loss.delta, image))
     else:
         span = 2 + jnp.abs(image)
-    return jnp.maximum(exact, damping * jnp.maximum(exact, jnp.abs(slope) / span))
-
-
-def _total(problem: Problem, x: Array, image: Array) -> Array:
-    return problem.fun._outer(image).astype(x.dtype) + problem._g(x)
+    safe = jnp.maximum(jnp.abs(exact), jnp.abs(state.slopes) / span).astype(exact.dtype)
+    return jnp.maximum(exact, damping * safe + jnp.minimum(exact, 0) * jnp.maximum(1 - damping, 0))
 
 
 def _search(
-    problem: Problem, state: WorkingSetState, z: Array, end: Array, curvature: Array
-) -> tuple[Array, ...]:
-    """`x`, `Ax` and the value part of the way to `z`, and what fraction of the way that is."""
-    allowed = state.value + state.rounding
-    if problem.fun._quadratic:
-        whole = z, end, _total(problem, z, end), jnp.ones_like(allowed)
-        none = state.x, state.image, state.value, jnp.zeros_like(allowed)
-        return tree.where(whole[2] <= allowed, whole, none)
-    gain = 0.01 * jnp.sum(curvature * (end - state.image) ** 2)
+    problem: Problem, state: WorkingSetState, old: Record, found: buckets.Outcome, curvatures: Array
+) -> tuple[Array, Array, Record, Array]:
+    """`x`, `Ax` and the record part of the way to `found`, and the gain that the model promises."""
+    quadratic, one = problem.fun._quadratic, jnp.ones_like(old.value)
+    change = (found.image - state.image).astype(one.dtype)
+    gain = jnp.zeros_like(one) if quadratic else dot(jnp.abs(curvatures) * change, change) / 2
 
     def at(fraction: Array) -> tuple[Array, Array]:
         between = lambda a, b: jnp.where(fraction == 0, a, b + (1 - fraction) * (a - b))
-        return between(state.x, z), between(state.image, end)
+        return between(state.x, found.x), between(state.image, found.image)
 
-    def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        return carry[0] / 2, _total(problem, *at(carry[0] / 2))
-
-    fails = lambda carry: ~(carry[1] <= allowed - carry[0] * gain)
-    start = jnp.full_like(allowed, 2), jnp.full_like(allowed, jnp.nan)
-    found, _ = iterate(halve, start, fails, _HALVINGS)
-    fraction, value = tree.where(fails(found), (jnp.zeros_like(allowed), state.value), found)
-    return *at(fraction), value, fraction
-
-
-def _measured(problem: Problem, state: WorkingSetState, value: Array) -> WorkingSetState:
-    """`state`, whose `x` and `image` are new, with all that follows from them."""
-    loss, x, eps = problem.fun, state.x, tree.eps(state.x)
-    slope, curvature = jax.jvp(loss._slope, (state.image,), (jnp.ones_like(state.image),))
-    curvature = jnp.where(jnp.isfinite(curvature), jnp.abs(curvature), 0)
-    grad = loss.A.adjoint(slope, x)
-    excess = as_blocks(problem.prox, x).excess(x, grad)
-    if not problem.prox._convex:  # a step may jump away from a stationary point
-        jump = jnp.abs(problem._prox(x - state.step_size * grad, state.step_size)) / state.step_size
-        excess = jnp.where((x == 0) & (jump > 0), jump, excess)
-
-    outside, within, size = reductions.sums(
-        (jnp.maximum(excess, 0) / state.norms) ** 2,
-        (grad / state.norms) ** 2,
-        (state.norms * x) ** 2,
-    )
-    slope, curvature, image = (v.astype(x.dtype) for v in (slope, curvature, state.image))
-    mean_curvature, squares, spread = reductions.sums(curvature, slope**2, jnp.abs(slope * image))
-    mean_curvature, sample_terms = mean_curvature / len(slope), 0.3 * jnp.sqrt(squares / len(slope))
-    backward = jnp.sqrt(
-        tree.ratio(outside, within + mean_curvature**2 * size + len(x) * sample_terms**2)
-    )
-    # Among dependent columns the penalty alone decides, however small it is beside the data.
-    penalty = jnp.abs(problem._g(x))
-    beside_penalty = jnp.where(penalty > 0, jnp.sqrt(outside) * jnp.sqrt(size) / penalty, 0)
-    undecided = jnp.minimum(beside_penalty, 1) ** 2
-    residual = jnp.maximum(backward, undecided)
-
-    progress = (residual < 0.9 * state.best) | (value < state.value - state.rounding)
-    idle = jnp.where(progress, 0, state.idle + 1).astype(jnp.int32)
-    status = status_if(
-        (~jnp.isfinite(value) | jnp.isnan(within), Status.NON_FINITE),
-        (runs_away(size, value), Status.DIVERGED),
-        (idle >= _PATIENCE, Status.STALLED),
-    )
-    return state._replace(
-        hard=state.hard | (backward < _RESOLUTION * undecided),
-        grad=grad,
+    fails = lambda carry: ~(carry[1] <= old.value + old.rounding - 0.02 * carry[0] * gain)
+    if quadratic:
+        end = one, *_values(problem, found.x, found.image)
+    else:
+        halve = lambda carry: (carry[0] / 2, *_values(problem, *at(carry[0] / 2)))
+        end, _ = iterate(halve, (2 * one, jnp.nan * one, one), fails, _HALVINGS)
+    fraction, value, penalty = tree.where(fails(end), (0 * one, old.value, old.penalty), end)
+    damping = jnp.clip(old.damping * jnp.where(fraction == 1, 0.1, 10), tree.eps(one), 1e12)
+    new = old._replace(
         value=value,
-        excess=excess,
-        curvature=mean_curvature,
-        steepest=jnp.maximum(state.steepest, mean_curvature),
-        sample_terms=sample_terms,
-        rounding=32 * eps * (jnp.abs(value) + spread),
-        best=jnp.minimum(state.best, residual),
-        idle=idle,
-        residual=residual,
-        status=status,
+        penalty=penalty,
+        lipschitz=found.lipschitz,
+        damping=jnp.where(fraction == 0, jnp.maximum(damping, 1), damping),
+        hard=jnp.where(found.solved, old.hard, 1),
     )
-
-
-def _paced(
-    problem: Problem, pace: Pace, old: WorkingSetState, new: WorkingSetState, curvature: Array
-) -> WorkingSetState:
-    """`new`, unless the steps walk down a tail: its gradient fades with no minimum near."""
-    d, metric = new.x - old.x, new.norms**2
-    moved, onward = reductions.sums(metric * d * d, metric * d * new.x)
-    pace, status = keep_pace(
-        pace,
-        gain=jnp.sum(curvature * (new.image - old.image) ** 2).astype(d.dtype) / 2,
-        confirmed=new.value < old.value - old.rounding,
-        value=new.value,
-        distance=onward / moved,
-        squared_step=moved * new.steepest,
-        squared_norm=jnp.zeros_like(moved),
-        patience=_PATIENCE,
-    )
-    # A penalty that grows will end the walk, however small it is yet.
-    before, after = problem._g(old.x), problem._g(new.x)
-    endless = after - before <= tree.eps(d) ** 0.5 * jnp.abs(before)
-    return new._replace(
-        pace=pace,
-        residual=jnp.maximum(new.residual, jnp.where(pace.fading > 1, 1 / (1 + pace.distance), 0)),
-        status=jnp.where(endless & (status == int(Status.DIVERGED)), status, new.status),
-    )
+    return *at(fraction), new, jnp.where(fraction > 0, fraction**2 * gain, 0)
 
 
 def working_set() -> Solver:
