@@ -146,7 +146,7 @@ def _run(solver: Solver, problem: Problem, x0: Tree, settings: Settings) -> Resu
 
     done, status, met = detached(forward)
     steps, state = done.steps, done.steps.state
-    if eager is not None and not eager.differentiated:
+    if eager is not None and not eager.differentiated and settings.unrolled_steps is None:
         x, history = state.x, steps.history
         value = done.value + solver._restate(problem)._g(x)
     elif settings.unrolled_steps is None:

@@ -46,7 +46,10 @@ def equilibrate(products: Callable[[Array], Array], like: Array) -> Array:
 
 def probes(d: Array, count: Array) -> Array:
     """What to multiply by `H` in the round `count`."""
-    return jnp.where(d > 0, d, 1)[None] ** -0.5 * signs(d, PROBES, count.astype(jnp.uint32))
+    rows = jax.ShapeDtypeStruct((PROBES, len(d)), d.dtype)
+    centred = 2 * tree.scatter_like(rows, count.astype(jnp.uint32)) - 1
+    # Of about 1, but not all alike, or the terms of a difference would often cancel exactly.
+    return jnp.where(d > 0, d, 1)[None] ** -0.5 * (jnp.sign(centred) / 2 + centred)
 
 
 def rescale(d: Array, products: Array) -> tuple[Array, Array]:
