@@ -1,5 +1,6 @@
-"""`minimize` against JAXopt: plain functions, a batch, compile time and memory."""
+"""`minimize` against JAXopt: plain functions, a batch and memory."""
 
+import functools
 import warnings
 
 import jax
@@ -9,10 +10,7 @@ import suite
 import timing
 from sklearn.datasets import load_digits
 
-from jaxprox import losses
-from jaxprox import minimize
-from jaxprox import prox
-from jaxprox import solvers
+from jaxprox import losses, minimize, prox, solvers
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")
@@ -24,7 +22,9 @@ LOSSES = {
 }
 
 
-def ours(kind, solver=None):
+@functools.cache
+def ours(kind, solver):
+    @jax.jit
     def solve(X, y, weight, tol):
         x0, g = jnp.zeros(X.shape[1]), prox.l1(weight)
         return minimize(LOSSES[kind], x0, args=(X, y), prox=g, solver=solver, tol=tol)
@@ -68,23 +68,20 @@ def warm_time(solve, data, target):
 
 
 def plain(options):
-    timing.header(
-        "Plain function", "JAXopt, ms", "default", "speed-up", "first call", "fista", "speed-up"
-    )
+    rivals = {"default": None, "lbfgs": solvers.lbfgs(), "fista": solvers.fista()}
+    timing.header("Plain function", "JAXopt, ms", *(c for n in rivals for c in (n, "speed-up")))
     ratios = []
     for name, kind, X, y, weight in suite.problems(options, sparse=False):
         data = jnp.asarray(X), jnp.asarray(y), weight
-        default, fista = jax.jit(ours(kind)), jax.jit(ours(kind, solvers.fista()))
-        jax.clear_caches()
-        first, result = timing.once(default, *data, 1e-10)
-        target = float(result.value) * (1 + suite.ACCURACY)
-        a, b = (warm_time(solve, data, target) for solve in (default, fista))
+        solves = [ours(kind, solver) for solver in rivals.values()]
+        target = float(solves[0](*data, 1e-10).value) * (1 + suite.ACCURACY)
+        times = [warm_time(solve, data, target) for solve in solves]
         count = fewest_iterations(kind, data[0], data[1][None], weight, target)
         other = 1e3 * timing.median(jax.jit(theirs(kind, count)), *data)
-        ratios.append((other / a, other / b))
-        timing.row(f"{kind}, {name}", other, a, other / a, 1e3 * first, b, other / b)
-    a, b = map(suite.geometric_mean, zip(*ratios, strict=True))
-    timing.row("geometric mean", "", "", a, "", "", b)
+        ratios.append([other / t for t in times])
+        timing.row(f"{kind}, {name}", other, *(v for t in times for v in (t, other / t)))
+    means = map(suite.geometric_mean, zip(*ratios, strict=True))
+    timing.row("geometric mean", "", *(v for mean in means for v in ("", mean)))
 
 
 def batch_data():
@@ -118,21 +115,6 @@ def batch(_):
     timing.row("1,024 lassos", *figures, other / mine)
 
 
-def compile_time(_):
-    X, y, _ = suite.wide(None)
-    data = jnp.asarray(X), jnp.sign(y), 1.0
-
-    def build(make, *args):
-        jax.clear_caches()
-        return jax.jit(make()).lower(*args).compile()
-
-    timing.header("Trace and compile", "ms", "JAXopt, ms", "ours / JAXopt")
-    for kind in LOSSES:
-        mine = timing.median(build, lambda kind=kind: ours(kind, solvers.fista()), *data, 1e-6)
-        other = timing.median(build, lambda kind=kind: theirs(kind, 100), *data)
-        timing.row(kind, 1e3 * mine, 1e3 * other, mine / other)
-
-
 def memory(_):
     timing.header("max_steps", "working memory, in copies of x and Ax")
     A, b = jnp.ones((500, 5000)), jnp.ones(500)
@@ -150,6 +132,6 @@ def memory(_):
 
 if __name__ == "__main__":
     options = suite.arguments()
-    for section in (plain, batch, compile_time, memory):
+    for section in (plain, batch, memory):
         if not options.sections or section.__name__ in options.sections:
             section(options)

@@ -7,6 +7,8 @@ import jax
 import jax.extend.core as jaxprs
 from jax import lax
 
+_VIEWS = "stop_gradient", "reshape", "squeeze", "transpose", "broadcast_in_dim"
+
 
 class Pieces(NamedTuple):
     """`made` is what the first piece leaves for the others, and `state` what the loop carries."""
@@ -39,6 +41,12 @@ def _cut(closed: Any, mark: str, remake: bool) -> Pieces:
     atoms = list(loop.invars[:fixed])
     atoms += [] if remake else [*(v for eqn in late for v in eqn.invars), *jaxpr.outvars]
     needed = {v for v in atoms if not isinstance(v, jaxprs.Literal)}
+    views: list[Any] = []  # each piece makes them anew, as passing one on would copy its data
+    for eqn in reversed(early):
+        if eqn.primitive.name in _VIEWS and eqn.outvars[0] in needed:
+            views.insert(0, eqn)
+            needed.remove(eqn.outvars[0])
+            needed.update(v for v in eqn.invars if not isinstance(v, jaxprs.Literal))
     kept = [v for eqn in early for v in eqn.outvars if v in needed]
 
     def part(eqns: list[Any], invars: list[Any], outvars: list[Any]) -> Callable[..., Any]:
@@ -46,9 +54,9 @@ def _cut(closed: Any, mark: str, remake: bool) -> Pieces:
         return lambda *args: jax.core.eval_jaxpr(piece, closed.consts, *args)
 
     start = part(early, inputs, [*kept, *loop.invars[fixed + 1 :]])
-    constants = part([], [*inputs, *kept], loop.invars[:fixed])
+    constants = part(views, [*inputs, *kept], loop.invars[:fixed])
     given = [*inputs, *([] if remake else kept), *loop.outvars[1:]]
-    finish = part([*early, *late] if remake else late, given, jaxpr.outvars)
+    finish = part([*(early if remake else views), *late], given, jaxpr.outvars)
     # A weak type in the first state would compile the second slice again.
     strong = lambda state: [
         lax.convert_element_type(v, jax.typeof(v).dtype) if jax.typeof(v).weak_type else v

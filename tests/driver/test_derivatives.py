@@ -69,7 +69,7 @@ def test_many_unknowns_need_linear_memory():
     b = jnp.full(100_000, 3.0)
     program = slope.lower(1.0, b).compile()
     assert_allclose(program(1.0, b), -100_000)
-    assert program.memory_analysis().temp_size_in_bytes < 40 * b.nbytes
+    assert program.memory_analysis().temp_size_in_bytes < (40 + 2 * 10) * b.nbytes  # with 10 pairs
 
 
 @pytest.mark.parametrize("structured", [False, True])
