@@ -25,6 +25,7 @@ from jaxprox.stopping import verdict
 
 _IMPROVEMENT = 0.9  # an error above this share of the least so far has stopped falling
 _MOTIONLESS = 30  # an estimate within so many eps says that the steps are rounding
+_PATIENCE = 1024  # steps after which even long ones may be rounding, as about a solution at 0
 _ENDLESS = 2**31 - 1
 
 
@@ -59,6 +60,8 @@ def run(solver: Solver, problem: Problem, state: Any, settings: Settings, sliced
     polish = settings.unrolled_steps is None  # a test may move the point, but a replay cannot
     eps, start = tree.eps(state.x), state.x
 
+    gains = solver._learns(state) or solver._dual(problem, state) is not None  # from any test
+
     def estimate(state: Any) -> tuple[Array, Array]:
         residual, _, status = solver._metrics(problem, state)
         status = jnp.where((tol == 0) & (status == int(Status.STALLED)), RUNNING, status)
@@ -66,6 +69,13 @@ def run(solver: Solver, problem: Problem, state: Any, settings: Settings, sliced
 
     def metrics(s: Steps) -> Any:
         return metrics_at(solver, problem, s.state, s.residual, tol)
+
+    def is_due(r: Run, s: Steps) -> Array:
+        """Whether to test on schedule. While the steps are long, that seldom tells much."""
+        if gains:
+            return s.num_steps >= r.due
+        short = s.residual <= eps**0.5 * jnp.where(r.correction > 0, r.correction, 1)
+        return s.num_steps >= jnp.where(short, r.due, jnp.maximum(r.due, _PATIENCE))
 
     def advance(r: Run, s: Steps) -> Steps:
         state = solver.step(problem, s.state)
@@ -77,7 +87,7 @@ def run(solver: Solver, problem: Problem, state: Any, settings: Settings, sliced
 
     def test(r: Run) -> Run:
         s, raw = r.steps, estimate(r.steps.state)[0]
-        stalled, scheduled = s.status == int(Status.STALLED), s.num_steps >= r.due
+        stalled, scheduled = s.status == int(Status.STALLED), is_due(r, s)
         # A test that may end the solve can cost about what the solve did, and any other far less.
         products = jnp.where(stalled | ~scheduled, 2 * s.num_steps, s.num_steps // 8)
         found = verdict.certify(solver, problem, s.state, start, tol, products, polish)
@@ -107,7 +117,7 @@ def run(solver: Solver, problem: Problem, state: Any, settings: Settings, sliced
             prox_step=found.step,
             correction=jnp.where(correction > 0, correction, 1),
             small=jnp.minimum(r.small, tree.max_abs(s.state.x) / 100),
-            due=jnp.where(scheduled, jnp.minimum(r.due, 2**29) * 2, r.due),
+            due=jnp.where(scheduled, jnp.minimum(s.num_steps, 2**30 - 1) * 2, r.due),
             best=jnp.where(scheduled | stalled, jnp.fmin(r.best, found.error), r.best),
         )
         if not recorder.on:
@@ -117,12 +127,14 @@ def run(solver: Solver, problem: Problem, state: Any, settings: Settings, sliced
         return tree.where(r.correction < 0, untouched, tested)
 
     def round_(r: Run, pause: Array | None = None) -> Run:
-        last = jnp.where(r.correction < 0, 0, jnp.minimum(r.due, max_steps))
+        last = jnp.where(r.correction < 0, 0, max_steps)
         early = jnp.maximum(tol * jnp.clip(tol, 1 / solver._margin, 1), jnp.minimum(tol, 4 * eps))
         aim = jnp.where(r.correction > 0, tol / 2, early)
         near = lambda s: (s.residual <= aim) | (tree.max_abs(s.state.x) < r.small)
         promising = lambda s: near(s) & (tol > 0) & (s.num_steps > r.tested)
-        going = lambda s: (s.status == RUNNING) & ~promising(s) & (s.num_steps < last)
+        going = lambda s: (
+            (s.status == RUNNING) & ~(promising(s) | is_due(r, s) | (s.num_steps >= last))
+        )
         if monitor.on:
             pause = jnp.minimum(last if pause is None else pause, r.progress_state.due)
         length = _ENDLESS if pause is None else pause - r.steps.num_steps

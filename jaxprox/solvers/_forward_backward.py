@@ -55,6 +55,8 @@ class Descent(Solver):
 
     rule: Rule
 
+    _margin = 100  # its steps are shorter than the error by the condition number
+
     def _init(self, problem: Problem, x0: Tree) -> Any:
         point, memory = self.rule._start(problem, x0)
         norm, slope = reductions.norms(x0, point.grad)

@@ -5,6 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox.base import tree
+from jaxprox.base.tree import Tree
+from jaxprox.core.expansion import flat_prox
+from jaxprox.core.problem import Problem
 from jaxprox.core.result import Status
 from jaxprox.core.solver import runs_away, status_if
 
@@ -26,6 +30,14 @@ def start_pace(value: Array) -> Pace:
     return Pace(zero + jnp.inf, zero, zero + jnp.inf, zero, zero, zero)
 
 
+def unconfined(problem: Problem, like: Tree, x: Array, d: Array) -> Array:
+    """The part of the step `d` that could go on from `x` without meeting a constraint."""
+    if not problem.prox._constrains:
+        return d
+    far = x + d / tree.eps(like)
+    return jnp.where(flat_prox(problem, like)(far, jnp.zeros((), x.dtype)) == far, d, 0)
+
+
 def keep_pace(
     pace: Pace,
     *,
@@ -44,7 +56,7 @@ def keep_pace(
         gain: the decrease that the step promised; 0 if none was taken.
         confirmed: the step was no mere rounding.
         value: `f` after the step.
-        distance: `⟨x, d⟩/⟨d, d⟩` for the step `d`, in the metric of the Hessian's diagonal.
+        distance: `⟨x, d⟩/⟨d, d⟩` for the `unconfined` step `d`, in the metric of the Hessian's diagonal.
         squared_step: `⟨d, d⟩` in that metric: the gain that `d` would have if `f` were not flat.
         squared_norm: of `x`.
         patience: the idle steps that make a stall.

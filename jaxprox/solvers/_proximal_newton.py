@@ -20,7 +20,7 @@ from jaxprox.linalg.hessian import as_matrix
 from jaxprox.linalg.linear_maps import dot
 from jaxprox.solvers._faces import into_domain
 from jaxprox.solvers._newton_model import Model, Proposal, propose, with_derivatives
-from jaxprox.solvers._pace import Pace, keep_pace, start_pace
+from jaxprox.solvers._pace import Pace, keep_pace, start_pace, unconfined
 from jaxprox.steps._line_search import excess_of
 
 DENSE_LIMIT = 256  # unknowns; beyond it the Hessian is never formed
@@ -70,7 +70,7 @@ class ProximalNewton(Solver):
             )
         z = jnp.where(trial.accepted, z, model.x)
         x = tree.ravel_real(state.x)[1](z)
-        return NewtonState(x, *detached(lambda: _after(state, model, trial, z)))
+        return NewtonState(x, *detached(lambda: _after(problem, state, model, trial, z)))
 
     def _extra_products(self, state: NewtonState) -> int:
         size = len(state.metric)
@@ -163,11 +163,14 @@ def _search(problem: Problem, state: NewtonState, model: Model) -> _Trial:
     )[0]
 
 
-def _after(state: NewtonState, model: Model, trial: _Trial, z: Array) -> tuple[Any, ...]:
+def _after(
+    problem: Problem, state: NewtonState, model: Model, trial: _Trial, z: Array
+) -> tuple[Any, ...]:
     """The rest of the state, after the step to `z`."""
     d, p = z - model.x, trial.proposal
+    away = unconfined(problem, state.x, z, d)
     moved, size, onward, squared_norm = reductions.sums(
-        model.metric * d * d, model.metric * z * z, model.metric * d * z, z * z
+        model.metric * d * d, model.metric * z * z, model.metric * away * z, z * z
     )
     pace, status = keep_pace(
         state.pace,

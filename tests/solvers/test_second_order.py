@@ -196,3 +196,10 @@ def test_residuals_of_any_shape_with_weights():
         losses.residuals(lambda x: x, weights=-1.0)
     with pytest.raises(ValueError, match="losses.residuals"):
         minimize(jnp.cosh, 1.0, solver=MARQUARDT)
+
+
+@each_solver(LBFGS, NEWTON)
+def test_a_tail_that_ends_at_a_bound_is_no_divergence(solver):
+    f = lambda x: 1 + jnp.sum(jnp.exp(-x))
+    result = minimize(f, np.zeros(2), prox=projections.box(0.0, 45.0), solver=solver)
+    assert result.converged and (result.x == 45).all()

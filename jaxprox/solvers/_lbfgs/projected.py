@@ -15,7 +15,7 @@ from jaxprox.core.solver import Certificate, start_status
 from jaxprox.linalg import reductions
 from jaxprox.solvers._faces import Face, face_at, into_domain
 from jaxprox.solvers._lbfgs import memory as pairs
-from jaxprox.solvers._pace import Pace, keep_pace, start_pace
+from jaxprox.solvers._pace import Pace, keep_pace, start_pace, unconfined
 from jaxprox.steps._line_search import excess_of
 
 _TRIALS = 30
@@ -81,7 +81,8 @@ def step(problem: Problem, state: LbfgsState) -> LbfgsState:
 
     s = end.x - x
     y = jnp.where(face.free, end.grad - state.grad + face.curvature * s, 0)
-    moved, onward, squared_norm = reductions.sums(s * metric * s, s * metric * end.x, end.x**2)
+    away = unconfined(problem, state.x, end.x, s) * metric * end.x
+    moved, onward, squared_norm = reductions.sums(s * metric * s, away, end.x**2)
     pace, status = keep_pace(
         state.pace,
         gain=end.gain,
