@@ -37,7 +37,7 @@ def certify(
     if (own := solver._certify(problem, state)) is not None:
         return own
     state, local = solver._local(problem, state) or (state, None)
-    dual, problem = solver._dual(problem, state), solver._restate(problem)
+    given, dual, problem = problem, solver._dual(problem, state), solver._restate(problem)
     if dual is not None and dual[1]:
         size = tree.size((state.x, dual[1]))
         found, better = kkt.certify(
@@ -52,7 +52,7 @@ def certify(
             polish=polish & (tol > 0),
             local=local,
         )
-        moved = solver._move(problem, state, better.x, better.y)
+        moved = solver._move(given, state, better.x, better.y)
         return found._replace(state=tree.where(better.moved, moved, state))
     x, unravel = tree.ravel_real(state.x)
     eps, tol = tree.eps(start), jnp.where(tol > 0, tol, default_tol(start))
@@ -62,7 +62,7 @@ def certify(
         step=solver._prox_step(problem, state),
         start=start,
         tol=tol,
-        budget=_budget(len(x), products + solver._extra_products(state)),
+        budget=_budget(len(x), solver._test_products(state, products)),
         finish=solver._learns(state),
     )
     if (known := solver._expansion(problem, state)) is not None:

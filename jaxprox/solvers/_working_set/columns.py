@@ -1,32 +1,38 @@
 """Which columns make the working set."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxprox._jax.batching import across_batch
 from jaxprox.base import tree
 from jaxprox.base.loop import iterate
 from jaxprox.linalg import reductions
+from jaxprox.linalg.linear_maps import Dense, Matrix
 from jaxprox.solvers._working_set.subproblem import QuadraticModel
 
+_FEW = 16  # to gather one column in so many costs about one pass over a dense matrix
 
-def priorities(model: QuadraticModel, excess: Array, held: Array) -> Array:
+
+def priorities(model: QuadraticModel, excess: Array, held: Array, typical: Array) -> Array:
     """Above 3 for the support, above 1 for what should join it, and then by how near it is."""
     penalty, score = model.penalty, excess / jnp.sqrt(model.metric)
-    best = jnp.max(jnp.where(held, 0, score))
     near = excess / (jnp.sqrt(penalty.pool(model.grad**2)) - excess)
-    priority = jnp.where(score > 0, 1.25 + score / best, 1 + near)
+    priority = jnp.where(score > 0, 1.25 + score / (score + typical), 1 + near)
     # Equal columns must not tie, and a block must.
     jitter = penalty.pool(tree.scatter_like(score)) % 1 / 1024
     return (jnp.where(held, 3.5, jnp.where(priority > 0, priority, 0)) + jitter).astype(jnp.float32)
 
 
-def largest(priority: Array, size: Array, capacity: int) -> Array:
-    """The ascending indices of nearly `size` top priorities, then fillers up to `capacity`.
+def largest(priority: Array, need: Array, size: Array, capacity: int) -> Array:
+    """The ascending indices of `need` to `size` top priorities, then fillers up to `capacity`.
 
     Bisection for the threshold is ten times as fast as `top_k` on CPU, and never splits a tie.
     """
+
+    enough = jnp.maximum(need, size - size // 32)
 
     def halve(carry: Any) -> Any:
         low, high, found = carry
@@ -40,8 +46,28 @@ def largest(priority: Array, size: Array, capacity: int) -> Array:
         )
 
     start = jnp.float32(0), jnp.float32(4), jnp.int32(0)
-    (_, threshold, _), _ = iterate(halve, start, lambda carry: carry[2] < size - size // 32, 23)
-    chosen, count = priority > threshold, len(priority)
+    (_, threshold, _), _ = iterate(halve, start, lambda carry: carry[2] < enough, 23)
+    return _positions((priority > threshold) | (size == len(priority)), capacity)
+
+
+def hessian_among(A: Matrix, curvature: Array, chosen: Array) -> Callable[[Array], Array]:
+    """The product with `Aᵀ·diag(curvature)·A`, where only the `chosen` entries matter."""
+    on_all = lambda v: A.adjoint(curvature * A(v), v)
+    (n, p), size = A.shape, A.shape[1] // _FEW
+    if A.is_small or A.stored < n * p - n or size < _FEW:
+        return on_all
+    indices, few = _positions(chosen, size), across_batch(jnp.all, jnp.sum(chosen) <= size)
+    part = Dense(A.columns(indices))
+
+    def on_few(v: Array) -> Array:
+        u = v.at[indices].get(mode="fill", fill_value=0)
+        return jnp.zeros_like(v).at[indices].set(part.adjoint(curvature * part(u), u), mode="drop")
+
+    return lambda v: lax.cond(few, on_few, on_all, v)
+
+
+def _positions(chosen: Array, capacity: int) -> Array:
+    count = len(chosen)
     slots = jnp.where(chosen, jnp.cumsum(chosen, dtype=jnp.int32) - 1, capacity)
     indices = jnp.full(capacity, count, jnp.int32)
     return indices.at[slots].set(jnp.arange(count, dtype=jnp.int32), mode="drop")
