@@ -34,7 +34,7 @@ ifdef DATA
 		$(BIN)/python benchmarks/nist.py --data $(DATA) $$flags || exit 1; done
 	$(BIN)/python benchmarks/cutest.py --data $(DATA)
 	$(BIN)/python benchmarks/cutest.py --data $(DATA) --speed
-	$(BIN)/python benchmarks/maros.py --data $(DATA) --peers
+	$(BIN)/python benchmarks/maros.py --data $(DATA)
 endif
 
 $(BIN)/python:

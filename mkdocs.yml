@@ -4,6 +4,7 @@ nav:
   - Solving: index.md
   - solvers.md
   - operators.md
+  - constraints.md
   - differentiation.md
   - models.md
   - training.md

@@ -2,8 +2,9 @@
 
 `--data DIR` holds `maros/NAME.mat` and `maros/optimal.csv`. A problem is solved if the solver says
 so, its objective is within 1e-6 of the published one, and each row holds to 1e-6 of its terms.
-Some bounds in these files are 1e-16 where 0 is meant, so a row may also be off by the rounding of
-the largest entry of `x`. The last table counts with and without that allowance.
+A row whose terms all vanish needs some allowance, so the last table counts three ways: with 1e-6 in
+absolute terms, as the peers' tolerances assume; with only the rounding of the largest entry of
+`x`; and with none, which can be out of reach, since some bounds in the files are 1e-16 for 0.
 """
 
 import argparse
@@ -24,7 +25,7 @@ from jaxprox import Status, losses, projections, prox
 jax.config.update("jax_enable_x64", True)
 warnings.simplefilter("ignore", jaxprox.ConvergenceWarning)
 
-ACCURACY, SMALL, SECONDS = 1e-6, 500, 20
+ACCURACY, SMALL, SECONDS = 1e-6, 500, 10
 QP = collections.namedtuple("QP", "P q r A lower upper floor ceiling")
 
 
@@ -91,8 +92,11 @@ def in_words(status, x):
     return np.array(x, float), "no solution" if "infeasible" in status else status
 
 
+SOLVERS = {"jaxprox": ours, "PIQP": by_piqp, "Clarabel": by_clarabel, "OSQP": by_osqp}
+
+
 def judge(qp, x, best):
-    """The relative excess of the objective, and the violation with and without the allowance."""
+    """The relative excess of the objective, and the violation after each allowance."""
     A, lower, upper = stacked(qp)
     image, terms = A @ x, abs(A) @ abs(x)
     outside = abs(image - np.clip(image, lower, upper))
@@ -101,51 +105,44 @@ def judge(qp, x, best):
     value = x @ (qp.P @ x) / 2 + qp.q @ x + qp.r
     # Where the published value is 0 to its eight digits, the constant term sets the scale.
     excess = (value - best) / max(abs(best), 1e-8 * abs(qp.r) / ACCURACY)
-    return excess, relative(outside - rounding), relative(outside)
+    return excess, *(relative(outside - allowance) for allowance in (ACCURACY, rounding, 0))
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=pathlib.Path, required=True)
     parser.add_argument("--only", nargs="*", help="names of problems")
-    parser.add_argument("--peers", action="store_true")
+    parser.add_argument("--solvers", nargs="*", choices=SOLVERS, default=list(SOLVERS))
     options = parser.parse_args()
     folder = options.data / "maros"
     with open(folder / "optimal.csv") as file:
         published = {
             line["name"]: float(line["optimal_objective"]) for line in csv.DictReader(file)
         }
-    solvers = {"jaxprox": ours}
-    if options.peers:
-        solvers |= {"PIQP": by_piqp, "Clarabel": by_clarabel, "OSQP": by_osqp}
+    solvers = {name: SOLVERS[name] for name in options.solvers}
 
-    counts = collections.Counter()
+    counts = collections.defaultdict(int)
     header("Problem", "Unknowns", "Rows", *(f"{name}, s" for name in solvers))
     for name in options.only or sorted(path.stem for path in folder.glob("*.mat")):
         qp, cells = load(folder / f"{name}.mat"), []
         size = "small" if max(qp.A.shape) <= SMALL else "large"
         for solver, solve in solvers.items():
             seconds, (x, verdict) = once(solve, qp)
-            excess, violation, strict = judge(qp, x, published[name])
+            excess, violation, tight, strict = judge(qp, x, published[name])
             # A feasible point below the published value shows only that the value is rounded.
             right = violation <= ACCURACY and excess <= ACCURACY
             solved = verdict == "solved" and right and abs(excess) <= ACCURACY
             false = verdict == "no solution" or (verdict == "solved" and not right)
-            marks = {"all": 1, "solved": solved, "strictly": solved and strict <= ACCURACY}
-            counts.update({(solver, size, k): int(v) for k, v in {**marks, "false": false}.items()})
+            marks = 1, solved, solved and tight <= ACCURACY, solved and strict <= ACCURACY, false
+            counts[solver, size] += np.array(marks, int)
             note = f" ({verdict}: objective {excess:.0e}, rows {violation:.0e})"
             cells.append(f"{seconds:.2g}" + ("" if solved else note))
         row(name, *qp.A.shape[::-1], *cells)
         jax.clear_caches()
 
-    header("Solver", "Size", "Problems", "Solved", "With no allowance", "False verdicts")
-    for solver in solvers:
-        for size in ("small", "large"):
-            row(
-                solver,
-                size,
-                *(counts[solver, size, k] for k in ("all", "solved", "strictly", "false")),
-            )
+    header("Solver", "Size", "Problems", "Solved", "To rounding", "No allowance", "False verdicts")
+    for key, marks in sorted(counts.items()):
+        row(*key, *marks)
 
 
 if __name__ == "__main__":

@@ -12,13 +12,7 @@ import numpy as np
 from sklearn.datasets import load_breast_cancer
 
 import jaxprox
-from jaxprox import bounds
-from jaxprox import diagnostics
-from jaxprox import losses
-from jaxprox import plot
-from jaxprox import prox
-from jaxprox import solvers
-from jaxprox import steps
+from jaxprox import bounds, diagnostics, losses, plot, prox, solvers, steps
 
 jax.config.update("jax_enable_x64", True)
 

@@ -6,8 +6,7 @@ import numpy as np
 from sklearn.datasets import load_diabetes
 
 import jaxprox
-from jaxprox import losses
-from jaxprox import prox
+from jaxprox import losses, prox
 
 jax.config.update("jax_enable_x64", True)
 

@@ -10,8 +10,7 @@ import numpy as np
 from sklearn.datasets import load_sample_image
 
 import jaxprox
-from jaxprox import projections
-from jaxprox import prox
+from jaxprox import projections, prox
 
 clean = load_sample_image("china.jpg")[30:222, 100:292].mean(axis=2) / 255
 noisy = clean + 0.15 * np.random.default_rng(0).normal(size=clean.shape)

@@ -5,9 +5,7 @@ import numpy as np
 from sklearn.datasets import load_digits
 
 import jaxprox
-from jaxprox import diagnostics
-from jaxprox import losses
-from jaxprox import projections
+from jaxprox import diagnostics, losses, projections
 
 jax.config.update("jax_enable_x64", True)
 

@@ -12,9 +12,7 @@ import numpy as np
 from sklearn.datasets import load_diabetes
 
 import jaxprox
-from jaxprox import diagnostics
-from jaxprox import losses
-from jaxprox import prox
+from jaxprox import diagnostics, losses, prox
 
 jax.config.update("jax_enable_x64", True)
 

@@ -11,8 +11,7 @@ import numpy as np
 import optax
 
 import jaxprox
-from jaxprox import losses
-from jaxprox import projections
+from jaxprox import losses, projections
 
 jax.config.update("jax_enable_x64", True)
 

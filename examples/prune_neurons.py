@@ -6,9 +6,7 @@ import optax
 from sklearn.datasets import load_digits
 
 import jaxprox
-from jaxprox import mlp
-from jaxprox import optim
-from jaxprox import prox
+from jaxprox import mlp, optim, prox
 
 pixels, digits = load_digits(return_X_y=True)
 order = np.random.default_rng(0).permutation(len(digits))

@@ -13,8 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from sklearn.datasets import load_digits
 
 import jaxprox
-from jaxprox import losses
-from jaxprox import prox
+from jaxprox import losses, prox
 
 jax.config.update("jax_num_cpu_devices", 4)  # before the first array is made
 jax.config.update("jax_enable_x64", True)

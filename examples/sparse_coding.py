@@ -11,8 +11,7 @@ import numpy as np
 from sklearn.datasets import load_sample_image
 
 import jaxprox
-from jaxprox import losses
-from jaxprox import prox
+from jaxprox import losses, prox
 
 image = load_sample_image("flower.jpg")[90:346:2, 190:446:2].mean(axis=2) / 255
 patches = image.reshape(16, 8, 16, 8).swapaxes(1, 2).reshape(256, 64)

@@ -5,8 +5,7 @@ import numpy as np
 from sklearn.datasets import load_breast_cancer
 
 import jaxprox
-from jaxprox import solvers
-from jaxprox import steps
+from jaxprox import solvers, steps
 
 X, y = load_breast_cancer(return_X_y=True)
 X, y = (X - X[:400].mean(axis=0)) / X[:400].std(axis=0), 2.0 * y - 1

@@ -11,8 +11,7 @@ import optax
 from sklearn.datasets import load_diabetes
 
 import jaxprox
-from jaxprox import losses
-from jaxprox import prox
+from jaxprox import losses, prox
 
 jax.config.update("jax_enable_x64", True)
 

@@ -11,7 +11,7 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from scipy.optimize import nnls
+from scipy.optimize import linprog, nnls
 from sklearn.linear_model import Lasso
 from sklearn.svm import LinearSVC
 
@@ -136,3 +136,16 @@ def test_sharded_fit():
     assert "[449, 449, 449, 449]" in done.stdout and done.stdout.count("CONVERGED") == 2
     assert figure(done.stdout, "largest difference:") < 1e-6
     assert "holds all the rows: False" in done.stdout
+
+
+def test_shadow_prices(script):
+    reference = linprog(-script.profit, script.needs, script.stock)
+    np.testing.assert_allclose(script.result.x, reference.x, rtol=1e-5)
+    np.testing.assert_allclose(script.prices, -reference.ineqlin.marginals, rtol=1e-5)
+    np.testing.assert_allclose(script.floors, -reference.lower.marginals, rtol=1e-4)
+    np.testing.assert_allclose(script.slopes, script.prices, rtol=1e-6)
+
+
+def test_learn_controller(script):
+    assert script.converged.all() and figure(script.printed, "force limit:") > 10
+    np.testing.assert_allclose(np.exp(script.log_weights), [4.0, 0.5], rtol=0.02)

@@ -41,6 +41,10 @@ def regress(g):
 PROBLEMS = {
     "admm": regress(prox.l1),
     "alternating_projections": lambda A, w: (None, sets.l2_ball(w) + sets.halfspace(A[0], -0.1)),
+    "augmented_lagrangian": lambda A, w: (
+        jnp.sum,
+        sets.constraint(lambda x: (A @ x) ** 2, upper=w),
+    ),
     "douglas_rachford": lambda A, w: (None, prox.l2(w) + sets.hyperplane(A[0], 1.0)),
     "fista": lambda A, w: (lambda x: jnp.sum(jnp.cosh(A @ x - B)), prox.l1(w)),
     "gradient_descent": lambda A, w: (losses.huber(A, B, w), None),

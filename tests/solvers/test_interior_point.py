@@ -58,6 +58,13 @@ def test_conflicts_and_rays_in_any_units(dtype, rng):
     assert (result.value[: BATCH // 2] == INF).all()
 
 
+def test_a_concave_objective_ends_at_a_vertex_and_never_on_the_hilltop():
+    hill = lambda slope: (-np.eye(2), slope, np.eye(2), [-1, -1], [1, 1])
+    result = solve_all("interior_point", [hill([-0.1, 0.2]), hill([0, 0])], np.float64)
+    assert result.converged[0] and not result.converged[1]
+    assert_allclose(result.x[0, :2], [1, -1])
+
+
 def test_bad_data_stays_with_its_problem():
     good = [np.eye(2), [-1.0, -1.0], [[1.0, 1.0]], [-INF], [1.0]]
     spoilt = [[*good[:i], np.nan * np.array(good[i]), *good[i + 1 :]] for i in range(5)]

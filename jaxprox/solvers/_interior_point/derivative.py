@@ -68,7 +68,7 @@ def _direct(_: Any, b: Array, data: Any) -> Array:
     """Solve `[[step·H, Aᵀ], [−A, 0]]·(u, w) = b` on the rows that are held."""
     model, held, _ = data
     weights = jnp.where(held, 1 / model.softness, 0)
-    factor = sequential_map(lambda a: factorise(*a))((model, weights))
+    factor = sequential_map(lambda a: factorise(*a)[0])((model, weights))
     return sequential_map(lambda a: _refined(*a))((model, weights, factor, data[2], b))
 
 

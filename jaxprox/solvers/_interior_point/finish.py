@@ -69,7 +69,7 @@ def finish(
     forces = steady + dot(jnp.abs(model.H), jnp.abs(guess.x))
     reach, nearby, steady = _spread(magnitudes, jnp.stack([jnp.abs(guess.x), forces, steady]))
     reach = jnp.fmin(forces / model.curvature, reach)
-    size, factor = jnp.abs(guess.x) + reach, factorise(model, weights)
+    size, (factor, saddle) = jnp.abs(guess.x) + reach, factorise(model, weights)
     last = solve_on_rows(rows, weights, factor, gradient, face.value, (x, y), size)
 
     # Signs and bounds on `x` are made to hold, so that a wrong guess shows in what is left.
@@ -91,7 +91,8 @@ def finish(
     forward, slope = _hidden_errors(model, weights, last, forward, steady)
     # Where rounding alone limits `x`, what counts is the error in `f`.
     forward = jnp.where(backward <= ROUNDING * eps, jnp.minimum(forward, forward**2), forward)
-    return Answer(x, y, guess.side, jnp.maximum(jnp.maximum(backward, forward), slope)), last.dx
+    error = jnp.where(saddle, 1, jnp.maximum(jnp.maximum(backward, forward), slope))
+    return Answer(x, y, guess.side, error), last.dx
 
 
 def _spread(magnitudes: Array, sizes: Array) -> Array:

@@ -74,7 +74,7 @@ def direction(model: Program, point: Iterate, off: Residuals) -> Direction:
     p, q = 1 - fixed.astype(x.dtype), jnp.where(fixed, 1, _both(z / s))
     p, q = rows.if_kink(q, p), rows.if_kink(p, q)
     pivot = p + softness * q
-    factor = factorise(model, q / pivot)
+    factor, _ = factorise(model, q / pivot)
 
     def newton(count: Array, carry: tuple[Array, Direction]) -> tuple[Array, Direction]:
         """The step that changes `s·z` by `wanted`, and the change to ask of the next."""

@@ -12,6 +12,7 @@ from jax.scipy.linalg import cho_solve
 
 from jaxprox.base import tree
 from jaxprox.base.loop import iterate
+from jaxprox.core.operator import rounding
 from jaxprox.linalg import reductions
 from jaxprox.linalg.linear_maps import dot
 from jaxprox.solvers._interior_point.rows import Rows
@@ -61,8 +62,8 @@ def diagonal(matrix: Array) -> Array:
     return matrix.ravel()[:: len(matrix) + 1]
 
 
-def factorise(model: Program, weights: Array) -> Array:
-    """The Cholesky factor, for `W = diag(weights)`."""
+def factorise(model: Program, weights: Array) -> tuple[Array, Array]:
+    """The Cholesky factor for `W = diag(weights)`, and whether `f` made the matrix indefinite."""
     rows, eps = model.rows, tree.eps(weights)
     matrix = model.H + dot(model.transposed * rows.dense(weights)[None], rows.A)
     size = jnp.abs(diagonal(matrix))
@@ -74,9 +75,9 @@ def factorise(model: Program, weights: Array) -> Array:
         return lax.linalg.cholesky(raised.T, symmetrize_input=False), _RETRY * carry[1]
 
     failed = lambda carry: (jnp.isnan(carry[0][-1, -1]) | (carry[1] == eps)) & (carry[1] < 1 / eps)
-    return lax.while_loop(failed, attempt, (jnp.zeros_like(matrix), jnp.asarray(eps, size.dtype)))[
-        0
-    ]
+    start = jnp.zeros_like(matrix), jnp.asarray(eps, size.dtype)
+    factor, margin = lax.while_loop(failed, attempt, start)
+    return factor, margin > _RETRY * rounding(factor)
 
 
 def solve(factor: Array, b: Array) -> Array:

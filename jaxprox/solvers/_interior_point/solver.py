@@ -64,7 +64,9 @@ class InteriorPoint(Solver):
     def _check(self, problem: Problem, x: Tree) -> None:
         if tree.is_complex((x, problem.prox)):
             self._refuse("complex numbers", "it compares each row with its bounds", "admm")
-        jax.eval_shape(lambda v: problem.prox._accept(v), x)
+        jax.eval_shape(lambda v: self._check_terms(problem, problem.prox._accept(v)), x)
+
+    def _check_terms(self, problem: Problem, x: Tree) -> None:
         terms = row_terms(self._restate(problem).prox, x)
         for term in terms:
             if not is_known(term.g):
@@ -116,10 +118,8 @@ class InteriorPoint(Solver):
 
 def _start(stated: Statement, x0: Tree) -> InteriorState:
     given, x = as_rows(stated.terms, x0), tree.ravel(x0)[0]
-    # A quadratic is defined everywhere, so no start is better than 0, which has no units.
-    zero = jnp.zeros_like(x)
-    x = confine(given, zero, *given.domain) if stated.quadratic else inside(given, x)
-    H, grad = stated.expansion(zero if stated.quadratic else x)
+    x = confine(given, x, *given.domain) if stated.quadratic else inside(given, x)
+    H, grad = stated.expansion(jnp.zeros_like(x) if stated.quadratic else x)
     columns, scales = units(given, diagonal(H), grad)
     rows, H = given.scaled(columns, scales), columns[:, None] * H * columns[None]
     x, grad = x / columns, grad * columns
