@@ -13,7 +13,7 @@ from jaxprox.base.struct import static
 from jaxprox.base.tree import Tree
 from jaxprox.core.operator import ALGEBRA, Operator, Term, Wrapper, as_operator, is_whole, weighted
 from jaxprox.core.splitting import prox_by_splitting
-from jaxprox.core.written import count_terms, labels_of, merged_labels
+from jaxprox.core.written import count_terms, merged_positions, positions_of
 
 
 class Scaled(Wrapper):
@@ -53,7 +53,7 @@ class Sum(Wrapper):
     """A sum with no closed form: a solver splits it, and a call runs an inner loop."""
 
     parts: tuple[Operator, ...]
-    labels: tuple[int, ...] = static(default=())  # see `written`
+    positions: tuple[int, ...] = static(default=())  # see `written`
 
     _separable = False
     _name = property(lambda self: " + ".join(g._name for g in self.parts))
@@ -127,13 +127,13 @@ def scale(factor: Any, g: Operator) -> Operator:
 def add(g: Operator, h: Any) -> Operator:
     if type(h) is int and h == 0:  # the start of Python's `sum`
         return g
-    labelled: list[_Part] = []
+    placed: list[_Part] = []
     for part in (*_parts(g, 0), *_parts(as_operator(h, "h"), count_terms(g))):
-        labelled = _merge(labelled, part)
-    parts, labels = tuple(g for g, _ in labelled), sum((own for _, own in labelled), ())
+        placed = _merge(placed, part)
+    parts, positions = tuple(g for g, _ in placed), sum((own for _, own in placed), ())
     if len(parts) == 1:
-        return parts[0].replace(labels=labels) if any(labels) else parts[0]
-    total, straight = Sum(parts, labels), [part for part in parts if not part._curved]
+        return parts[0].replace(positions=positions) if any(positions) else parts[0]
+    total, straight = Sum(parts, positions), [part for part in parts if not part._curved]
     for part in straight:
         if not part._convex and len(straight) > 1:
             raise ValueError(
@@ -143,13 +143,13 @@ def add(g: Operator, h: Any) -> Operator:
     return total
 
 
-_Part: TypeAlias = tuple[Operator, tuple[int, ...]]  # with the labels of its summands
+_Part: TypeAlias = tuple[Operator, tuple[int, ...]]  # with the positions of its summands
 
 
 def _parts(g: Operator, first: int) -> list[_Part]:
-    labels = (first + label for label in labels_of(g))
+    positions = (first + position for position in positions_of(g))
     parts = g.parts if type(g) is Sum else (g,)
-    return [(part, tuple(next(labels) for _ in part._summands())) for part in parts]
+    return [(part, tuple(next(positions) for _ in part._summands())) for part in parts]
 
 
 def _merge(parts: list[_Part], new: _Part) -> list[_Part]:
@@ -161,7 +161,7 @@ def _merge(parts: list[_Part], new: _Part) -> list[_Part]:
             operands = (
                 [new, old] if isinstance(new[0], Sum) > isinstance(old[0], Sum) else [old, new]
             )
-            return _merge(parts[:i] + parts[i + 1 :], (merged, merged_labels(merged, operands)))
+            return _merge(parts[:i] + parts[i + 1 :], (merged, merged_positions(merged, operands)))
     return [*parts, new]
 
 

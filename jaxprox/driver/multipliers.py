@@ -17,7 +17,7 @@ from jaxprox.core.operator import Operator, Term, is_whole
 from jaxprox.core.problem import Problem
 from jaxprox.core.solver import Multipliers, Solver
 from jaxprox.core.splitting import Splitting, direct_index, prox_and_dual, times
-from jaxprox.core.written import count_terms, labels_of
+from jaxprox.core.written import count_terms, positions_of
 from jaxprox.linalg.linear_maps import Identity, image_like
 from jaxprox.projections._affine import AffineSet
 from jaxprox.projections._box import Clipped
@@ -60,7 +60,7 @@ def from_gradient(given: Operator, stated: Operator, x: Tree, grad: Tree) -> tup
     if count_terms(stated) <= 1 and not (len(summands) == 1 and _has_rows(summands[0])):
         return (force,) * count_terms(given)
     if is_whole(stated, x):
-        return _by_label(given, stated, _divide(stated, x, force))
+        return _by_term(given, stated, _divide(stated, x, force))
     step = _step(x, force)
     _, parts, w = prox_and_dual(stated, tree.add_scaled(x, step, force), step)
     return from_splitting(given, stated, parts, x, tree.scale(1 / step, w), grad)
@@ -73,7 +73,7 @@ def from_splitting(
     values = list(map(times, parts.units.rows, y))
     if (index := direct_index(stated._terms(x))) is not None:
         values.insert(index, tree.scale(-1, tree.add(grad, _pull(parts.terms, values, x))))
-    return _by_label(given, stated, _shares(stated, x, iter(values)))
+    return _by_term(given, stated, _shares(stated, x, iter(values)))
 
 
 def from_summands(
@@ -84,12 +84,12 @@ def from_summands(
     for summand in stated._summands():
         share = _gather(summand.g, summand.A(x), found.terms, values)
         shares.append(share if isinstance(summand.A, Identity) else _lifted(summand, share, x))
-    return _by_label(given, stated, shares)
+    return _by_term(given, stated, shares)
 
 
-def _by_label(given: Operator, stated: Operator, shares: list[Share]) -> tuple[Tree, ...]:
-    def entry(label: int) -> Tree:
-        own = [s for s, k in zip(shares, labels_of(stated), strict=True) if k == label]
+def _by_term(given: Operator, stated: Operator, shares: list[Share]) -> tuple[Tree, ...]:
+    def entry(position: int) -> Tree:
+        own = [s for s, k in zip(shares, positions_of(stated), strict=True) if k == position]
         if len(own) == 1 and own[0].rows is not None:
             return own[0].rows
         return functools.reduce(tree.add, (share.force for share in own))

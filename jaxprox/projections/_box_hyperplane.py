@@ -22,7 +22,7 @@ from jaxprox.projections._knapsack import Knapsack, solve_knapsack
 class Section(Set):
     box: Operator  # or several that are added
     plane: Plane
-    labels: tuple[int, ...] = static(default=())  # see `core.written`
+    positions: tuple[int, ...] = static(default=())  # see `core.written`
 
     _name = property(lambda self: f"box_{self.plane._name}")
     _bounds = property(lambda self: bounds_of(self.box))

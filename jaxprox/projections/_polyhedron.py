@@ -55,7 +55,7 @@ class Polyhedron(VectorSet):
     norm: Array  # about `‖A‖₂`
     lengths: Array | None = None  # of the rows as they were written
     sizes: tuple[int, ...] = static(default=())  # the rows of each polyhedron that was added
-    labels: tuple[int, ...] = static(default=())  # see `core.written`
+    positions: tuple[int, ...] = static(default=())  # see `core.written`
 
     _dimension = property(lambda self: self.A.shape[1])
 

@@ -22,6 +22,6 @@ class Composed(ClosedSum):
     """A closed sum whose multiples keep their parts in view, for later sums to find."""
 
     def __mul__(self, factor: Any) -> Operator:
-        return self.replace(parts=tuple(g * factor for g in self.parts), labels=())
+        return self.replace(parts=tuple(g * factor for g in self.parts), positions=())
 
     __rmul__ = __mul__

@@ -20,7 +20,7 @@ from jaxprox.linalg.linear_maps import LinearMap
 class Blocks(Wrapper):
     parts: tuple[Operator, ...]
     prefix: Any = static()  # the tree structure at whose leaves the parts stand
-    labels: tuple[int, ...] = static(default=())  # see `core.written`
+    positions: tuple[int, ...] = static(default=())  # see `core.written`
 
     _name = property(lambda self: "tree")
     _piecewise = property(lambda self: all(g._piecewise for g in self._inner))
@@ -76,7 +76,7 @@ class Blocks(Wrapper):
             return [Term(self)]
         direct, rest = zip(*self._each(lambda g, block: separate(g._terms(block)), x), strict=True)
         mapped = [t.after(Select(self.prefix, i)) for i, terms in enumerate(rest) for t in terms]
-        return [Term(self.replace(parts=direct, labels=())), *mapped]
+        return [Term(self.replace(parts=direct, positions=())), *mapped]
 
 
 class Select(LinearMap):
