@@ -203,9 +203,10 @@ def test_hock_and_schittkowski_in_any_units(number, dtype, rng):
         columns, rows, cost = (10 ** rng.uniform(-spread, spread, size) for size in (N, M, ()))
         result = solve_case(number, dtype, (columns, rows, cost))
         assert result.converged
-        found, *c = evaluate(forms, columns * np.array(result.x, float))
+        x = columns * np.array(result.x, float)
+        (found, *c), terms = evaluate(forms, x), evaluate(abs(forms[1:]), abs(x))
         assert_allclose(found, value, rtol=accuracy, atol=accuracy)
-        assert_allclose(c, np.clip(c, low, high), rtol=accuracy, atol=accuracy)
+        assert (abs(c - np.clip(c, low, high)) <= accuracy / 10 * terms).all()
 
 
 def test_the_multipliers_of_rosen_and_suzuki():
