@@ -134,10 +134,10 @@ def add(g: Operator, h: Any) -> Operator:
     if len(parts) == 1:
         return parts[0].replace(positions=positions) if any(positions) else parts[0]
     total, straight = Sum(parts, positions), [part for part in parts if not part._curved]
-    for part in straight:
-        if not part._convex and len(straight) > 1:
+    for term in straight:
+        if not term._convex and len(straight) > 1:
             raise ValueError(
-                f"{total._name} has no exact prox: {part._name} is not convex, and one prox after "
+                f"{total._name} has no exact prox: {term._name} is not convex, and one prox after "
                 "the other would be wrong. Move a smooth term into `fun`, or use prox.custom."
             )
     return total

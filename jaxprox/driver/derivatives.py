@@ -58,8 +58,9 @@ def differentiate(
     def grad(x: Tree) -> Tree:
         """The test's own, so that only a derivative evaluates it again."""
         formula = tree.cast(stated._evaluate(x).grad, x)
-        known = done.grad is not None
-        return with_derivatives(tree.ravel_real(x)[1](done.grad), formula) if known else formula
+        if done.grad is None:
+            return formula
+        return with_derivatives(tree.ravel_real(x)[1](done.grad), formula)
 
     parts, y = solver._dual(problem, state) or (None, [])
     if parts is None or not y:

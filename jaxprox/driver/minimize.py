@@ -184,8 +184,8 @@ def _verdict(
 ) -> tuple[Array, Array]:
     """The final status, and whether the constraints count as met."""
     x, status, g = done.steps.state.x, done.steps.status, problem.prox
-    if (met := solver._is_feasible(done.steps.state, tol)) is not None:
-        return jnp.where(jnp.isnan(tol), int(Status.NON_FINITE), status), met
+    if (feasible := solver._is_feasible(done.steps.state, tol)) is not None:
+        return jnp.where(jnp.isnan(tol), int(Status.NON_FINITE), status), feasible
     sound = tree.every(jax.tree.map(lambda v: v == v, (g, tol)))
     if g._constrains:  # sound input, yet no projection: a set is empty
         nearest = [t.g._prox(t.A(x0), jnp.zeros_like(tol)) for t in g._terms(x0) if t.g._constrains]

@@ -36,7 +36,7 @@ class Answer(NamedTuple):
 def face_of(rows: Rows, side: Array) -> ActiveSet:
     """With each row at its lower end, between its ends, or at its upper one: `side` -1, 0 or 1."""
     at_end, zero = (side != 0) | rows.fixed, rows.corner
-    value = jnp.where(at_end, jnp.where(side < 0, *rows.ends), zero)
+    value = jnp.where(at_end, jnp.where(side < 0, rows.ends[0], rows.ends[1]), zero)
     lower = jnp.where(at_end, jnp.where((side < 0) | rows.fixed, -jnp.inf, zero), rows.ends[0])
     upper = jnp.where(at_end, jnp.where((side > 0) | rows.fixed, jnp.inf, zero), rows.ends[1])
     return ActiveSet(rows.if_kink(~at_end, at_end), value, lower, upper)

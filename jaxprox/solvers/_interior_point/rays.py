@@ -31,7 +31,7 @@ def disprove(
 def _separates(model: Program, x: Array, y: Array) -> Array:
     """Farkas' lemma, for a `y` of size 1: rows that add up to 0, and bounds that add up to less."""
     rows, eps = model.rows, tree.eps(x)
-    bound = jnp.where(y < 0, *rows.domain)
+    bound = jnp.where(y < 0, rows.domain[0], rows.domain[1])
     y, bound = (jnp.where(jnp.isfinite(bound), v, 0) for v in (y, bound))
     noise = FLAT * eps * rows.adjoint(jnp.abs(y), jnp.abs(rows.A))
     pull = jnp.maximum(jnp.abs(rows.adjoint(y)) - noise, 0)
@@ -54,7 +54,7 @@ def _falls(
     ray = jnp.where(jnp.abs(ray) > eps**NEGLIGIBLE, ray, 0)
     r, size = rows.apply(ray), rows.apply(jnp.abs(ray), jnp.abs(rows.A))
     r = jnp.where(jnp.abs(r) > eps**NEGLIGIBLE * size, r, 0)
-    end = jnp.where(r < 0, *rows.ends)
+    end = jnp.where(r < 0, rows.ends[0], rows.ends[1])
     rate = rows.if_kink(end, jnp.where(jnp.isinf(end), 0, jnp.sign(r) * jnp.inf))
     far = model.q if gradient is None else gradient(x + ray * model.sizes.length / eps**0.5)
     rise, slope, beyond, terms, bend, flat = reductions.sums(
