@@ -79,9 +79,12 @@ def finish(
 
     floor, r = ROUNDING * eps / default_tol(x), rows.apply(x)  # so that such rounding passes
     nearest, bound = jnp.clip(r, lower, upper), dot(rows.dense(weights), magnitudes) > 0
-    terms = rows.apply(jnp.abs(x) + floor * reach, magnitudes) + jnp.abs(nearest)
-    forces = jnp.abs(model.q) + rows.adjoint(jnp.abs(y), magnitudes) + floor * bound * nearby
-    forces += dot(jnp.abs(model.H), jnp.abs(x))
+    extent = jnp.abs(x) + floor * reach
+    terms = rows.apply(extent, magnitudes) + jnp.abs(nearest)
+    # A multiplier that should be 0 only shrinks, so the forces at `guess` count too.
+    forces = jnp.abs(model.q) + floor * jnp.where(bound, nearby, forces)
+    forces += rows.adjoint(jnp.abs(y), magnitudes)
+    forces += dot(jnp.abs(model.H), extent)
     primal, dual, forward = reductions.peaks(
         tree.ratio(r - nearest, terms),
         tree.ratio(gradient(x) + rows.adjoint(y), forces),
