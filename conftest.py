@@ -1,15 +1,18 @@
 """Settings shared by the tests and the docstring examples."""
 
+import gc
 import importlib.metadata
 import os
 
 # The tests compile thousands of tiny programs, so compile time is what they cost. Setting this
 # variable to 0, as `make test-optimised` does, gives the compiler that users have.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
-if os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] == "1" and (
-    importlib.metadata.version("jaxlib").startswith("0.10.")  # later versions reject the flag
-):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+if os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] == "1":
+    flags = "--xla_cpu_parallel_codegen_split_count=1"
+    if importlib.metadata.version("jaxlib").startswith("0.10."):  # later versions reject this one
+        flags += " --xla_cpu_use_fusion_emitters=false"
+    os.environ.setdefault("XLA_FLAGS", flags)
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax
@@ -20,6 +23,7 @@ import pytest
 import jaxprox
 
 jax.config.update("jax_enable_x64", True)
+gc.set_threshold(100_000)  # tracing makes many objects
 
 
 @pytest.fixture(autouse=True)

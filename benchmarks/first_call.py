@@ -7,6 +7,8 @@ The phases are those that `jax.monitoring` reports: tracing outside `jit` falls 
 
 import argparse
 import collections
+import functools
+import itertools
 import json
 import statistics
 import subprocess
@@ -81,6 +83,22 @@ def wide(classes=False):
     return X, y, weight / len(y)
 
 
+def network(transform):
+    """A loss with 24 layers, under `transform`."""
+    X, y, _ = regression(80, 12)
+    rng, sizes = np.random.default_rng(1), [12, *[16] * 23, 1]
+    layers = [rng.standard_normal(shape) / 4 for shape in itertools.pairwise(sizes)]
+
+    def loss(layers):
+        return jnp.mean((functools.reduce(lambda h, w: jnp.tanh(h @ w), layers, X)[:, 0] - y) ** 2)
+
+    return transform(loss), jax.device_put(layers)
+
+
+def ten_steps(loss):
+    return lambda x0: minimize(loss, x0, tol=0, max_steps=10).x
+
+
 # Each row has a title, and a function that gives what to call followed by its arguments.
 ROWS = {
     "jaxopt": ("JAXopt under `jit`, lasso 80 × 12", peer),
@@ -90,6 +108,11 @@ ROWS = {
     "grad": ("`jax.grad` through `minimize`, that lasso", gradient),
     "lasso": ("`models.lasso`, 150 × 900", lambda: (models.lasso, *wide())),
     "logistic": ("`models.logistic`", lambda: (models.logistic, *wide(classes=True))),
+    "network": ("`minimize`, a network of 24 layers", lambda: network(ten_steps)),
+    "its_grad": (
+        "its gradient alone, under `jit`",
+        lambda: network(lambda f: jax.jit(jax.grad(f))),
+    ),
     "path": ("`models.path`", lambda: (models.path, models.lasso, *wide()[:2])),
     "cross_validate": (
         "`models.cross_validate`",

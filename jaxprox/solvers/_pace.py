@@ -56,7 +56,7 @@ def keep_pace(
         gain: the decrease that the step promised; 0 if none was taken.
         confirmed: the step was no mere rounding.
         value: `f` after the step.
-        distance: `⟨x, d⟩/⟨d, d⟩` for the `unconfined` step `d`, in the metric of the Hessian's diagonal.
+        distance: `⟨x, d⟩/⟨d, d⟩` for the `unconfined` step `d`, scaled by the Hessian's diagonal.
         squared_step: `⟨d, d⟩` in that metric: the gain that `d` would have if `f` were not flat.
         squared_norm: of `x`.
         patience: the idle steps that make a stall.
