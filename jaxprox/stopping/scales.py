@@ -35,11 +35,11 @@ def with_hessian(f: Expansion, eps: float) -> tuple[Scales, Array]:
 
 def _estimate(f: Expansion, eps: float) -> Scales:
     """The probes go first, then Ruiz's rounds. One loop serves both, to hold `f` only once."""
-    c, moves = _probes(f)
 
     def round_(carry: tuple[Scales, Array, Array]) -> tuple[Scales, Array, Array]:
         old, _, count = carry
         first, d = count == 0, old.curvature
+        c, moves = _probes(f, count.astype(jnp.uint32))  # with a fixed seed XLA would store them
         probes = jnp.where(first, moves, equilibration.probes(d, count))
         rows = jax.vmap(f.pull)(jnp.where(first, c, 0), probes)
         (noise, hidden), (following, even) = _rounding(f, rows, eps), equilibration.rescale(d, rows)
@@ -52,8 +52,8 @@ def _estimate(f: Expansion, eps: float) -> Scales:
     return iterate(round_, start, lambda carry: ~carry[1], 1 + equilibration.ROUNDS)[0][0]
 
 
-def _probes(f: Expansion) -> tuple[np.ndarray, Array]:
-    signs = equilibration.signs(f.x, 1)
+def _probes(f: Expansion, seed: Any = 0) -> tuple[np.ndarray, Array]:
+    signs = equilibration.signs(f.x, 1, seed)
     return np.array(_C, f.value.dtype), np.array(_T, f.x.dtype)[:, None] * signs * f.x[None]
 
 
