@@ -34,8 +34,8 @@ class Certificate(NamedTuple):
     at_rounding: Any = False  # the gradient is as small as it can be made
     steady: Any = True  # the curvature behind `error` holds well beyond the Newton step
     infeasible: Any = False  # there is evidence that the constraints have no point in common
-    newton_step: Array | None = None
-    curvature: Array | None = None
+    newton_step: Any = None
+    curvature: Any = None
     unbounded: Any = False  # the objective falls without end along a ray that the constraints allow
     state: Any = None  # the solver's state at a better point, if the figures are of that one
 

@@ -122,7 +122,7 @@ def _by_faces(problem: Problem, like: Tree, model: Model, damping: Array, rtol: 
         d, short = _conjugate_gradients(model, shift, face.free, -face.slope, rtol)
         z = x + d
     else:
-        start = x, face.slope, face.free, jnp.array(True), jnp.zeros_like(damping)
+        start: Any = x, face.slope, face.free, jnp.array(True), jnp.zeros_like(damping)
         (z, *_, short), _ = iterate(advance, start, lambda carry: carry[3], len(x))
     d = z - x
     linear, curvature = reductions.sums(

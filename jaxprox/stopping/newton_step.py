@@ -78,7 +78,7 @@ def certify(
     step = jnp.where((step > 0) & (step < jnp.inf), step, 1).astype(x.dtype)
     # Where the Hessian is not finite, the solver's step stands in for it.
     smooth = jnp.isfinite(sum(scales))
-    stand_in = 1 / step, jnp.abs(x) / step, 0
+    stand_in: Any = 1 / step, jnp.abs(x) / step, 0
     scales = Scales(*(jnp.where(smooth, *pair) for pair in zip(scales, stand_in, strict=True)))
     build = _by_entry if by_entry(problem, point) else _coupled
     system = build(problem, point, f, scales, step)
@@ -117,7 +117,7 @@ def certify(
     distance = jnp.maximum(jnp.maximum(jnp.abs(d), jnp.abs(rhs) * unit), lost * jnp.abs(x))
     # Beside a pole an entry is tiny too, but its step leads outward, and is the longest.
     outward = jnp.where(x * d > x * x / 4, d / unit, 0)
-    errors = (tree.ratio(distance, size + floor) for floor in (0, *floors))
+    errors = (tree.ratio(distance, total) for total in (size, *(size + v for v in floors)))
     longest, leaving, plain, *worst = reductions.peaks(d / unit, outward, *errors)
     worst = [jnp.where((leaving == longest) & (longest > 0), plain, error) for error in worst]
     sound = lambda error: jnp.where(jnp.isfinite(f.value), jnp.minimum(error, 1 / eps), jnp.nan)

@@ -26,7 +26,7 @@ def measure(f: Expansion, eps: float) -> Scales:
 def with_hessian(f: Expansion, eps: float) -> tuple[Scales, Array]:
     """For few unknowns: their scales, and the Hessian."""
     (c, moves), eye = _probes(f), np.eye(len(f.x), dtype=f.x.dtype)
-    rows = jax.vmap(f.pull)(np.pad(c, (0, len(eye))), jnp.concatenate([moves, eye]))
+    rows = jax.vmap(f.pull)(jnp.asarray(np.pad(c, (0, len(eye)))), jnp.concatenate([moves, eye]))
     (noise, hidden), hessian = _rounding(f, rows, eps), rows[len(c) :]
     parts = jnp.abs(jnp.where(eye > 0, hessian, 0)), jnp.abs(hessian * f.x[None])
     diagonal, terms = reductions.sums(*(part.T for part in parts))

@@ -5,7 +5,7 @@ The next trial is a quasi-Newton step from `y`. After a failure it is pulled bac
 which the plain step is sure to descend.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -61,12 +61,12 @@ def step(problem: Problem, state: PanocState) -> PanocState:
     mapping = (y - z) / progress.step_size
     before, after = reductions.norms(state.mapping, mapping)
     # Where values cannot tell the two points apart, or g has none, the shorter mapping wins.
-    rounding = 8 * tree.eps(state.x) * (jnp.abs(total) + jnp.abs(end.value))
+    rounding: Any = 8 * tree.eps(state.x) * (jnp.abs(total) + jnp.abs(end.value))
     rounding = rounding if problem.prox._has_value else jnp.inf
     fallen = (total < state.total - rounding) | (
         (total <= state.total + rounding) & (after < before)
     )
-    accept = plain | (fallen & (progress.status == state.status))
+    accept = plain | (fallen & (progress.status == state.progress.status))
 
     change = jnp.where(state.total < jnp.inf, mapping - state.mapping, 0)
     memory = pairs.remember(state.memory, y - state.base, change, jnp.ones_like(y))
