@@ -10,6 +10,7 @@ from jaxprox.base import tree
 from jaxprox.base.struct import Struct
 from jaxprox.core.operator import Operator, finite_part, weighted
 from jaxprox.prox._group_lasso import GroupLasso
+from jaxprox.prox._l1 import L1
 
 
 class Face(NamedTuple):
@@ -25,6 +26,10 @@ class BlockPenalty(Struct):
     @property
     def convex(self) -> bool:
         return True
+
+    @property
+    def is_l1(self) -> bool:
+        return False
 
     @property
     def widest(self) -> Array | int:
@@ -70,6 +75,10 @@ class EntryBlocks(BlockPenalty):
     @property
     def convex(self) -> bool:
         return bool(self.g._convex)
+
+    @property
+    def is_l1(self) -> bool:
+        return isinstance(self.g, L1)
 
     def take(self, indices: Array) -> BlockPenalty:
         pick = lambda v: (

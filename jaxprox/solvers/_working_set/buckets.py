@@ -72,23 +72,23 @@ class _Columns(NamedTuple):
     units: Any  # for each index: the factors of a column, of a move, and of their product
 
 
-def bucket_sizes(A: Matrix) -> list[Bucket]:
-    """The working sets for `A`, ascending to all its columns."""
+def bucket_sizes(A: Matrix, lasso: bool = False) -> list[Bucket]:
+    """The working sets for `A`, ascending to all its columns.
+
+    A `lasso` needs at most `n` of them, and any other penalty may need more.
+    """
     n, p = A.shape
     # The columns and three square matrices must fit beside the data.
     fitting = (math.sqrt(n * n + 15 * max(A.stored, _SMALL)) - n) / 6
-    # A lasso has at most `n` non-zeros.
-    most = int(min(p, max(1.4 * n, 384), _LARGEST_GRAM, max(fitting, 16)))
+    useful = max(1.4 * n, 128 if lasso and A.is_small and p > 384 else 384)
+    most = int(min(p, useful, _LARGEST_GRAM, max(fitting, 16)))
     if n * p > max(2 * A.stored + n, _TINY):  # sparse data is never dense as a whole
         most = min(most, max(p // 2, 1))
     # Above `top` a dozen sparse products cost less, and below `bottom` a pass costs more.
     top = int(min(most, math.sqrt(4e3 * A.stored / n)))
     bottom = max(64, math.sqrt(2 * A.stored / n))
-    count = (
-        min(_GRAM_BUCKETS - A.is_small, 1 + round(math.log2(max(top / bottom, 1))))
-        if top > 32
-        else 0
-    )
+    ratio = 3 if A.is_small else 2  # of one size to the last
+    count = min(_GRAM_BUCKETS, 1 + round(math.log(max(top / bottom, 1), ratio))) if top > 32 else 0
     sizes = [top, *(16 * round(s / 16) for s in np.geomspace(top or 1, bottom, count)[1:])][:count]
     buckets = [*(Bucket(size, "gram") for size in sizes[::-1]), Bucket(most, "newton")]
     if _SMALL < n * p <= A.stored + n and p // 6 >= 2 * most:
@@ -102,7 +102,10 @@ def solve(subproblem: Subproblem, *, exact: bool) -> Outcome:
 
 
 def _solve(subproblem: Subproblem, exact: bool) -> Outcome:
-    (A, curvature, model), buckets = subproblem[:3], bucket_sizes(subproblem.A)
+    (A, curvature, model), buckets = (
+        subproblem[:3],
+        bucket_sizes(subproblem.A, subproblem.model.penalty.is_l1),
+    )
     choice, p = _choose(buckets, subproblem), len(model.x)
     metrics, root = start(subproblem.lipschitz, choice.goal), jnp.sqrt(jnp.abs(curvature))
     parts = [bucket for bucket in buckets if bucket != (p, "products")]
