@@ -146,7 +146,8 @@ def _run(solver: Solver, problem: Problem, x0: Tree, settings: Settings) -> Resu
 
     done, status, met = detached(forward)
     steps, state = done.steps, done.steps.state
-    if eager is not None and not eager.differentiated and settings.unrolled_steps is None:
+    constant = settings.constant or (eager is not None and not eager.differentiated)
+    if constant and settings.unrolled_steps is None:
         x, history = state.x, steps.history
         value = done.value + solver._restate(problem)._g(x)
     elif settings.unrolled_steps is None:

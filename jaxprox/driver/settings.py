@@ -22,6 +22,7 @@ class Settings(Struct):
     monitor: Monitor
     state: Any
     unrolled_steps: int | None = static()
+    constant: bool = static(default=False)  # the caller knows that no derivative will be taken
 
 
 def as_settings(
