@@ -14,7 +14,10 @@ from jaxprox.base.struct import Struct, static
 from jaxprox.core.result import Result, Status
 from jaxprox.models._data import check_length
 from jaxprox.models._fit import Fit
-from jaxprox.models._path import Grid, as_search, walk
+from jaxprox.models._labels import class_weights
+from jaxprox.models._model import Solution
+from jaxprox.models._path import Grid, as_search
+from jaxprox.models._sweep import blank, for_loops, repeat, summary, warm_solve, written
 from jaxprox.models._task import Task
 
 
@@ -87,25 +90,49 @@ def cross_validate(
 
 @compiled_on_mesh
 def _cross_validate(task: Task, grid: Grid, folds: Folds) -> tuple[CrossValidation, Result]:
-    alphas, fold_of = grid.on(task.prepared()), folds.on(task)
+    task, fold_of, last = for_loops(task), folds.on(task), folds.count
+    alphas = grid.on(task.prepared())
 
-    def hold_out(fold: Array) -> Any:
+    def best(totals: Array) -> Array:
+        # Of equal scores the largest alpha wins, as it gives the simplest model.
+        scores = jnp.sum(totals[:last], axis=0)
+        alpha = alphas[jnp.argmin(jnp.where(jnp.isnan(scores), jnp.inf, scores))]
+        return jnp.where(jnp.all(jnp.isnan(scores)), jnp.nan, alpha)
+
+    def hold_out(fold: Array, state: Any) -> Any:
+        """One more fold than there are holds out nothing, and solves at the best alpha alone."""
         # Held-out rows get a weight of 0, so that all folds have one shape and share `X`.
-        problem, w = (
-            task.prepared(fold_of != fold),
-            jnp.where(fold_of == fold, task.row_weights(), 0),
-        )
-        totals, metrics = walk(problem, alphas, lambda s: jnp.sum(w * problem.losses(s)))
-        return totals, jnp.sum(w), metrics
+        problem = task.prepared(fold_of != fold)
+        w, first = jnp.where(fold_of == fold, task.row_weights(), 0), problem.start()
+        final, (table, solution, _) = fold == last, state
+        chosen = best(table[0])
 
-    totals, weights, metrics = lax.map(hold_out, jnp.arange(folds.count))
-    scores = jnp.sum(totals, axis=0)
-    # Of equal scores the largest alpha wins, as it gives the simplest model.
-    alpha = alphas[jnp.lexsort([-alphas, scores])[0]]
-    alpha = jnp.where(jnp.all(jnp.isnan(scores)), jnp.nan, alpha)
-    by_fold, status = tree.ratio(totals.T, weights[None]), jnp.max(metrics.status, axis=0)
-    search = CrossValidation(alphas, scores, alpha, task.fit(alpha), by_fold, fold_of, status)
-    return search, metrics
+        def solve(carry: Any, alpha: Array) -> Any:
+            solution, x0 = warm_solve(problem, jnp.where(final, chosen, alpha), carry[1], first)
+            return (solution, x0), (jnp.sum(w * problem.losses(solution)), summary(solution.result))
+
+        def visit(carry: Any, i: Array) -> Any:
+            return lax.cond(final & (i > 0), lambda c, _: (c, nothing), solve, carry, alphas[i])
+
+        (solution, _), row = lax.scan(visit, (solution, first), jnp.arange(len(alphas)))
+        return written(table, fold, row), solution, chosen
+
+    def example() -> Solution:
+        problem = task.prepared(fold_of != 0)
+        return problem.solve(alphas[0], problem.start())
+
+    solution = blank(example)
+    entry = lambda: (alphas[0], summary(solution.result))
+    nothing, table = blank(entry), blank(entry, last + 1, len(alphas))
+    table, solution, alpha = repeat(last + 1, hold_out, (table, solution, alphas[0]))
+
+    totals, metrics = jax.tree.map(lambda v: v[:last], table)
+    by_fold = tree.ratio(totals.T, class_weights(fold_of, task.row_weights(), last)[None])
+    columns = alphas, jnp.sum(totals, axis=0), by_fold, jnp.max(metrics.status, axis=0)
+    alphas, scores, by_fold, status = grid.as_given(columns)
+    return CrossValidation(
+        alphas, scores, alpha, task.as_fit(solution), by_fold, fold_of, status
+    ), metrics
 
 
 def _as_folds(folds: Any, task: Task) -> Folds:

@@ -7,10 +7,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxprox._jax.mesh import compiled_on_mesh
-from jaxprox.base import inputs, tree
+from jaxprox.base import inputs
 from jaxprox.base.struct import Struct, static
 from jaxprox.core.result import Result, Status
 from jaxprox.models._kernel_ridge import kernel_ridge, kernel_ridge_task
@@ -23,9 +24,9 @@ from jaxprox.models._lasso import (
     lasso_task,
 )
 from jaxprox.models._logistic import logistic, logistic_task
-from jaxprox.models._model import Solution
 from jaxprox.models._ridge import ridge, ridge_task
 from jaxprox.models._svm import svm, svm_task
+from jaxprox.models._sweep import blank, for_loops, repeat, summary, warm_solve, written
 from jaxprox.models._task import Prepared, Task, as_alpha
 
 # For each model with an `alpha`, the function that checks its other arguments.
@@ -58,7 +59,8 @@ class Path(Struct):
 class Grid(Struct):
     """The given alphas, or how to space the default ones."""
 
-    alphas: Array | None
+    alphas: Array | None  # descending
+    places: Array | None  # where each of those given is among them
     min_ratio: Array | None
     size: int = static()
 
@@ -68,6 +70,10 @@ class Grid(Struct):
         top, bottom = lax.stop_gradient(problem.alpha_range())
         ratio = bottom / top if self.min_ratio is None else self.min_ratio.astype(top.dtype)
         return top * ratio ** jnp.linspace(0, 1, self.size, dtype=top.dtype)
+
+    def as_given(self, rows: Any) -> Any:
+        """`rows`, which has one for each descending alpha, in the order that the user gave."""
+        return rows if self.places is None else jax.tree.map(lambda v: v[self.places], rows)
 
 
 def path(
@@ -116,6 +122,7 @@ def as_search(
     task = _as_task(model, X, y, arguments)
     if task.options.settings.state is not None:
         raise TypeError("`state` is for a single fit: here each alpha starts from the one before.")
+    places = None
     if alphas is not None:
         alphas = as_alpha(task.model, alphas, "alphas")
         if alphas.ndim != 1 or not alphas.size:
@@ -123,9 +130,14 @@ def as_search(
                 f"`alphas` must be a vector of one or more values, got shape {alphas.shape}. For "
                 "a default grid of some length, give `num_alphas`."
             )
+        xp: Any = jnp if inputs.is_traced(alphas) else np
+        order = xp.argsort(-xp.asarray(alphas))
+        alphas, places = xp.asarray(alphas)[order], xp.argsort(order)
     if min_ratio is not None:
         min_ratio = inputs.in_interval(min_ratio, "min_ratio", "(0, 1]")
-    return task.at(alphas), Grid(alphas, min_ratio, inputs.as_count(num_alphas, "num_alphas", 1))
+    return task.at(alphas), Grid(
+        alphas, places, min_ratio, inputs.as_count(num_alphas, "num_alphas", 1)
+    )
 
 
 def _as_task(model: Any, X: Any, y: Any, arguments: dict[str, Any]) -> Task:
@@ -147,31 +159,20 @@ def _as_task(model: Any, X: Any, y: Any, arguments: dict[str, Any]) -> Task:
     return _TASKS[function](**given.pop("options"), **given)
 
 
-def walk(problem: Prepared, alphas: Array, keep: Callable[[Solution], Any]) -> tuple[Any, Result]:
-    """What to `keep` of the solution at each alpha, and the metrics of each solve."""
-    first = problem.start()
-
-    def advance(x0: Array | None, alpha: Array) -> Any:
-        solution = problem.solve(alpha, x0)
-        x = solution.result.x
-        following = None if first is None else jnp.where(tree.all_finite(x), x, first)
-        return following, (keep(solution), _metrics(solution.result))
-
-    order = jnp.argsort(-alphas)
-    outputs = lax.scan(advance, first, alphas[order])[1]
-    return jax.tree.map(lambda v: v[jnp.argsort(order)], outputs)
-
-
-def _metrics(result: Result) -> Result:
-    """One set of metrics for all targets."""
-    worst = (jnp.max(v) for v in (result.status, result.residual, result.num_steps))
-    return Result(None, jnp.sum(result.value), None, *worst, None, None)  # type: ignore[call-arg]
-
-
 @compiled_on_mesh
 def _path(task: Task, grid: Grid) -> tuple[Path, Result]:
-    problem = task.prepared()
-    alphas = grid.on(problem)
-    (coefs, intercepts), metrics = walk(problem, alphas, lambda solution: solution[:2])
-    fits = Path(alphas, coefs, intercepts, metrics.value, metrics.status, metrics.num_steps)
-    return fits, metrics
+    problem = for_loops(task).prepared()
+    alphas, first = grid.on(problem), problem.start()
+    solve = lambda alpha, x0: warm_solve(problem, alpha, x0, first)
+    keep = lambda solution: (solution.coef, solution.intercept, summary(solution.result))
+
+    def advance(i: Array, state: Any) -> Any:
+        solution, x0 = solve(alphas[i], state[0])
+        return x0, written(state[1], i, keep(solution))
+
+    rows = blank(lambda: keep(solve(alphas[0], first)[0]), len(alphas))
+    rows = repeat(len(alphas), advance, (first, rows))[1]
+    alphas, (coefs, intercepts, metrics) = grid.as_given((alphas, rows))
+    return Path(
+        alphas, coefs, intercepts, metrics.value, metrics.status, metrics.num_steps
+    ), metrics

@@ -64,11 +64,13 @@ class Task(Struct):
 
     def fit(self, alpha: Array) -> Fit:
         problem = self.prepared()
-        solution = problem.solve(alpha, problem.start())
+        return self.as_fit(problem.solve(alpha, problem.start()))
+
+    def as_fit(self, solution: Solution) -> Fit:
         coef, intercept, result, _ = solution
-        predictor = self.model.predictor(problem.X, solution)
+        predictor = self.model.predictor(data.widened(self.X), solution)
         kind = self.X.shape[1], intercept.shape, self.model.probabilistic
-        x = coef.T if problem.y.ndim == 2 else coef
+        x = coef.T if result.status.ndim else coef
         return Fit(coef, intercept, result.replace(x=x), self.classes, predictor, *kind)
 
     def report(self, result: Result, stacklevel: int) -> None:

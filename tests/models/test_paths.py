@@ -14,12 +14,8 @@ from jaxprox.models._path import as_search
 X, Y = load_diabetes(return_X_y=True, scaled=False)
 
 
-def test_the_lasso_path_starts_at_alpha_max_and_compiles_once(compilations, caplog):
-    with jax.log_compiles():
-        fits = models.path(models.lasso, X, Y, num_alphas=20)
-    # Moving an array to the device may compile a `stage`.
-    programs = [m for m in caplog.messages if m.startswith("Compiling") and "stage" not in m]
-    assert len([m for m in programs if "442" in m]) == 1
+def test_the_lasso_path_starts_at_alpha_max_and_compiles_once(compilations):
+    fits = models.path(models.lasso, X, Y, num_alphas=20)
     centred = X - X.mean(0), Y - Y.mean()
     alphas, coefs, _ = linear_model.lasso_path(*centred, alphas=20, tol=1e-12, max_iter=10**6)
     np.testing.assert_allclose(fits.alphas, alphas)
@@ -86,3 +82,44 @@ def test_cross_validation_on_rows_sorted_by_label():
     np.testing.assert_allclose(search.fold_scores[1, 0], expected, rtol=1e-6)
     assert search.converged.all() and search.alpha == 0.01
     assert np.mean(search.fit.predict(data) == names) > 0.95
+
+
+@pytest.mark.parametrize("search", [models.path, models.cross_validate])
+def test_a_search_holds_one_copy_of_the_solve(search):
+    wide = np.c_[X, X**2]
+    lowered = lambda fn: jax.jit(fn).lower(Y).as_text()
+    one, many = (
+        lowered(lambda y: models.lasso(wide, y, 1.0)),
+        lowered(lambda y: search(models.lasso, wide, y)),
+    )
+    assert many.count("stablehlo.") < 1.25 * one.count("stablehlo.")
+
+
+def test_cross_validation_is_the_same_under_grad_and_has_the_derivatives_of_its_fits():
+    alphas, folds = np.array([3.0, 0.3, 30.0]), np.arange(len(X)) % 2
+
+    def both(alphas):
+        search = models.cross_validate(models.lasso, X, Y, alphas, folds)
+        return search.scores[0] + search.fit.coef.sum(), search
+
+    slopes, search = jax.jit(jax.grad(both, has_aux=True))(alphas)
+    plain = both(alphas)[1]
+    np.testing.assert_allclose(search.scores, plain.scores)
+    np.testing.assert_allclose(search.fit.coef, plain.fit.coef, atol=1e-8)
+
+    def fitted(rows, alpha):
+        """The fit, and its derivative in alpha by the closed form on the support."""
+        fit = linear_model.Lasso(alpha, tol=1e-14, max_iter=10**6).fit(X[rows], Y[rows])
+        used, slope = fit.coef_ != 0, np.zeros(10)
+        slope[used] = -np.linalg.solve(np.cov(X[rows][:, used].T, ddof=0), np.sign(fit.coef_[used]))
+        return fit, slope
+
+    expected = np.zeros(3)
+    for fold in 0, 1:
+        (fit, slope), held = fitted(folds != fold, 3.0), folds == fold
+        moves = (X[held] - X[~held].mean(0)) @ slope
+        expected[0] += (fit.predict(X[held]) - Y[held]) @ moves / len(X)
+    fit, slope = fitted(folds >= 0, float(search.alpha))
+    expected[search.scores.argmin()] += slope.sum()
+    np.testing.assert_allclose(search.fit.coef, fit.coef_, atol=1e-6)
+    np.testing.assert_allclose(slopes, expected, rtol=1e-5)

@@ -1,0 +1,62 @@
+"""Many fits in a loop that holds one copy of the solve: for a path, and for cross-validation."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprox._jax.eager import in_slices, outermost
+from jaxprox.base import tree
+from jaxprox.core.result import Result
+from jaxprox.models._model import Solution
+from jaxprox.models._options import Options
+from jaxprox.models._task import Prepared, Task
+
+State = TypeVar("State")
+
+
+def for_loops(task: Task) -> Task:
+    """Tell the solves if no derivative is being taken, which they cannot see from inside a loop."""
+    return task.replace(options=Options(task.options.settings.replace(constant=_is_constant())))
+
+
+def repeat(count: int, step: Callable[[Array, State], State], state: State) -> State:
+    """`lax.fori_loop`, which in a plain call hands control to Python now and then."""
+    if not _is_constant():
+        return lax.fori_loop(0, count, step, state)
+
+    def advance(carry: tuple[Array, State], allowance: Array) -> tuple[Array, State]:
+        end = carry[0] + jnp.minimum(allowance, count - carry[0])
+        return end, lax.fori_loop(carry[0], end, step, carry[1])
+
+    return in_slices(advance, (jnp.int32(0), state), lambda carry: carry[0] < count)[1]
+
+
+def warm_solve(problem: Prepared, alpha: Array, x0: Any, first: Any) -> tuple[Solution, Any]:
+    """The solution from `x0`, and the next start: that solution, or if it failed the `first`."""
+    solution = problem.solve(alpha, x0)
+    x = solution.result.x
+    return solution, None if first is None else jnp.where(tree.all_finite(x), x, first)
+
+
+def summary(result: Result) -> Result:
+    """One set of metrics for all targets."""
+    worst = (jnp.max(v) for v in (result.status, result.residual, result.num_steps))
+    return Result(None, jnp.sum(result.value), None, *worst, None, None)  # type: ignore[call-arg]
+
+
+def blank(make: Callable[[], Any], *counts: int) -> Any:
+    """Zeros like `make()`, with leading axes of those lengths."""
+    return jax.tree.map(lambda v: jnp.zeros((*counts, *v.shape), v.dtype), jax.eval_shape(make))
+
+
+def written(rows: Any, index: Array, row: Any) -> Any:
+    put = lambda a, v: lax.dynamic_update_index_in_dim(a, v, index, 0, allow_negative_indices=False)
+    return jax.tree.map(put, rows, row)
+
+
+def _is_constant() -> bool:
+    call = outermost()
+    return call is not None and not call.differentiated
