@@ -4,6 +4,7 @@ Such a call needs no derivative rule, may choose its compiler options, and can h
 Python between slices of its main loop, so that Ctrl-C stops it.
 """
 
+import concurrent.futures
 import contextvars
 import functools
 import time
@@ -120,6 +121,17 @@ def _evaluating() -> Any:
         return jaxprs.find_top_trace(())
 
 
+def _compile_together(pieces: Any, values: list[Any], with_after: bool) -> None:
+    """Compile the short pieces in a thread, while Python lowers the long one."""
+    made, state = pieces.before.eval_shape(values)
+    short = [pieces.before.lower(values)]
+    short += [pieces.after.lower(values, made, state)] if with_after else []
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        for lowered in short:
+            pool.submit(lowered.compile)
+        pieces.advance.lower(values, made, np.int32(1), state).compile()
+
+
 class _Plan:
     """One traced call, as programs for what comes before its main loop, a slice, and the rest."""
 
@@ -143,6 +155,9 @@ class _Plan:
         self.pieces = found = cut(closed, _MARK, differentiated)
         if found is not None:
             self.pieces = Pieces(tuned(found.before), tuned(found.advance), last(found.after))
+            # Only then do bare shapes stand for the arrays, so that the calls find these programs.
+            if not any(getattr(v, "committed", False) for v in values):
+                _compile_together(self.pieces, values, last is tuned)
 
     def __call__(self, leaves: list[Any], values: list[Any]) -> Any:
         if self.pieces is None:
