@@ -7,10 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxprox.base import tree
 from jaxprox.base.loop import iterate
 from jaxprox.core.expansion import Expansion
+from jaxprox.core.loss import LinearLoss
 from jaxprox.core.solver import Scales
 from jaxprox.linalg import equilibration, reductions
+from jaxprox.linalg.linear_maps import Matrix
 
 FEW = 32  # up to so many unknowns, a product for each gives the exact diagonal of the Hessian
 # Each probe is `c·∇f + t·H(±x)`. No factor is a power of 2, so each rounds the terms anew.
@@ -31,6 +34,17 @@ def with_hessian(f: Expansion, eps: float) -> tuple[Scales, Array]:
     parts = jnp.abs(jnp.where(eye > 0, hessian, 0)), jnp.abs(hessian * f.x[None])
     diagonal, terms = reductions.sums(*(part.T for part in parts))
     return Scales(diagonal, jnp.maximum(hidden, terms), noise), hessian
+
+
+def with_row_terms(scales: Scales, loss: Any, x: Any) -> Scales:
+    """On symmetric data the rows' terms cancel with no rounding, so that no probe shows them."""
+    plain = isinstance(loss, LinearLoss) and isinstance(loss.A, Matrix)
+    if not plain or x.ndim != 1 or tree.is_complex((x, loss)):
+        return scales
+    terms = loss.A.column_norms(loss._slope(loss.A(x)) ** 2).astype(x.dtype)
+    return scales._replace(
+        coupling=jnp.maximum(scales.coupling, jnp.where(terms < jnp.inf, terms, 0))
+    )
 
 
 def _estimate(f: Expansion, eps: float) -> Scales:

@@ -72,6 +72,7 @@ def certify(
     def examine(x: Array) -> tuple[Certificate, Array]:
         f = expand(problem, unravel(x))
         units, hessian = scales.with_hessian(f, eps)
+        units = scales.with_row_terms(units, problem.fun, unravel(x))
         return test(unravel(x), f, units, hessian), hessian
 
     return examine(x)[0] if problem._quadratic else _if_steady(examine, x, tol)
