@@ -63,7 +63,7 @@ def cross_validate(
     min_ratio: Any = None,
     **arguments: Any,
 ) -> CrossValidation:
-    """Score a `path` on each held-out fold, and fit all rows at the best alpha, in one program.
+    """Score a `path` on each held-out fold, and fit all rows at the best alpha, in one loop.
 
     Args:
         model: as for `path`, like all but `folds`.

@@ -86,7 +86,7 @@ def path(
     min_ratio: Any = None,
     **arguments: Any,
 ) -> Path:
-    """Fit `model` at each alpha, from the largest down with warm starts, in one compiled program.
+    """Fit `model` at each alpha, from the largest down with warm starts, in one compiled loop.
 
     Args:
         model: a function of `models` that takes an `alpha`, or a `functools.partial` of one.

@@ -56,7 +56,7 @@ class Standard(Struct):
 
 
 def standardize(X: Matrix, w: Array, intercept: bool, exact: bool = False) -> Standard:
-    """`exact` centres to the last digit. Then, and in float32, a dense `X` is centred in a copy."""
+    """`exact` centres to the last digit. Then, in float32 or if small, a dense `X` is copied."""
     frozen, w = lax.stop_gradient((X, w))
     center = (_means if exact else _rough_means)(frozen, w) if intercept else None
     spread = _spreads(frozen, w, center)
@@ -68,8 +68,8 @@ def standardize(X: Matrix, w: Array, intercept: bool, exact: bool = False) -> St
     # A squared penalty divides by the square of the scale.
     least = (jnp.finfo(X.dtype).tiny / tree.eps(scale)) ** 0.5
     scale = jnp.where(jnp.isfinite(scale), jnp.maximum(scale, least), jnp.nan)
-    copied = isinstance(X, Dense) and (exact or X.dtype == jnp.float32 or X.is_small)
-    if center is not None and copied:
+    copied = exact or X.dtype == jnp.float32 or X.is_small
+    if center is not None and isinstance(X, Dense) and copied:
         centred = X.array - center[None]
         if exact:  # what the rounding of a large centre leaves would count towards the rank
             centred -= lax.stop_gradient(dot(jnp.broadcast_to(w, len(centred)), centred))[None]

@@ -52,3 +52,14 @@ def test_a_concave_function_ends_at_a_vertex_that_is_a_local_minimum(rng):
     assert result.converged and isinstance(result.state, WorkingSetState)
     x = np.asarray(result.x)
     assert (np.abs(x) == 1).all() and (x * (X.T @ (X @ x)) > 0).all()
+
+
+def test_a_loss_that_is_concave_in_some_rows_still_converges_like_newtons_method(rng):
+    X, y = rng.normal(size=(400, 200)), 3 * rng.normal(size=400)
+    f = lambda x: jnp.sum(jnp.log1p((X @ x - y) ** 2))
+    result = minimize(f, np.zeros(200), prox=prox.l1(5.0))
+    # With the concave rows' curvature turned over, the rate is linear and this takes hundreds.
+    assert result.converged and isinstance(result.state, WorkingSetState) and result.num_steps < 128
+    x = np.asarray(result.x)
+    grad = X.T @ (2 * (X @ x - y) / (1 + (X @ x - y) ** 2))
+    assert np.where(x, np.abs(grad + 5 * np.sign(x)), np.abs(grad) - 5).max() < 1e-6

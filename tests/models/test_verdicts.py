@@ -54,7 +54,8 @@ def test_separable_classes_have_no_fit_without_a_penalty(column, labels, dtype):
     X = np.array(column, dtype)[:, None]
     with pytest.warns(ConvergenceWarning, match="the classes are separable"):
         assert models.logistic(X, labels, 0.0).result.status == Status.DIVERGED
-    assert models.logistic(X, labels, 0.01).result.converged
+    for alpha in 0.003, 0.01, 0.1:  # by symmetry the first has an intercept of 0
+        assert models.logistic(X, labels, alpha).result.converged
 
 
 @pytest.mark.parametrize("count", [2, 3])

@@ -23,7 +23,7 @@ from jaxprox import (
 from jaxprox.diagnostics._duality_gap import duality_gap
 from jaxprox.linalg.design import Design
 from jaxprox.linalg.linear_maps import as_linear
-from jaxprox.solvers._working_set import buckets, suits
+from jaxprox.solvers._working_set import buckets, columns, suits
 
 N, P = 40, 150
 KINDS = ["plain", "scaled", "repeated", "collinear", "offset", "huge", "tiny"]
@@ -243,3 +243,27 @@ def test_scope():
     unrolled = lambda w: solve(losses.least_squares(X[:, :4], y), prox.l1(w), diff="unroll").value
     with pytest.raises(ValueError, match="unroll"):
         jax.grad(unrolled)(1.0)
+
+
+@pytest.mark.parametrize("need", [62, 63, 64])
+def test_a_nearly_full_working_set_leaves_out_no_column_that_it_needs(need):
+    priority = np.r_[np.full(62, 3.5), np.linspace(1.4, 1.3, need - 62), np.linspace(0.9, 0, 99)]
+    indices = columns.largest(jnp.asarray(priority, np.float32), need, 64, 64)
+    np.testing.assert_array_equal(indices[:need], np.arange(need))
+
+
+def test_products_among_a_few_columns_of_a_large_matrix(rng):
+    X, curvature = rng.normal(size=(300, 1000)), rng.random(300)
+    product = jax.jit(lambda A, chosen, v: columns.hessian_among(A, curvature, chosen)(v))
+    for share in 0.02, 0.5:  # few enough to gather, and too many
+        chosen = rng.random(1000) < share
+        v = chosen * rng.normal(size=1000)
+        expected = X.T @ (curvature * (X @ v))
+        np.testing.assert_allclose(product(as_linear(X, "X"), chosen, v)[chosen], expected[chosen])
+
+
+def test_large_data_takes_its_own_way_to_the_same_answer():
+    X, y = data(n=130, p=2100)
+    result, f, g = lasso(X, y, 0.02)
+    assert not f.A.is_small and np.count_nonzero(result.x) > 64
+    assert_stationary(result.x, X.T @ (X @ result.x - y), g, 1e-7)

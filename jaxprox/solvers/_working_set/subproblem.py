@@ -27,7 +27,7 @@ class QuadraticModel(Struct):
     x: Array
     grad: Array
     penalty: BlockPenalty
-    movable: Array  # false for a filler
+    movable: Any  # false for a filler
     metric: Array  # about the diagonal of `H`: positive, and the same throughout a block
     convex: bool = static()  # `H` is sure to be positive semidefinite
 
@@ -101,8 +101,10 @@ def accelerate(
             move * (grad - slope), pull * move, pull * (z - last), metric * blur * blur
         )
         lost = length <= rounding
-        if not model.convex:  # where it curves downward by more than rounding, go no further
-            lost |= secant < -len(z) * jnp.sqrt(length) * jnp.sqrt(rounding)
+        if not model.convex:
+            # Downward curvature leads off a saddle, but the model holds for only part of that way.
+            downward = secant < -len(z) * jnp.sqrt(length) * jnp.sqrt(rounding)
+            lost |= downward & (count + 1 >= _BURST)
         # The trace of `H` bounds its largest eigenvalue.
         fits = (secant <= lipschitz * length) | lost | (lipschitz >= len(z))
         _, t, beta = momentum_step(t, None, None, progress < 0)
