@@ -4,6 +4,7 @@ import functools
 import math
 from typing import Any, Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -112,7 +113,8 @@ def _solve(subproblem: Subproblem, exact: bool) -> Outcome:
 
     def on_part() -> tuple[Any, ...]:
         # What the buckets have in common stays outside them, where it is compiled once.
-        if A.is_small and isinstance(model.penalty, EntryBlocks):  # slower, but compiles nothing
+        # `top_k` compiles nothing. It is slow on many columns, and gathers a sharded batch.
+        if A.is_small and isinstance(model.penalty, EntryBlocks) and jax.device_count() == 1:
             indices = lax.top_k(choice.priority, parts[-1].size)[1]
             chosen = model.take(indices).replace(movable=np.True_)
         else:
