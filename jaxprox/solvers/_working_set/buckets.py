@@ -88,7 +88,7 @@ def bucket_sizes(A: Matrix, lasso: bool = False) -> list[Bucket]:
     # Above `top` a dozen sparse products cost less, and below `bottom` a pass costs more.
     top = int(min(most, math.sqrt(4e3 * A.stored / n)))
     bottom = max(64, math.sqrt(2 * A.stored / n))
-    ratio = 3 if A.is_small else 2  # of one size to the last
+    ratio = 2.5 if A.is_small else 2  # of one size to the last
     count = min(_GRAM_BUCKETS, 1 + round(math.log(max(top / bottom, 1), ratio))) if top > 32 else 0
     sizes = [top, *(16 * round(s / 16) for s in np.geomspace(top or 1, bottom, count)[1:])][:count]
     buckets = [*(Bucket(size, "gram") for size in sizes[::-1]), Bucket(most, "newton")]
