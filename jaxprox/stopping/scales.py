@@ -29,7 +29,7 @@ def measure(f: Expansion, eps: float) -> Scales:
 def with_hessian(f: Expansion, eps: float) -> tuple[Scales, Array]:
     """For few unknowns: their scales, and the Hessian."""
     (c, moves), eye = _probes(f), np.eye(len(f.x), dtype=f.x.dtype)
-    rows = jax.vmap(f.pull)(np.pad(c, (0, len(eye))), jnp.concatenate([moves, eye]))
+    rows = jax.vmap(f.pull)(jnp.asarray(np.pad(c, (0, len(eye)))), jnp.concatenate([moves, eye]))
     (noise, hidden), hessian = _rounding(f, rows, eps), rows[len(c) :]
     parts = jnp.abs(jnp.where(eye > 0, hessian, 0)), jnp.abs(hessian * f.x[None])
     diagonal, terms = reductions.sums(*(part.T for part in parts))
@@ -49,11 +49,11 @@ def with_row_terms(scales: Scales, loss: Any, x: Any) -> Scales:
 
 def _estimate(f: Expansion, eps: float) -> Scales:
     """The probes go first, then Ruiz's rounds. One loop serves both, to hold `f` only once."""
-    c, moves = _probes(f)
 
     def round_(carry: tuple[Scales, Array, Array]) -> tuple[Scales, Array, Array]:
         old, _, count = carry
         first, d = count == 0, old.curvature
+        c, moves = _probes(f, count.astype(jnp.uint32))  # with a fixed seed XLA would store them
         probes = jnp.where(first, moves, equilibration.probes(d, count))
         rows = jax.vmap(f.pull)(jnp.where(first, c, 0), probes)
         (noise, hidden), (following, even) = _rounding(f, rows, eps), equilibration.rescale(d, rows)
@@ -66,8 +66,8 @@ def _estimate(f: Expansion, eps: float) -> Scales:
     return iterate(round_, start, lambda carry: ~carry[1], 1 + equilibration.ROUNDS)[0][0]
 
 
-def _probes(f: Expansion) -> tuple[np.ndarray, Array]:
-    signs = equilibration.signs(f.x, 1)
+def _probes(f: Expansion, seed: Any = 0) -> tuple[np.ndarray, Array]:
+    signs = equilibration.signs(f.x, 1, seed)
     return np.array(_C, f.value.dtype), np.array(_T, f.x.dtype)[:, None] * signs * f.x[None]
 
 
