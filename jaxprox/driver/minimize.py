@@ -149,7 +149,8 @@ def _run(solver: Solver, problem: Problem, x0: Tree, settings: Settings) -> Resu
     in_turns = solver._sequential and eager is None and not settings.monitor.on
     done, status, met = detached(lambda: one_at_a_time(forward) if in_turns else forward())
     steps, state = done.steps, done.steps.state
-    if eager is not None and not eager.differentiated and settings.unrolled_steps is None:
+    constant = settings.constant or (eager is not None and not eager.differentiated)
+    if constant and settings.unrolled_steps is None:
         x, history = state.x, steps.history
         value = done.value + solver._restate(problem)._g(x)
         multipliers = at_state(solver, problem, state, done.grad)
