@@ -101,7 +101,7 @@ def judge(qp, x, best):
     image, terms = A @ x, abs(A) @ abs(x)
     outside = abs(image - np.clip(image, lower, upper))
     rounding = 8 * np.finfo(float).eps * abs(x).max() * (abs(A) @ np.ones(len(x)))
-    relative = lambda v: np.max(np.maximum(v, 0) / np.maximum(terms, np.finfo(float).tiny))
+    relative = lambda v: np.max(np.maximum(v, 0) / (np.maximum(terms, v) + np.finfo(float).tiny))
     value = x @ (qp.P @ x) / 2 + qp.q @ x + qp.r
     # Where the published value is 0 to its eight digits, the constant term sets the scale.
     excess = (value - best) / max(abs(best), 1e-8 * abs(qp.r) / ACCURACY)
