@@ -146,8 +146,8 @@ class _Plan:
                 _call.reset(token)
 
         closed, shapes = jax.make_jaxpr(flat, return_shape=True)(*values)
-        self.structure, self.differentiated = jax.tree.structure(shapes), differentiated
-        self.allowance = 1.0
+        self.structure: Any = jax.tree.structure(shapes)
+        self.differentiated, self.allowance = differentiated, 1.0
         # A derivative may be run later inside the user's `jit`, where options are an error.
         tuned = functools.partial(jax.jit, compiler_options=options_for(closed.jaxpr))
         last = jax.jit if differentiated else tuned

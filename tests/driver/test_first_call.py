@@ -32,12 +32,12 @@ def curve(y):
 
 # Compile time follows the size of the lowered program. Each budget is within a tenth of that size.
 BUDGETS = {
-    "minimize": (lambda w: lasso(w).x, 0),
-    "curve": (lambda w: curve(w * B).x, 0),
-    "fista": (lambda w: lasso(w, solver=solvers.fista()).x, 0),
-    "grad": (jax.grad(lambda w: lasso(w).x.sum()), 0),
-    "lasso": (lambda w: models.lasso(WIDE, TARGET, w).coef, 0),
-    "logistic": (lambda w: models.logistic(WIDE, TARGET > 0, w).coef, 0),
+    "minimize": (lambda w: lasso(w).x, 2700),
+    "curve": (lambda w: curve(w * B).x, 2600),
+    "fista": (lambda w: lasso(w, solver=solvers.fista()).x, 2550),
+    "grad": (jax.grad(lambda w: lasso(w).x.sum()), 3200),
+    "lasso": (lambda w: models.lasso(WIDE, TARGET, w).coef, 3600),
+    "logistic": (lambda w: models.logistic(WIDE, TARGET > 0, w).coef, 4150),
 }
 
 
