@@ -206,7 +206,9 @@ def test_hock_and_schittkowski_in_any_units(number, dtype, rng):
         x = columns * np.array(result.x, float)
         (found, *c), terms = evaluate(forms, x), evaluate(abs(forms[1:]), abs(x))
         assert_allclose(found, value, rtol=accuracy, atol=accuracy)
-        assert (abs(c - np.clip(c, low, high)) <= accuracy / 10 * terms).all()
+        # A row holds to `tol` of `|c| + Σ|xᵢ·∂c/∂xᵢ|`: for a quartic, at most 5 times its terms.
+        tol = 1e-9 if dtype is np.float64 else 5e-6
+        assert (abs(c - np.clip(c, low, high)) <= 5 * tol * terms).all()
 
 
 def test_the_multipliers_of_rosen_and_suzuki():
