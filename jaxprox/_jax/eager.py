@@ -25,6 +25,7 @@ from jaxprox.base.struct import Struct, static
 State = TypeVar("State")
 
 _MARK = "in_slices"
+_TRANSFORMS = "JVPTrace", "LinearizeTrace", "BatchTrace"  # which run each operation at once
 _SLICE = 0.2  # seconds
 _GROWTH = 8  # of a slice over the last, whose time may be mostly overhead
 _PLANS = 512  # for each function
@@ -102,13 +103,15 @@ def _settings() -> _Settings:
 def _concrete(leaves: list[Any]) -> list[Any] | None:
     """The values of `leaves` if they can be had now, on one device: no derivative hides them."""
     try:
-        if jaxprs.find_top_trace(()) is not _evaluating():
-            if is_traced(lax.stop_gradient(np.float32(0))):  # a program is being staged
-                return None
-            if is_traced(leaves):
-                leaves = [lax.stop_gradient(v) if is_traced(v) else v for v in leaves]
+        trace = jaxprs.find_top_trace(())
+        while type(trace).__name__ in _TRANSFORMS:
+            trace = trace.parent_trace
+        if trace is not _evaluating():  # a program is being staged
+            return None
     except (AttributeError, TypeError):  # JAX has changed
         return None
+    if is_traced(leaves):
+        leaves = [lax.stop_gradient(v) if is_traced(v) else v for v in leaves]
     if is_traced(leaves) or not jax.sharding.get_abstract_mesh().empty:
         return None
     spread = lambda v: isinstance(v, Array) and len(v.sharding.device_set) > 1

@@ -137,6 +137,13 @@ def test_a_program_is_cut_at_its_loop_and_runs_whole_if_it_cannot_be(monkeypatch
     assert eager.eager_jit(count)(limit) == 200
 
 
+def test_a_bare_derivative_counts_as_outside_jit():
+    seen = []
+    double = eager.eager_jit(lambda x: seen.append(eager.outermost()) or 2 * x)
+    assert jax.grad(double)(1.0) == jax.jacfwd(double)(np.float32(1)) == 2
+    assert [call.differentiated for call in seen] == [True, True]
+
+
 def test_a_change_of_jaxs_settings_is_seen():
     dtype = eager.eager_jit(lambda x: jnp.ones(()) + 0 * x)
     assert dtype(np.float32(1)).dtype == np.float64
