@@ -66,8 +66,9 @@ def keep_pace(
     idle = jnp.where(progress, 0, pace.idle + jnp.where(gain > 0, 1, patience))
     least = jnp.where(confirmed, gain, jnp.minimum(pace.least, gain))
     # On the way to a minimum, x grows geometrically in lengths of the step. Down a tail such as
-    # exp(−x) it grows by about one, until rounding or underflow hides the slope.
-    outward = (distance > 0) & (distance < pace.distance + 3) & (gain < _FADE * pace.gain)
+    # exp(−x) it grows by about one, until rounding or underflow hides the slope. Below 1, the step
+    # has only crossed 0.
+    outward = (distance > 1) & (distance < pace.distance + 3) & (gain < _FADE * pace.gain)
     fading = jnp.where(outward, pace.fading + 1, 0)
     lost = gain <= jnp.maximum(2 * info.eps * (jnp.abs(value) + squared_step), info.tiny / info.eps)
     status = status_if(

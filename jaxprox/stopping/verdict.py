@@ -94,8 +94,11 @@ def _if_steady(
         d = old.newton_step
         found, there = examine(jnp.where(looks == 0, x, x + _STEADY_STEPS * d))
         along = d[:, None] * d[None]
-        curvature, change = reductions.sums(*((along * h).ravel() for h in (here, there - here)))
-        steady = old.steady & (jnp.abs(change) <= jnp.abs(curvature) / 2)
+        terms, changes = ((along * h).ravel() for h in (here, there - here))
+        # Where the Hessian varies at all, the two may agree by the luck of their rounding.
+        blur = jnp.where(changes == 0, 0, newton_step.ROUNDING * tree.eps(x) * jnp.abs(terms))
+        curvature, change, rounding = reductions.sums(terms, changes, blur)
+        steady = old.steady & (jnp.abs(change) + rounding <= jnp.abs(curvature) / 2)
         return tree.where(looks == 0, found, old._replace(steady=steady)), there, looks + 1
 
     def doubtful(carry: tuple[Certificate, Array, Array]) -> Array:

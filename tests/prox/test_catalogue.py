@@ -17,7 +17,8 @@ every_case = pytest.mark.parametrize("name", CATALOGUE)
 
 def test_every_public_operator_is_in_the_catalogue():
     assert set(prox.__all__) - set(PENALTIES) == {"soft_threshold"}
-    assert set(projections.__all__) == {name.split(":")[0] for name in SETS}
+    # `constraint` has no projection, so only the solvers' tests can take it.
+    assert set(projections.__all__) - {"constraint"} == {name.split(":")[0] for name in SETS}
 
 
 @every_case
