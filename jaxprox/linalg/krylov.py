@@ -88,7 +88,8 @@ def smoothed_cg(
         ending = jnp.where((curvature <= eps**2 * length) & ~null, UNBOUNDED, ending).astype(
             jnp.int32
         )
-        return vectors, following, (1 - weight) * least, ending
+        # Not `(1 − weight)·least`, which a large fall would round to 0.
+        return vectors, following, weight * following, ending
 
     start = jnp.stack([0 * r, 0 * r, r, r]), first, first, jnp.int32(GOING)
     unfinished = lambda carry: (carry[3] == GOING) & (carry[2] > rtol**2 * first)

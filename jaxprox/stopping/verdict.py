@@ -17,6 +17,7 @@ from jaxprox.linalg import reductions
 from jaxprox.stopping import kkt, newton_step, scales
 
 _LEAST_PRODUCTS = 12  # find the few flat directions of a large problem, even after a warm start
+_BLUR = newton_step.NOISE * newton_step.ROUNDING  # of a curvature, in eps of its terms
 _STEADY_STEPS = 8  # one may land where rounding happens to be the same
 
 
@@ -96,7 +97,7 @@ def _if_steady(
         along = d[:, None] * d[None]
         terms, changes = ((along * h).ravel() for h in (here, there - here))
         # Where the Hessian varies at all, the two may agree by the luck of their rounding.
-        blur = jnp.where(changes == 0, 0, newton_step.ROUNDING * tree.eps(x) * jnp.abs(terms))
+        blur = jnp.where(changes == 0, 0, _BLUR * tree.eps(x) * jnp.abs(terms))
         curvature, change, rounding = reductions.sums(terms, changes, blur)
         steady = old.steady & (jnp.abs(change) + rounding <= jnp.abs(curvature) / 2)
         return tree.where(looks == 0, found, old._replace(steady=steady)), there, looks + 1
