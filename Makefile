@@ -7,8 +7,9 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.examples
 	$(BIN)/python examples/demo.py
 
+# TESTS names some of them; by default all run.
 test: $(VENV)/.test
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -n 2 --dist worksteal $(TESTS)
 
 # `make test` turns most of XLA's optimisations off. These depend on rounding, so they run again.
 test-optimised: $(VENV)/.test
