@@ -11,6 +11,7 @@ import scipy.special
 from numpy.testing import assert_array_equal
 
 from jaxprox import losses, minimize, projections, prox, solvers
+from jaxprox.stopping import newton_step
 
 ACCURACY = {np.float64: 1e-7, np.float32: 1e-3}
 WEIGHT = 0.3
@@ -95,11 +96,14 @@ def test_ill_conditioning_is_solved_or_admitted(dtype, solver):
     expected = np.linalg.solve(np.float64(Q), -np.float64(c)[..., None])[..., 0]
     solve = lambda Q, c: minimize(lambda x: x @ Q @ x / 2 + c @ x, 0 * c, solver=solver)
     result = jax.jit(jax.vmap(solve))(Q, c)
-    errors = np.abs(result.x - expected).max(1) / np.abs(expected).max(1)
+    sizes = np.abs(expected) + np.einsum("kij,kj->ki", abs(Q), abs(expected)) / Q.diagonal(0, 1, 2)
+    errors = np.abs((result.x - expected) / sizes).max(1)
     assert result.converged[conditions * np.finfo(dtype).eps < 1e-3].all()
     # Rounding `Q` changes its eigenvalues by eps, so below that it is as singular as any matrix.
     regular = conditions * np.finfo(dtype).eps < 1
-    assert errors[result.converged & regular].max() <= {np.float64: 1e-6, np.float32: 2e-2}[dtype]
+    # In float32 rounding limits these, so the promise is √tol of each size, by a noisy estimate.
+    allowed = {np.float64: 1e-7, np.float32: newton_step.NOISE * 5e-6**0.5}[dtype]
+    assert errors[result.converged & regular].max() <= allowed
     miss = np.float64(result.x) - expected
     excess, least = (np.einsum("ki,kij,kj->k", v, np.float64(Q), v) for v in (miss, expected))
     assert (excess <= 8 * np.finfo(dtype).eps * least)[result.converged].all()
