@@ -1,5 +1,6 @@
 """`f` to second order at a point, on flat real vectors."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -50,6 +51,17 @@ def flat_prox(problem: Problem, like: Tree) -> Callable[[Array, Array], Array]:
         return tree.ravel_real(problem._prox(unravel(v), steps))[0]
 
     return (lambda v, step: v) if problem.prox._is_zero else prox
+
+
+def linearise_prox(
+    prox: Callable[[Array], Array], v: Array, cheap: bool = True
+) -> tuple[Array, Callable[[Array], Array]]:
+    """`prox(v)` and its Jacobian, or if that is missing or not `cheap`, 1 where `v` stays put."""
+    if cheap:
+        with contextlib.suppress(*_NOT_DIFFERENTIABLE):
+            return jax.linearize(prox, v)
+    z = prox(v)
+    return z, lambda u: jnp.where(z == v, u, 0)
 
 
 def by_entry(problem: Problem, x: Tree) -> bool:

@@ -74,7 +74,7 @@ def _solve_on(
     matrix = p[:, None] * gram * p[None] + jnp.diag(p - p * p)
     diagonal = jnp.where(jnp.diag(matrix) > 0, jnp.diag(matrix), 1)
     if size <= _LARGEST_CG:
-        u = cg(lambda v: dot(matrix, v), rhs, tree.eps(b) ** 0.9, 6 * size, diagonal)
+        u = cg(lambda v: dot(matrix, v), rhs, tree.eps(b) ** 0.9, 6 * size, diagonal)[0]
     else:
         # The margin lets duplicate columns through, and refinement takes its effect out again.
         factor = jnp.linalg.cholesky(matrix + jnp.diag(tree.eps(b) ** 0.7 * diagonal)), True

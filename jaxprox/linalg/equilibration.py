@@ -24,7 +24,7 @@ def signs(like: Array, count: int, seed: Any = 0) -> Array:
     return jnp.sign(tree.scatter_like(rows, seed) - 0.5)
 
 
-def equilibrate(products: Callable[[Array], Array], like: Array) -> Array:
+def diagonal_size(products: Callable[[Array], Array], like: Array) -> Array:
     """A positive `d` for which the rows of `d^-½·H·d^-½` are about as long as each other.
 
     This is Ruiz's iteration, with the rows' lengths estimated from random signs (Bradley and

@@ -14,30 +14,43 @@ GOING, ENDED, SINGULAR, UNBOUNDED = range(4)  # how `smoothed_cg` ends
 
 
 def cg(
-    matvec: Callable[[Array], Array], b: Array, rtol: Any, max_steps: Any, diagonal: Any = 1.0
-) -> Array:
+    matvec: Callable[[Array], Array],
+    b: Array,
+    rtol: Any,
+    max_steps: Any,
+    diagonal: Any = 1.0,
+    *,
+    indefinite: bool = False,
+) -> tuple[Array, Array]:
     """Minimise `½xᵀ·matvec(x) − bᵀx` by conjugate gradients, preconditioned by `diagonal`.
 
-    It stops before a direction of negative curvature, so the answer is always a descent direction
-    (`b / diagonal`, if that was the first).
+    It stops at a direction with no positive curvature. That is taken for rounding and left out,
+    unless the map may be `indefinite`: then it is followed downhill, by the absolute curvature.
+    An entry whose `diagonal` is infinite stays 0.
+
+    Returns:
+        `x`, and the curvature along the last direction, over that of `diagonal`.
     """
+    root, eps = jnp.asarray(diagonal, b.dtype) ** -0.5, tree.eps(b)
+    peak = tree.max_abs(root * b)
+    r = tree.ratio(root * b, peak)
 
     def step(carry: Any) -> Any:
-        x, r, p, rho, _ = carry
-        product = matvec(p)
-        curvature = tree.vdot(p, product)
-        convex = curvature > 0
-        alpha = jnp.where(convex, rho / curvature, 0)
+        (u, r, p), rho, _ = carry
+        product = root * matvec(root * p)
+        curvature, length = reductions.sums(p * product, p * p)
+        alpha = rho / jnp.maximum(jnp.abs(curvature), eps**2 * length)
+        alpha = alpha if indefinite else jnp.where(curvature > 0, alpha, 0)
         r = r - alpha * product
-        following = tree.vdot(r, r / diagonal)
-        return x + alpha * p, r, r / diagonal + following / rho * p, following, convex
+        following = tree.vdot(r, r)
+        vectors = jnp.stack([u + alpha * p, r, r + following / rho * p])
+        return vectors, following, curvature / length
 
-    norm = tree.norm(b)
-    r = tree.ratio(b, norm)
-    rho = tree.vdot(r, r / diagonal)
-    start = (jnp.zeros_like(b), r, r / diagonal, rho, jnp.array(True))
-    end, count = iterate(step, start, lambda c: (c[3] > rtol**2 * rho) & c[4], max_steps)
-    return jnp.where(end[4] | (count > 1), end[0] * norm, b / diagonal)
+    first = tree.vdot(r, r)
+    start = jnp.stack([0 * r, r, r]), first, jnp.ones_like(first)
+    unfinished = lambda carry: (carry[1] > rtol**2 * first) & (carry[2] > 0)
+    (vectors, _, curvature), _ = iterate(step, start, unfinished, max_steps)
+    return root * vectors[0] * peak, curvature
 
 
 def smoothed_cg(
@@ -53,8 +66,9 @@ def smoothed_cg(
 ) -> tuple[Array, Array]:
     """Solve `matvec(x) = b` for a map of norm about 1 that may be singular, and a noisy `b`.
 
-    The answer is the mean of the conjugate gradient iterates that has the least residual (Weiss,
-    1990). Unlike the last of them, it stays bounded while a part of `b` lies in the null space.
+    Where `cg` gives a step to take, this gives one to measure. It is the mean of the conjugate
+    gradient iterates that has the least residual (Weiss, 1990). Unlike the last of them, it stays
+    bounded while a part of `b` lies in the null space.
 
     Args:
         matvec: symmetric. Along negative curvature it takes one step, by the absolute value.

@@ -52,12 +52,12 @@ class Logistic(Penalized):
 
     def start(self, setup: Standard, y: Array, w: Array) -> Array:
         # A class with no rows has no finite best intercept. This one gives it no probability.
-        shares = lax.stop_gradient(class_weights(y, w, self.count))
-        logs = jnp.log(jnp.maximum(shares, tree.eps(y) ** 1.5))
+        priors = lax.stop_gradient(class_weights(y, w, self.count))
+        logs = jnp.log(jnp.maximum(priors, tree.eps(y) ** 1.5))
         if self.count == 2:
             return setup.padded(jnp.zeros_like(setup.scale), logs[1] - logs[0])
         zeros = jnp.zeros((len(setup.scale), self.count), y.dtype)
-        return setup.padded(zeros, logs - jnp.mean(logs, where=shares > 0))
+        return setup.padded(zeros, logs - jnp.mean(logs, where=priors > 0))
 
     def smooth(self, setup: Standard, y: Array, w: Array, alpha: Array) -> Loss:
         if self.count == 2:

@@ -65,8 +65,8 @@ def row_space(columns: Standard, w: Array) -> RowSpace:
         frame = _first(rank, frame)
         space = RowSpace(solve_triangular(triangle, frame.T).T * inverse, frame, rank, True)
     else:
-        reach = jnp.linalg.norm(vectors * inverse, axis=1)  # of rounding, into each entry
-        noise = jnp.minimum(10 * eps * top * reach, 0.01 / len(values))
+        sensitivity = jnp.linalg.norm(vectors * inverse, axis=1)  # of each entry, to rounding
+        noise = jnp.minimum(10 * eps * top * sensitivity, 0.01 / len(values))
         null = _dependencies(jnp.where(kept[None], 0, vectors), len(values) - rank, noise)
         frame = _first(len(values) - rank, graded_qr(null / scale, 1 / sizes)[0])
         space = RowSpace(vectors * inverse / scale, frame, rank, False)

@@ -32,7 +32,7 @@ def separates(design: Matrix, x: Array, y: Array, w: Array, present: Array) -> A
     fitted, pull = jax.vjp(to_margins, design(x))
     doubtful = (fitted < _SURE) & jnp.any(fitted < 0)
     normal = lambda m: design.adjoint(pull(jnp.where(doubtful, m, 0))[0], x).ravel()
-    held = cg(lambda v: normal(margins(v)), normal(fitted), eps**0.75, 20 + 8 * len(flat))
+    held = cg(lambda v: normal(margins(v)), normal(fitted), eps**0.75, 20 + 8 * len(flat))[0]
     along = margins(flat - held)
     rounding = eps**0.5 * _SURE + eps * jnp.sum(jnp.abs(flat))
     raised = ~doubtful & (along > jnp.maximum(fitted / 2, rounding))

@@ -55,9 +55,11 @@ class HingeNewton(Solver):
             A, sigma * w * (_piece(pressure) == 1), sigma * jnp.mean(w), ridge, grad
         )
         rise = y * A(direction)
-        first, bend = tree.vdot(grad, direction), tree.vdot(ridge * direction, direction)
+        first, curvature = tree.vdot(grad, direction), tree.vdot(ridge * direction, direction)
         relief = lambda t: dual - jnp.clip(pressure - t * sigma * rise, 0, 1)
-        t = line_minimum(lambda t: first + t * bend + jnp.sum(w * rise * relief(t)), 1 + 0 * sigma)
+        t = line_minimum(
+            lambda t: first + t * curvature + jnp.sum(w * rise * relief(t)), 1 + 0 * sigma
+        )
         moved = state._replace(x=x + t * direction, slack=state.slack - t * rise)
 
         dual, eps = jnp.clip(moved.pressure, 0, 1), tree.eps(x)
@@ -79,7 +81,7 @@ class HingeNewton(Solver):
         if self.block is None:
             diagonal = ridge + A.column_norms(curvature) ** 2 + eps * least
             product = lambda v: (ridge + eps * diagonal) * v + A.adjoint(curvature * A(v), v)
-            return cg(product, grad, eps**0.5, _CG_STEPS, diagonal)
+            return cg(product, grad, eps**0.5, _CG_STEPS, diagonal)[0]
         basis = self.basis
         if basis is not None:
             ridge, grad = dot(ridge, basis**2), dot(grad, basis)

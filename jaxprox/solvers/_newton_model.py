@@ -15,13 +15,14 @@ from jaxprox.core.momentum import momentum_step
 from jaxprox.core.problem import Problem
 from jaxprox.linalg import reductions
 from jaxprox.linalg.hessian import Field
+from jaxprox.linalg.krylov import cg
 from jaxprox.linalg.power_iteration import power_iteration
 from jaxprox.solvers._faces import face_at, has_faces
 
 _INNER_STEPS = 5000
 
 
-class Model(NamedTuple):
+class NewtonModel(NamedTuple):
     """`f` near `x`, on flat vectors."""
 
     x: Array
@@ -40,7 +41,9 @@ class Proposal(NamedTuple):
     step: Array  # a safe step for the prox
 
 
-def propose(problem: Problem, like: Tree, model: Model, damping: Array, rtol: Array) -> Proposal:
+def propose(
+    problem: Problem, like: Tree, model: NewtonModel, damping: Array, rtol: Array
+) -> Proposal:
     """Minimise the damped model, to a relative residual of `rtol`."""
     # Each face takes a whole solve, which is only cheap with the Hessian at hand.
     exact = problem.prox._is_zero or (model.dense and has_faces(problem, like))
@@ -48,7 +51,9 @@ def propose(problem: Problem, like: Tree, model: Model, damping: Array, rtol: Ar
     return solve(problem, like, model, damping, rtol)
 
 
-def with_derivatives(problem: Problem, like: Tree, model: Model, damping: Array, z: Array) -> Array:
+def with_derivatives(
+    problem: Problem, like: Tree, model: NewtonModel, damping: Array, z: Array
+) -> Array:
     """The minimiser `z` as a function of the model."""
     step = 1 / (model.metric * (1 + damping))
     step = step if by_entry(problem, like) and problem.prox._convex else jnp.min(step)
@@ -63,43 +68,27 @@ def with_derivatives(problem: Problem, like: Tree, model: Model, damping: Array,
     return z + root * (u - lax.stop_gradient(u))
 
 
-def _conjugate_gradients(
-    model: Model, shift: Array, free: Array, b: Array, rtol: Array
+def _newton_step(
+    model: NewtonModel, damping: Array, rtol: Array, slope: Array, free: Any = True, extra: Any = 0
 ) -> tuple[Array, Array]:
-    """`(H + diag(shift))⁻¹b` on the `free` entries, and the damping that it lacks to be convex."""
-    root = jnp.where(free, model.metric + shift, jnp.inf) ** -0.5
-    peak = tree.max_abs(root * b)
-    r = tree.ratio(root * b, peak)
-
-    def step(carry: Any) -> Any:
-        (u, r, p), rho, _ = carry
-        product = root * (model.product(root * p) + shift * root * p)
-        curvature, length, scale = reductions.sums(
-            p * product, p * p, model.metric * (root * p) ** 2
-        )
-        # Along negative curvature, go downhill by its absolute value, and stop there.
-        alpha = rho / jnp.maximum(jnp.abs(curvature), tree.eps(b) ** 2 * length)
-        r = r - alpha * product
-        following = tree.vdot(r, r)
-        vectors = jnp.stack([u + alpha * p, r, r + following / rho * p])
-        return vectors, following, -curvature / scale
-
-    first = tree.vdot(r, r)
-    unfinished = lambda carry: (carry[1] > rtol**2 * first) & (carry[2] < 0)
-    limit = 10 + min(8 * len(b), _INNER_STEPS)
-    start = jnp.stack([0 * r, r, r]), first, -jnp.ones_like(first)
-    (vectors, _, short), _ = iterate(step, start, unfinished, limit)
-    return root * vectors[0] * peak, jnp.maximum(short, 0)
+    """`−(H + μD + extra)⁻¹slope` on the `free` entries, and the damping that convexity lacks."""
+    shift = damping * model.metric + extra
+    diagonal = jnp.where(free, model.metric + shift, jnp.inf)
+    matvec, limit = lambda v: model.product(v) + shift * v, 10 + min(8 * len(slope), _INNER_STEPS)
+    d, curvature = cg(matvec, -slope, rtol, limit, diagonal, indefinite=True)
+    return d, jnp.maximum(-curvature, 0) * (1 + damping)
 
 
-def _by_faces(problem: Problem, like: Tree, model: Model, damping: Array, rtol: Array) -> Proposal:
+def _by_faces(
+    problem: Problem, like: Tree, model: NewtonModel, damping: Array, rtol: Array
+) -> Proposal:
     """An active-set method: head for the minimiser on the face, and hold what reaches its edge."""
     x, face = model.x, face_at(problem, like, model.x, model.grad)
     shift = face.curvature + damping * model.metric
 
     def advance(carry: Any) -> Any:
         z, slope, free, _, short = carry
-        d, lack = _conjugate_gradients(model, shift, free, -slope, rtol)
+        d, lack = _newton_step(model, damping, rtol, slope, free, face.curvature)
         edge = jnp.where(d < 0, face.lower, face.upper)
         room = jnp.where(d != 0, (edge - z) / d, jnp.inf)
         # To the first edge the model surely falls. Clipping a longer step may hold many at once.
@@ -119,7 +108,7 @@ def _by_faces(problem: Problem, like: Tree, model: Model, damping: Array, rtol: 
         )
 
     if problem.prox._is_zero:
-        d, short = _conjugate_gradients(model, shift, face.free, -face.slope, rtol)
+        d, short = _newton_step(model, damping, rtol, face.slope)
         z = x + d
     else:
         start: Any = x, face.slope, face.free, jnp.array(True), jnp.zeros_like(damping)
@@ -133,7 +122,9 @@ def _by_faces(problem: Problem, like: Tree, model: Model, damping: Array, rtol: 
     )
 
 
-def _by_fista(problem: Problem, like: Tree, model: Model, damping: Array, rtol: Array) -> Proposal:
+def _by_fista(
+    problem: Problem, like: Tree, model: NewtonModel, damping: Array, rtol: Array
+) -> Proposal:
     """FISTA in the metric, from the better of `x` and the prox of the plain Newton point."""
     x, grad, g, eps = model.x, model.grad, problem.prox, tree.eps(like)
     unravel, shift = tree.ravel_real(like)[1], damping * model.metric
@@ -158,7 +149,7 @@ def _by_fista(problem: Problem, like: Tree, model: Model, damping: Array, rtol: 
         return following, (v - following) / step, ahead, t, gap, first, curvature >= 0
 
     # If g has no effect there, as a slack constraint has none, that point is the answer.
-    plain = x + _conjugate_gradients(model, shift, x == x, -grad, rtol)[0]
+    plain = x + _newton_step(model, damping, rtol, grad)[0]
     slack = jnp.all(prox(plain, step) == plain) & g._convex
     one, noise = jnp.ones((), x.dtype), eps**2 * tree.vdot(x, x / step)
     y = jnp.where(slack, plain, x)

@@ -15,11 +15,11 @@ from jaxprox.core.problem import Problem
 from jaxprox.core.result import RUNNING, Status
 from jaxprox.core.solver import Solver
 from jaxprox.linalg import reductions
-from jaxprox.linalg.equilibration import equilibrate
+from jaxprox.linalg.equilibration import diagonal_size
 from jaxprox.linalg.hessian import as_matrix
 from jaxprox.linalg.linear_maps import dot
 from jaxprox.solvers._faces import into_domain
-from jaxprox.solvers._newton_model import Model, Proposal, propose, with_derivatives
+from jaxprox.solvers._newton_model import NewtonModel, Proposal, propose, with_derivatives
 from jaxprox.solvers._pace import Pace, keep_pace, start_pace, unconfined
 from jaxprox.steps._line_search import excess_of
 
@@ -72,14 +72,14 @@ class ProximalNewton(Solver):
         x = tree.ravel_real(state.x)[1](z)
         return NewtonState(x, *detached(lambda: _after(problem, state, model, trial, z)))
 
-    def _extra_products(self, state: NewtonState) -> int:
-        size = len(state.metric)
-        return 4 * size if size <= DENSE_LIMIT else 0  # it has taken as many in a few steps
+    def _test_products(self, state: NewtonState, earned: Array) -> Array:
+        size = len(state.metric)  # a step takes as many, if it forms the Hessian
+        return earned + (4 * size if size <= DENSE_LIMIT else 0)
 
     def _expand(self, problem: Problem, x: Tree) -> Expansion:
         return expand(problem, x)
 
-    def _model(self, problem: Problem, state: NewtonState) -> Model:
+    def _model(self, problem: Problem, state: NewtonState) -> NewtonModel:
         f = self._expand(problem, state.x)
         # Where f has no second derivative, the damping alone shapes the step.
         product, dense = lambda v: _finite(f.product(v)), len(f.x) <= DENSE_LIMIT
@@ -87,9 +87,9 @@ class ProximalNewton(Solver):
             hessian = as_matrix(product, f.x)
             product, diagonal = lambda v: dot(hessian, v), jnp.abs(jnp.diagonal(hessian))
         else:
-            diagonal = detached(lambda: equilibrate(jax.vmap(product), f.x))
+            diagonal = detached(lambda: diagonal_size(jax.vmap(product), f.x))
         metric = _metric(*lax.stop_gradient((f.x, f.value, f.grad, diagonal, state.metric)))
-        return Model(f.x, f.value, f.grad, product, metric, dense)
+        return NewtonModel(f.x, f.value, f.grad, product, metric, dense)
 
     def _init(self, problem: Problem, x0: Tree) -> NewtonState:
         x = into_domain(problem, x0)
@@ -122,7 +122,7 @@ def _metric(x: Array, value: Array, grad: Array, diagonal: Array, last: Array) -
     return jnp.where(metric > 0, jnp.maximum(metric, last / 2), jnp.where(last > 0, last, 1))
 
 
-def _search(problem: Problem, state: NewtonState, model: Model) -> _Trial:
+def _search(problem: Problem, state: NewtonState, model: NewtonModel) -> _Trial:
     """Raise the damping until `f + g` falls by a fair part of what the model promises."""
     x, eps, evaluate = model.x, tree.eps(state.x), value_and_grad(problem, state.x)
     rtol = jnp.clip(state.residual, eps**0.5, 0.1)
@@ -164,7 +164,7 @@ def _search(problem: Problem, state: NewtonState, model: Model) -> _Trial:
 
 
 def _after(
-    problem: Problem, state: NewtonState, model: Model, trial: _Trial, z: Array
+    problem: Problem, state: NewtonState, model: NewtonModel, trial: _Trial, z: Array
 ) -> tuple[Any, ...]:
     """The rest of the state, after the step to `z`."""
     d, p = z - model.x, trial.proposal

@@ -56,8 +56,8 @@ def rules_out(parts: Splitting, point: Tree, y: Array, terms: Array) -> Array:
 
     normal, push, direct, imbalance = (v / length for v in (normal, push, direct, pull + direct))
     columns = row_norms(backward, jnp.ones_like(y))
-    reach = jnp.abs(x) / length + jnp.where(columns > 0, 1 / columns, 1)
-    margin, excess = reductions.sums(direct * imbalance, jnp.abs(imbalance) * reach)
+    sizes = jnp.abs(x) / length + jnp.where(columns > 0, 1 / columns, 1)
+    margin, excess = reductions.sums(direct * imbalance, jnp.abs(imbalance) * sizes)
     margin += jnp.sum(normal * (normal - push)) - ROUNDING * eps * far**2
     return is_infeasible(margin, excess, eps)
 
@@ -93,9 +93,13 @@ def falls_forever(
             parts.dual_prox(parts.image(end), zero),
         )
         rise = lambda fn: (fn(parts.outward(end)) - fn(parts.outward(point))) / far
-        slope, terms, bend = reductions.sums(grad * ray, jnp.abs(grad * ray), f.product(ray) * ray)
+        slope, terms, curvature = reductions.sums(
+            grad * ray, jnp.abs(grad * ray), f.product(ray) * ray
+        )
         slope = slope if problem._quadratic else jnp.maximum(slope, rise(problem._f))
-        straight = (bend <= FLAT * eps * steepest) & (tree.max_abs(outside) <= ROUNDING * eps * far)
+        straight = (curvature <= FLAT * eps * steepest) & (
+            tree.max_abs(outside) <= ROUNDING * eps * far
+        )
         # The ray may be off by eps, and so may climb by that share of any other slope.
         least = eps**FAR * terms + ROUNDING * eps * tree.max_abs(grad)
         return straight & (slope + rise(problem._g) < -least)

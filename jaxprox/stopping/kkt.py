@@ -19,7 +19,7 @@ from jax import Array
 from jaxprox.base import tree
 from jaxprox.base.loop import iterate
 from jaxprox.base.tree import Tree
-from jaxprox.core.expansion import by_entry, expand
+from jaxprox.core.expansion import by_entry, expand, linearise_prox
 from jaxprox.core.problem import Problem
 from jaxprox.core.solver import Certificate, Scales
 from jaxprox.core.splitting import Splitting
@@ -127,7 +127,7 @@ def _test(
     # Stationarity. `change` is `z − x`, but not lost in the rounding of x.
     slope, prox = f.grad + backward(y), lambda v, t: flat(parts.direct_prox(unravel(v), t))
     v = x - gamma * slope
-    z, P = _linearise(lambda v: prox(v, gamma), v)
+    z, P = linearise_prox(lambda v: prox(v, gamma), v)
     change = -(gamma * slope + (v - z))
     # Weak forces get a longer step, up to where it lifts the rounding of the strongest to `tol`.
     longest = jnp.where(force > 0, jnp.maximum(length / force, gamma), gamma)
@@ -142,7 +142,7 @@ def _test(
     # Feasibility and complementarity. A row that rests on a bound other than 0 has a size of its
     # own, and any other takes one from its entries.
     w, image = gamma * y, forward(x)
-    target, Q = _linearise(lambda v: flat(parts.prox(rows(v), gamma)), w + image)
+    target, Q = linearise_prox(lambda v: flat(parts.prox(rows(v), gamma)), w + image)
     moved = flat(parts.dual_prox(rows(w + image), gamma)) != 0
     gap, terms = jnp.where(moved, image - target, -w), row_norms(forward, x)
     bound = parts.constrained(point) & moved & (target != 0)
@@ -207,15 +207,6 @@ def _newton_step(
     u = minres(matvec, tree.ratio(rhs, norm), jnp.fmin(rounding / norm, REDUCTION), budget)[0]
     # Where the solutions are not unique, rounding sends the step along them, however far.
     along = jnp.where(primal, u, 0)
-    bend = matvec(along)
-    curvature, length = reductions.sums(jnp.where(primal, u * bend, bend**2), along**2)
+    product = matvec(along)
+    curvature, length = reductions.sums(jnp.where(primal, u * product, product**2), along**2)
     return jnp.split(jnp.where(jnp.abs(curvature) > FLAT * eps * length, norm * P(u), 0), [count])
-
-
-def _linearise(prox: Callable[[Array], Array], v: Array) -> tuple[Array, Any]:
-    """`prox(v)` and its Jacobian, or if it has none, 1 where it leaves `v` be."""
-    try:
-        return jax.linearize(prox, v)
-    except (TypeError, ValueError, NotImplementedError):
-        z = prox(v)
-        return z, lambda u: jnp.where(z == v, u, 0)

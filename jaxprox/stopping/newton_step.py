@@ -8,13 +8,12 @@ entries that the prox leaves free, which for `g = 0` is `Hd = −∇f`.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox.base import tree
 from jaxprox.base.tree import Tree
-from jaxprox.core.expansion import Expansion, by_entry, flat_prox
+from jaxprox.core.expansion import Expansion, by_entry, flat_prox, linearise_prox
 from jaxprox.core.operator import is_whole
 from jaxprox.core.problem import Problem
 from jaxprox.core.solver import Certificate, Scales
@@ -169,7 +168,7 @@ def _by_entry(problem: Problem, point: Tree, f: Expansion, scales: Scales, step:
         same, noise = lambda u: u, scales.noise + eps * jnp.abs(f.grad)
         return _System(f.product, -f.grad, same, same, 1, metric, noise, jnp.abs(x), gamma)
     v = x - gamma * f.grad
-    z, jacobian = _linearise(problem, point, v, gamma)
+    z, jacobian = _prox_at(problem, point, v, gamma)
     p, slope, blur = jacobian(jnp.ones_like(x)), (v - z) / gamma, jnp.where(v == z, 0, jnp.abs(v))
     if g._piecewise:  # the exact slope, where `v − z` has the rounding of x
         ends = g._subdifferential(tree.ravel_real(point)[1](z))
@@ -178,14 +177,14 @@ def _by_entry(problem: Problem, point: Tree, f: Expansion, scales: Scales, step:
             0 * x,
         )
     free = p > 0
-    bend = jnp.where(free, (1 - p) / (p * gamma), 0)  # the curvature of g
+    g_curvature = jnp.where(free, (1 - p) / (p * gamma), 0)
     return _System(
-        lambda u: f.product(u) + bend * u,
+        lambda u: f.product(u) + g_curvature * u,
         jnp.where(free, -(f.grad + slope) / p, 0),
         lambda u: jnp.where(free, u, z - x),
         lambda u: u,
         free.astype(x.dtype),
-        metric + jnp.abs(bend),
+        metric + jnp.abs(g_curvature),
         jnp.where(free, scales.noise + eps * (jnp.abs(f.grad) + blur / gamma), 0),
         jnp.abs(x),
         gamma,
@@ -204,7 +203,7 @@ def _coupled(problem: Problem, point: Tree, f: Expansion, scales: Scales, step: 
     if not problem.prox._convex:
         gamma = jnp.minimum(gamma, step)
     v = x - gamma * f.grad
-    z, P = _linearise(problem, point, v, gamma)
+    z, P = _prox_at(problem, point, v, gamma)
     change = -(gamma * f.grad + (v - z))  # `z − x`, but not lost in the rounding of x
     # The entries that the prox moves share their units, and its rounding.
     moved, blur = v != z, tree.max_abs(jnp.where(v != z, jnp.maximum(jnp.abs(v), jnp.abs(x)), 0))
@@ -228,13 +227,6 @@ def _long_step(problem: Problem, x: Tree, step: Array) -> Array:
     return longest if problem.fun is not None else jnp.fmax(longest, step_of_g(problem, x))
 
 
-def _linearise(problem: Problem, point: Tree, v: Array, gamma: Array) -> tuple[Array, Any]:
-    """The prox at `v` and its Jacobian, or if that is dear or missing, 1 where it leaves `v` be."""
+def _prox_at(problem: Problem, point: Tree, v: Array, gamma: Array) -> tuple[Array, Any]:
     prox = flat_prox(problem, point)
-    if is_whole(problem.prox, point):
-        try:
-            return jax.linearize(lambda u: prox(u, gamma), v)
-        except (TypeError, ValueError, NotImplementedError):
-            pass
-    z = prox(v, gamma)
-    return z, lambda u: jnp.where(z == v, u, 0)
+    return linearise_prox(lambda u: prox(u, gamma), v, cheap=is_whole(problem.prox, point))

@@ -37,6 +37,8 @@ def certify(
     """Test `state`, with about so many `products` with the Hessian if the problem is large."""
     if (own := solver._certify(problem, state)) is not None:
         return own
+    eps, polish = tree.eps(start), polish & (tol > 0)
+    tol = jnp.where(tol > 0, tol, default_tol(start))
     state, local = solver._local(problem, state) or (state, None)
     given, dual, problem = problem, solver._dual(problem, state), solver._restate(problem)
     if dual is not None and dual[1]:
@@ -48,15 +50,14 @@ def certify(
             dual[1],
             step=solver._prox_step(problem, state),
             start=start,
-            tol=jnp.where(tol > 0, tol, default_tol(start)),
+            tol=tol,
             budget=_budget(size, products),
-            polish=polish & (tol > 0),
+            polish=polish,
             local=local,
         )
         moved = solver._move(given, state, better.x, better.y)
         return found._replace(state=tree.where(better.moved, moved, state))
     x, unravel = tree.ravel_real(state.x)
-    eps, tol = tree.eps(start), jnp.where(tol > 0, tol, default_tol(start))
     test = functools.partial(
         newton_step.certify,
         problem,

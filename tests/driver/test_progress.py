@@ -29,34 +29,34 @@ def bars(monkeypatch):
     assert not progress._runs
 
 
-def figures(x):
+def metrics(x):
     return x, 2 * x, 0.5
 
 
-def watched(watch, step, x, unfinished, max_steps, figures):
+def watched(watch, step, x, unfinished, max_steps, metrics):
     def advance(carry):
-        x, count, ticket = step(carry[0]), carry[1] + 1, carry[2]
-        return x, count, watch.update(ticket, count, lambda: figures(x), unfinished(carry[0]))
+        x, count, shown = step(carry[0]), carry[1] + 1, carry[2]
+        return x, count, watch.update(shown, count, lambda: metrics(x), unfinished(carry[0]))
 
     start = x, jnp.int32(0), watch.start(max_steps)
-    (x, count, ticket), _ = loop.iterate(advance, start, lambda c: unfinished(c[0]), max_steps)
-    watch.finish(ticket, count, lambda: figures(x))
+    (x, count, shown), _ = loop.iterate(advance, start, lambda c: unfinished(c[0]), max_steps)
+    watch.finish(shown, count, lambda: metrics(x))
     return x, count
 
 
 @jax.jit
 def halve(watch, x):
-    return watched(watch, lambda x: x / 2, x, lambda x: x > 1, 100, figures)
+    return watched(watch, lambda x: x / 2, x, lambda x: x > 1, 100, metrics)
 
 
 @jax.jit
 def halve_unrolled(watch, x):
     def step(carry):
-        x, count, ticket = carry
-        return x / 2, count + 1, watch.update(ticket, count + 1, lambda: figures(x / 2), x > 1)
+        x, count, shown = carry
+        return x / 2, count + 1, watch.update(shown, count + 1, lambda: metrics(x / 2), x > 1)
 
-    x, count, ticket = loop.unroll(step, (x, 0, watch.start(9)), lambda c: c[0] > 1, 9)
-    watch.finish(ticket, count, lambda: figures(x))
+    x, count, shown = loop.unroll(step, (x, 0, watch.start(9)), lambda c: c[0] > 1, 9)
+    watch.finish(shown, count, lambda: metrics(x))
     return x, count
 
 
@@ -117,7 +117,7 @@ def test_a_gradient_does_not_replay_the_steps(bars):
 
 def test_fast_steps_are_reported_rarely(bars):
     watch = as_monitor(True)
-    x, count = watched(watch, lambda x: x + 1, 0.0, lambda x: True, 100_000, figures)
+    x, count = watched(watch, lambda x: x + 1, 0.0, lambda x: True, 100_000, metrics)
     assert x == count == bars[0].n == 100_000
     assert bars[0].updates < 1000
 

@@ -10,4 +10,11 @@ def test_krylov_solvers(rng):
     singular, definite = (Q * [3, -2, 1, 0.5, 0, 0]) @ Q.T, (Q * np.arange(1, 7)) @ Q.T
     b = jnp.array(singular @ rng.normal(size=6))
     assert_allclose(minres(lambda v: singular @ v, b, 1e-13, 20)[0], np.linalg.pinv(singular) @ b)
-    assert_allclose(cg(lambda v: definite @ v, b, 1e-13, 20), np.linalg.solve(definite, b))
+    assert_allclose(cg(lambda v: definite @ v, b, 1e-13, 20)[0], np.linalg.solve(definite, b))
+
+
+def test_conjugate_gradients_stop_at_negative_curvature():
+    matvec, b = lambda v: -2 * v, jnp.array([1.0, 3.0])
+    assert_allclose(cg(matvec, b, 1e-13, 20)[0], 0)
+    x, curvature = cg(matvec, b, 1e-13, 20, jnp.array([4.0, jnp.inf]), indefinite=True)
+    assert_allclose([*x, curvature], [0.5, 0, -0.5])

@@ -190,3 +190,15 @@ def test_a_flat_direction_with_no_gap_to_the_others_is_no_null_space():
     result = jax.jit(jax.vmap(lambda p: minimize(loss, p)))(starts)
     assert (result.value[result.converged] <= 1.01 * result.value.min()).all()
     assert result.value.min() <= 1.01 * loss(truth)
+
+
+def test_newton_tests_a_dense_hessian_with_enough_products_to_find_its_flat_directions():
+    rng = np.random.default_rng(8)
+    bases = np.linalg.qr(rng.normal(size=(8, 50, 50)))[0]
+    conditions = np.repeat([1e4, 1e8], 4)
+    Q = np.float32(bases * np.geomspace(1, 1 / conditions, 50).T[:, None] @ bases.mT)
+    Q, best = (Q + Q.mT) / 2, np.float32(rng.normal(size=(8, 50)))
+    solve = lambda Q, c: minimize(lambda x: x @ Q @ x / 2 - c @ x, 0 * c)
+    result = jax.jit(jax.vmap(solve))(Q, np.einsum("kij,kj->ki", Q, best))
+    assert result.converged[:4].all()
+    assert np.abs(result.x - best)[result.converged].max() < 0.02

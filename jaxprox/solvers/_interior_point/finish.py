@@ -67,9 +67,9 @@ def finish(
     # Rounding reaches an entry from its neighbours, unless its own curvature holds it.
     steady = jnp.abs(model.q) + rows.adjoint(jnp.abs(guess.y), magnitudes)
     forces = steady + dot(jnp.abs(model.H), jnp.abs(guess.x))
-    reach, nearby, steady = _spread(magnitudes, jnp.stack([jnp.abs(guess.x), forces, steady]))
-    reach = jnp.fmin(forces / model.curvature, reach)
-    size, (factor, saddle) = jnp.abs(guess.x) + reach, factorise(model, weights)
+    borrowed, nearby, steady = _spread(magnitudes, jnp.stack([jnp.abs(guess.x), forces, steady]))
+    borrowed = jnp.fmin(forces / model.curvature, borrowed)
+    size, (factor, saddle) = jnp.abs(guess.x) + borrowed, factorise(model, weights)
     last = solve_on_rows(rows, weights, factor, gradient, face.value, (x, y), size)
 
     # Signs and bounds on `x` are made to hold, so that a wrong guess shows in what is left.
@@ -79,7 +79,7 @@ def finish(
 
     floor, r = ROUNDING * eps / default_tol(x), rows.apply(x)  # so that such rounding passes
     nearest, bound = jnp.clip(r, lower, upper), dot(rows.dense(weights), magnitudes) > 0
-    extent = jnp.abs(x) + floor * reach
+    extent = jnp.abs(x) + floor * borrowed
     terms = rows.apply(extent, magnitudes) + jnp.abs(nearest)
     # A multiplier that should be 0 only shrinks, so the forces at `guess` count too.
     forces = jnp.abs(model.q) + floor * jnp.where(bound, nearby, forces)
@@ -114,7 +114,7 @@ def _hidden_errors(
     not unique along it, or there are none and `Hx` has rounded the slope away.
     """
     dx, eps = last.dx, tree.eps(last.dx)
-    bend, push, damped, flat, slope, terms = reductions.sums(
+    curvature, push, damped, flat, slope, terms = reductions.sums(
         dx * dot(model.H, dx),
         weights * model.rows.apply(dx) ** 2,
         dx * last.rhs,
@@ -122,8 +122,8 @@ def _hidden_errors(
         dx * (model.q + model.rows.adjoint(last.y)),
         jnp.abs(dx) * forces,
     )
-    curved = bend + eps**0.5 * push > FLAT * eps * flat
+    curved = curvature + eps**0.5 * push > FLAT * eps * flat
     level = curved | (jnp.abs(slope) <= eps**0.5 * terms)  # as `dx` may be that far off the flat
-    return jnp.where(curved, length * jnp.abs(damped) / (bend + push), 0), jnp.where(
+    return jnp.where(curved, length * jnp.abs(damped) / (curvature + push), 0), jnp.where(
         level, 0, jnp.abs(slope) / terms
     )

@@ -127,8 +127,8 @@ def damped(found: Direction, x: Array, grad: Array, gradient: Callable[[Array], 
 
     def too_long(size: Array) -> Array:
         ahead = gradient(x + size * dx)
-        bend, noise = reductions.sums((ahead - grad) * dx, jnp.abs(grad * dx))
-        return ~(bend <= 1.5 * size * found.curvature + tree.eps(x) ** 0.5 * noise) & (size > 0)
+        secant, noise = reductions.sums((ahead - grad) * dx, jnp.abs(grad * dx))
+        return ~(secant <= 1.5 * size * found.curvature + tree.eps(x) ** 0.5 * noise) & (size > 0)
 
     return lax.while_loop(too_long, lambda size: size / 2, found.size)
 

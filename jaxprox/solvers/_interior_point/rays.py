@@ -57,7 +57,7 @@ def _falls(
     end = jnp.where(r < 0, rows.ends[0], rows.ends[1])
     rate = rows.if_kink(end, jnp.where(jnp.isinf(end), 0, jnp.sign(r) * jnp.inf))
     far = model.q if gradient is None else gradient(x + ray * model.sizes.length / eps**0.5)
-    rise, slope, beyond, terms, bend, flat = reductions.sums(
+    rise, slope, beyond, terms, curvature, flat = reductions.sums(
         jnp.where(r == 0, 0, rate * r),
         model.q * ray,
         far * ray,
@@ -65,6 +65,6 @@ def _falls(
         dot(model.H, ray) * ray,
         model.curvature * ray**2,
     )
-    return (bend <= ROUNDING * eps * flat) & (
+    return (curvature <= ROUNDING * eps * flat) & (
         jnp.maximum(slope, beyond) + rise < -(eps**0.5) * terms
     )

@@ -9,7 +9,7 @@ from jaxprox.linalg import reductions
 from jaxprox.linalg.linear_maps import dot
 
 
-class Memory(NamedTuple):
+class Pairs(NamedTuple):
     """A ring of pairs with `sᵀy = 1`. An empty slot holds zeros."""
 
     s: Array
@@ -19,13 +19,13 @@ class Memory(NamedTuple):
     scale: Array  # `sᵀy / yᵀD⁻¹y` of the newest pair; 0 before the first
 
 
-def empty(size: int, like: Array) -> Memory:
+def empty(size: int, like: Array) -> Pairs:
     rows = jnp.zeros((size, len(like)), like.dtype)
     zero = jnp.zeros((), like.dtype)
-    return Memory(rows, rows, jnp.zeros((size, size), like.dtype), jnp.int32(0), zero)
+    return Pairs(rows, rows, jnp.zeros((size, size), like.dtype), jnp.int32(0), zero)
 
 
-def apply(memory: Memory, v: Array, first: Array) -> Array:
+def apply(memory: Pairs, v: Array, first: Array) -> Array:
     """The inverse Hessian times `v`, starting from the diagonal `first`.
 
     This is the two-loop recursion, with each loop as a product with `inverse` (Byrd, Nocedal and
@@ -36,7 +36,7 @@ def apply(memory: Memory, v: Array, first: Array) -> Array:
     return r + dot(dot(alpha - dot(memory.y, r), memory.inverse), memory.s)
 
 
-def remember(memory: Memory, s: Array, y: Array, metric: Array) -> Memory:
+def remember(memory: Pairs, s: Array, y: Array, metric: Array) -> Pairs:
     """With the pair in place of the oldest, or with a gap if it shows no positive curvature."""
     sy, ss, yy = reductions.sums(s * y, s * metric * s, y / metric * y)
     curved = sy > jnp.finfo(s.dtype).eps * jnp.sqrt(ss) * jnp.sqrt(yy)
@@ -46,7 +46,7 @@ def remember(memory: Memory, s: Array, y: Array, metric: Array) -> Memory:
     rows_y = lax.dynamic_update_index_in_dim(memory.y, y, memory.slot, 0)
     kept = jnp.where(new[:, None] | new[None], 0, memory.inverse)
     column = jnp.where(new, curved, -dot(kept, dot(rows_s, y)))
-    return Memory(
+    return Pairs(
         rows_s,
         rows_y,
         jnp.where(new[None], column[:, None], kept),

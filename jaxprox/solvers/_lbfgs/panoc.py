@@ -31,7 +31,7 @@ class PanocState(NamedTuple):
     mapping: Array  # the gradient mapping `(base − x)/γ`
     trial: Array
     failures: Array
-    memory: pairs.Memory
+    memory: pairs.Pairs
     progress: Progress
 
     step_size, residual, status = FROM_PROGRESS  # type: ignore[misc]

@@ -27,7 +27,7 @@ class LbfgsState(NamedTuple):
     x: Tree
     value: Array
     grad: Array
-    memory: pairs.Memory
+    memory: pairs.Pairs
     metric: Array  # about the Hessian's diagonal, up to a factor
     advice: Array  # a Newton step from the stopping test, or zeros
     pace: Pace
@@ -156,11 +156,11 @@ def _search(
         gain = -(linear + excess)
         better = (gain > jnp.maximum(-_ARMIJO * linear, best.gain)) & jnp.isfinite(secant + value)
         longer = better & (secant < (_WOLFE - 1) * linear) & ((t >= 1) | (count == 0))
-        # The minimum of a parabola, trusted further with each trial: `exp` overstates its bend.
-        reach = 10 ** jnp.minimum(count + 1, 4)
-        shrink = jnp.fmax(jnp.minimum(-linear / (2 * excess), 0.5), 1 / reach)
+        # The minimum of a parabola, trusted more with each trial: `exp` overstates its curvature.
+        limit = 10 ** jnp.minimum(count + 1, 4)
+        shrink = jnp.fmax(jnp.minimum(-linear / (2 * excess), 0.5), 1 / limit)
         shrink = jnp.where(linear < 0, shrink, 0.25)
-        grow = jnp.where(secant > 0, jnp.minimum(-linear / secant, reach), reach)
+        grow = jnp.where(secant > 0, jnp.minimum(-linear / secant, limit), limit)
         going = longer | (~better & (best.gain == 0) & (moved > 0))
         best = tree.where(better, _Point(z, value, grad, gain, fall), best)
         return best, t * jnp.where(longer, grow, shrink), count + 1, going
