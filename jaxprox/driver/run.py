@@ -35,6 +35,7 @@ class Steps(NamedTuple):
     state: Any
     num_steps: Array
     residual: Array  # the corrected estimate
+    peak: Array  # the largest entry of x, in size
     status: Array
     history: History | None
 
@@ -46,7 +47,8 @@ class Run(NamedTuple):
     value: Array  # f at the last test
     prox_step: Array  # likewise, for each entry; flat
     grad: Array | None  # likewise, if the test has it
-    correction: Array  # of the estimate; 0 until the first test, and −1 if that is for the history
+    correction: Array  # of the estimate
+    num_tests: Array  # from −1 if the history needs one at the start
     tested: Array  # the step of the last test
     due: Array  # the step of the next scheduled test
     best: Array  # the least error at those so far
@@ -68,6 +70,9 @@ def run(solver: Solver, problem: Problem, state: Any, settings: Settings, sliced
         status = jnp.where((tol == 0) & (status == int(Status.STALLED)), RUNNING, status)
         return jnp.maximum(residual, eps / 4).astype(tol.dtype), status
 
+    def peak(state: Any) -> Array:
+        return tree.max_abs(state.x).astype(tol.dtype)
+
     def metrics(s: Steps) -> Any:
         return metrics_at(solver, problem, s.state, s.residual, tol)
 
@@ -75,15 +80,14 @@ def run(solver: Solver, problem: Problem, state: Any, settings: Settings, sliced
         """Whether to test on schedule. While the steps are long, that seldom tells much."""
         if gains:
             return s.num_steps >= r.due
-        short = s.residual <= eps**0.5 * jnp.where(r.correction > 0, r.correction, 1)
+        short = s.residual <= eps**0.5 * r.correction
         return s.num_steps >= jnp.where(short, r.due, jnp.maximum(r.due, _PATIENCE))
 
     def advance(r: Run, s: Steps) -> Steps:
         state = solver.step(problem, s.state)
         residual, status = estimate(state)
         count = s.num_steps + (status != int(Status.NON_FINITE))
-        residual *= jnp.where(r.correction > 0, r.correction, 1)
-        s = Steps(state, count, residual, status, s.history)
+        s = Steps(state, count, r.correction * residual, peak(state), status, s.history)
         return s._replace(history=recorder.write(s.history, count, state.x, lambda: metrics(s)))
 
     def test(r: Run) -> Run:
@@ -108,7 +112,7 @@ def run(solver: Solver, problem: Problem, state: Any, settings: Settings, sliced
         )
         status = jnp.where((s.status == RUNNING) | stalled, status, s.status)
         state = solver._learn(s.state, found) if found.state is None else found.state
-        s = Steps(state, s.num_steps, residual, status, s.history)
+        s = s._replace(state=state, residual=residual, status=status)
         history = recorder.write(s.history, s.num_steps, state.x, lambda: metrics(s))
         correction = jnp.clip(residual / raw, 1e-3, 1 / eps)
         tested = r._replace(
@@ -118,21 +122,22 @@ def run(solver: Solver, problem: Problem, state: Any, settings: Settings, sliced
             prox_step=found.step,
             grad=None if r.grad is None else found.grad,
             correction=jnp.where(correction > 0, correction, 1),
-            small=jnp.minimum(r.small, tree.max_abs(s.state.x) / 100),
+            num_tests=r.num_tests + 1,
+            small=jnp.minimum(r.small, s.peak / 100),
             due=jnp.where(scheduled, jnp.minimum(s.num_steps, 2**30 - 1) * 2, r.due),
             best=jnp.where(scheduled | stalled, jnp.fmin(r.best, found.error), r.best),
         )
         if not recorder.on:
             return tested
         # The test at the start is only for the history, which must not change the solve.
-        untouched = r._replace(steps=r.steps._replace(history=history), correction=0 * r.correction)
-        return tree.where(r.correction < 0, untouched, tested)
+        untouched = r._replace(steps=r.steps._replace(history=history), num_tests=r.num_tests + 1)
+        return tree.where(r.num_tests < 0, untouched, tested)
 
     def round_(r: Run, pause: Array | None = None) -> Run:
-        last = jnp.where(r.correction < 0, 0, max_steps)
+        last = jnp.where(r.num_tests < 0, 0, max_steps)
         early = jnp.maximum(tol * jnp.clip(tol, 1 / solver._margin, 1), jnp.minimum(tol, 4 * eps))
-        aim = jnp.where(r.correction > 0, tol / 2, early)
-        near = lambda s: (s.residual <= aim) | (tree.max_abs(s.state.x) < r.small)
+        aim = jnp.where(r.num_tests > 0, tol / 2, early)
+        near = lambda s: (s.residual <= aim) | (s.peak < r.small)
         promising = lambda s: near(s) & (tol > 0) & (s.num_steps > r.tested)
         going = lambda s: (
             (s.status == RUNNING) & ~(promising(s) | is_due(r, s) | (s.num_steps >= last))
@@ -151,14 +156,15 @@ def run(solver: Solver, problem: Problem, state: Any, settings: Settings, sliced
         return r._replace(progress_state=shown)
 
     # A failure at the start still gets its one test, which fills in the metrics.
-    unfinished = lambda r: (r.steps.status == RUNNING) | (r.correction <= 0)
+    unfinished = lambda r: (r.steps.status == RUNNING) | (r.num_tests <= 0)
 
     def slice_(r: Run, allowance: Array) -> Run:
         pause = r.steps.num_steps + jnp.minimum(allowance, _ENDLESS - r.steps.num_steps)
         more = lambda r: unfinished(r) & (r.steps.num_steps < pause)
         return iterate(lambda r: round_(r, pause), r, more, _ENDLESS)[0]
 
-    steps = Steps(state, jnp.int32(0), *estimate(state), None)
+    residual, status = estimate(state)
+    steps = Steps(state, jnp.int32(0), residual, peak(state), status, None)
     if recorder.on:
         steps = steps._replace(history=recorder.start(state.x, lambda: metrics(steps)))
     unneeded = problem.prox._is_zero or jax.eval_shape(lambda: solver._certify(problem, state))
@@ -167,11 +173,12 @@ def run(solver: Solver, problem: Problem, state: Any, settings: Settings, sliced
         value=jnp.full_like(tol, jnp.inf),
         prox_step=jnp.ones_like(tree.ravel_real(start)[0]),
         grad=None if unneeded else jnp.zeros_like(tree.ravel_real(start)[0]),
-        correction=jnp.full_like(tol, -1 if recorder.on else 0),
+        correction=jnp.ones_like(tol),
+        num_tests=jnp.int32(-1 if recorder.on else 0),
         tested=steps.num_steps,
         due=jnp.int32(solver._first_check),
         best=jnp.full_like(tol, jnp.inf),
-        small=(tol**2 * tree.max_abs(start) / 10).astype(tol.dtype),
+        small=tol**2 * steps.peak / 10,
         progress_state=monitor.start(max_steps),
     )
     r = in_slices(slice_, r, unfinished) if sliced else iterate(round_, r, unfinished, _ENDLESS)[0]
