@@ -147,3 +147,16 @@ def test_what_it_is_chosen_for_and_what_it_refuses():
         solve(np.zeros(4), prox=sets.l2_ball(1.0))
     with pytest.raises(ValueError, match="GiB.*primal_dual"):
         solve(np.zeros(50_000), prox=rows(50_000))
+
+
+def test_a_gentle_ray_in_float32_is_not_taken_for_level(rng):
+    def ray():
+        d, root = np.append(rng.integers(-2, 3, N - 1), 1), rng.integers(-3, 4, (N - 2, N))
+        root[:, -1] -= root @ d
+        A, b = rng.normal(size=(M, N)), rng.normal(size=N)
+        b -= d * (b @ d + 3e-3 * abs(b) @ abs(d)) / (d @ d)
+        return root.T @ root, b, -np.sign(A @ d)[:, None] * A, np.full(M, -INF), rng.normal(size=M)
+
+    batches = ([ray() for _ in range(BATCH)] for _ in range(40))
+    status = np.array([solve_all("interior_point", ps, np.float32).status for ps in batches])
+    assert Status.CONVERGED not in status and np.mean(status == Status.DIVERGED) > 0.99

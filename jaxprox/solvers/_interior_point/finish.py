@@ -9,12 +9,13 @@ from jax import Array, lax
 from jaxprox.base import tree
 from jaxprox.linalg import reductions
 from jaxprox.linalg.linear_maps import dot
-from jaxprox.solvers._interior_point.newton import Program, Refined, factorise, solve_on_rows
+from jaxprox.solvers._interior_point.newton import Program, Refined, factorise, solve, solve_on_rows
 from jaxprox.solvers._interior_point.rows import Rows
-from jaxprox.stopping.newton_step import FLAT, ROUNDING
+from jaxprox.stopping.newton_step import ROUNDING
 from jaxprox.stopping.verdict import default_tol
 
 _LINKS = 3
+_INVERSE_ITERATIONS = 3
 
 
 class ActiveSet(NamedTuple):
@@ -91,10 +92,11 @@ def finish(
         tree.ratio(last.dx, size),
     )
     backward = jnp.maximum(primal, dual)
-    forward, slope = _hidden_errors(model, weights, last, forward, steady)
+    forward *= _undamping(model, weights, last)
+    hidden = _hidden_error(model, weights, factor, last, size, steady)
     # Where rounding alone limits `x`, what counts is the error in `f`.
     forward = jnp.where(backward <= ROUNDING * eps, jnp.minimum(forward, forward**2), forward)
-    error = jnp.where(saddle, 1, jnp.maximum(jnp.maximum(backward, forward), slope))
+    error = jnp.where(saddle, 1, jnp.maximum(jnp.maximum(backward, forward), hidden))
     return Answer(x, y, guess.side, error), last.dx
 
 
@@ -105,25 +107,42 @@ def _spread(magnitudes: Array, sizes: Array) -> Array:
     return lax.fori_loop(0, _LINKS, lambda _, v: jnp.fmax(v, links(v) / total), sizes)
 
 
-def _hidden_errors(
-    model: Program, weights: Array, last: Refined, length: Array, forces: Array
-) -> tuple[Array, Array]:
-    """What rounding hides from the residuals, from the last correction and its relative `length`.
+def _undamping(model: Program, weights: Array, last: Refined) -> Array:
+    """The Newton step over the last correction, which was damped; 0 along a flat direction."""
+    curvature, damped = _curvature(model, weights, last.dx, last.dx * last.rhs)
+    return jnp.where(curvature > 0, jnp.abs(damped) / curvature, 0)
 
-    Without the damping, that is the Newton step. If it meets no curvature, either the solutions are
-    not unique along it, or there are none and `Hx` has rounded the slope away.
+
+def _hidden_error(
+    model: Program, weights: Array, factor: Array, last: Refined, size: Array, forces: Array
+) -> Array:
+    """What the rounding of `Hx` may hide along the flattest direction.
+
+    If that has curvature, it is a distance, which counts by its square. If not, it is a slope:
+    with none the solutions are not unique, and with one there are none.
     """
-    dx, eps = last.dx, tree.eps(last.dx)
-    curvature, push, damped, flat, slope, terms = reductions.sums(
-        dx * dot(model.H, dx),
-        weights * model.rows.apply(dx) ** 2,
-        dx * last.rhs,
-        (model.curvature + model.sizes.weight) * dx**2,
-        dx * (model.q + model.rows.adjoint(last.y)),
-        jnp.abs(dx) * forces,
+    slope, eps = model.q + model.rows.adjoint(last.y), tree.eps(factor)
+    metric = model.curvature + model.sizes.weight
+    amplify = lambda _, v: tree.normalised(solve(factor, metric * v))
+    d = lax.fori_loop(0, _INVERSE_ITERATIONS, amplify, slope / metric)
+    noise = eps * dot(jnp.abs(model.H), jnp.abs(last.x))
+    curvature, rise, terms, blur = _curvature(
+        model, weights, d, d * slope, jnp.abs(d) * forces, jnp.abs(d) * noise
     )
-    curved = curvature + eps**0.5 * push > FLAT * eps * flat
-    level = curved | (jnp.abs(slope) <= eps**0.5 * terms)  # as `dx` may be that far off the flat
-    return jnp.where(curved, length * jnp.abs(damped) / (curvature + push), 0), jnp.where(
-        level, 0, jnp.abs(slope) / terms
+    push, length = reductions.peaks(model.q, tree.ratio(d, size))
+    # Far out, that rounding reaches the multipliers too, and so could be any slope.
+    tilt = jnp.maximum(tree.ratio(jnp.abs(rise), terms), jnp.where(push > 0, blur / push, 0))
+    tilt = jnp.where(tilt <= eps**0.5, 0, tilt)  # `d` may be that far off the flat
+    return jnp.where(curvature > 0, (length * blur / curvature) ** 2, tilt)
+
+
+def _curvature(model: Program, weights: Array, d: Array, *others: Array) -> list[Array]:
+    """Along `d`, with that of the held rows, or 0 if it is rounding; then the sums of `others`."""
+    own, push, diagonal, *sums = reductions.sums(
+        d * dot(model.H, d),
+        weights * model.rows.apply(d) ** 2,
+        (model.curvature + model.sizes.weight) * d**2,
+        *others,
     )
+    eps = tree.eps(d)
+    return [jnp.where(own + eps**0.5 * push > ROUNDING * eps * diagonal, own + push, 0), *sums]
