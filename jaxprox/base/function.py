@@ -99,6 +99,7 @@ def hide_objects(value: Tree) -> Tree:
     def hide(leaf: Any) -> Any:
         if isinstance(leaf, jax.Array | int | float | complex) and not isinstance(leaf, bool):
             return leaf
+        inputs.refuse_mask(leaf, "args")
         if hasattr(leaf, "__array__") and np.asarray(leaf).dtype.kind not in "OUSMm":
             return np.asarray(leaf)
         return _Hidden(ByIdentity(leaf))

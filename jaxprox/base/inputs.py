@@ -28,18 +28,32 @@ def describe(value: Any) -> str:
     return text if len(text) <= 60 else f"a {type(value).__name__}"
 
 
+def refuse_mask(value: Any, name: str) -> None:
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ValueError(
+            f"`{name}` has a mask, which JAX would ignore: fill in the masked entries with "
+            "`.filled(...)`, or drop them."
+        )
+
+
+def as_numbers(value: Any, name: str) -> np.ndarray:
+    """An array of numbers or booleans. A frame that mixes their types gives floats."""
+    refuse_mask(value, name)
+    try:
+        host = np.asarray(value)
+        if host.dtype == object and value is not None:
+            host = host.astype(float)
+    except (TypeError, ValueError):
+        host = np.asarray(None)
+    if host.dtype.kind in "OUSMm":
+        raise TypeError(f"`{name}` must hold numbers, got {describe(value)}.")
+    return host
+
+
 def as_array(value: Any, name: str) -> Array:
     """`value` as a real or complex array; integers and booleans become the default float."""
     if not is_traced(value) and not isinstance(value, jax.Array):
-        try:
-            host = np.asarray(value)
-            if host.dtype == object and value is not None:
-                host = host.astype(float)
-        except (TypeError, ValueError):
-            host = np.asarray(None)
-        if host.dtype.kind in "OUSMm":
-            raise TypeError(f"`{name}` must hold numbers, got {describe(value)}.")
-        value = host
+        value = as_numbers(value, name)
     elif jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
         raise TypeError(f"`{name}` must hold numbers, got a random key.")
     # Staying concrete inside `jit` lets later checks raise rather than give NaN.

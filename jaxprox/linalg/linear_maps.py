@@ -268,8 +268,14 @@ def as_linear(A: Any, name: str) -> LinearMap:
     """A dense array, a SciPy or JAX sparse matrix, or a linear function, as a `LinearMap`."""
     if isinstance(A, LinearMap):
         return A
-    if hasattr(A, "tocoo") or hasattr(A, "nse"):
+    # Ask the type, as a frame has an attribute for each column.
+    if hasattr(type(A), "tocoo") or hasattr(type(A), "nse"):
         return _as_sparse(A, name)
+    if any(kind.__module__.startswith("scipy.sparse.linalg") for kind in type(A).__mro__):
+        raise TypeError(
+            f"`{name}` is a SciPy LinearOperator, which JAX cannot trace. Pass the sparse matrix "
+            "itself, or a linear function of x written in jax.numpy."
+        )
     if callable(A):
         return LinearFunction(as_function(A, name))
     array = inputs.as_array(A, name)
@@ -284,8 +290,8 @@ def _as_sparse(A: Any, name: str) -> Sparse:
     shape = (int(A.shape[0]), int(A.shape[1]))
     if hasattr(A, "tocoo"):
         return Sparse(sparse.from_scipy(A, name), shape)
-    A = A.to_bcoo() if hasattr(A, "to_bcoo") else A
-    return Sparse(sparse.from_coordinates(inputs.as_array(A.data, name), A.indices, shape), shape)
+    data = inputs.as_array(A.data, name)
+    return Sparse(sparse.from_coordinates(data, sparse.coordinates_of(A), shape), shape)
 
 
 def by_row(array: Array, ndim: int) -> Array:

@@ -65,6 +65,17 @@ def from_coordinates(data: Array, coordinates: Array, shape: tuple[int, int]) ->
     )
 
 
+def coordinates_of(A: Any) -> Array:
+    """The row and the column of each entry of any matrix from `jax.experimental.sparse`."""
+    if hasattr(A, "row"):
+        return jnp.stack([A.row, A.col], axis=1)
+    if not hasattr(A, "indptr"):
+        return A.indices
+    outer = jnp.searchsorted(A.indptr, jnp.arange(len(A.indices)), side="right") - 1
+    pair = outer.astype(A.indices.dtype), A.indices
+    return jnp.stack(pair[::-1] if type(A).__name__ == "CSC" else pair, axis=1)
+
+
 def column_totals(chunks: Chunks, terms: Array, count: int) -> Array:
     """The sum of `terms`, one for each entry, over each of `count` columns."""
     # A reduction over so short an axis is twice as slow.

@@ -7,6 +7,7 @@ from jaxprox.models._lasso import elastic_net, group_lasso, lasso
 from jaxprox.models._logistic import logistic
 from jaxprox.models._nnls import nnls
 from jaxprox.models._path import path
+from jaxprox.models._poisson import poisson
 from jaxprox.models._ridge import least_squares, ridge
 from jaxprox.models._svm import svm
 
@@ -21,6 +22,7 @@ __all__ = [
     "logistic",
     "nnls",
     "path",
+    "poisson",
     "ridge",
     "svm",
 ]

@@ -1,5 +1,6 @@
 """Choose alpha by cross-validation."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -82,10 +83,10 @@ def cross_validate(
         0.125 2 [1.98]
     """
     task, grid = as_search(model, X, y, alphas, num_alphas, min_ratio, arguments)
-    search, metrics = _cross_validate(task, grid, _as_folds(folds, task))
+    search, metrics = _cross_validate(task.at(grid.alphas), grid, _as_folds(folds, task))
     task.report(metrics, stacklevel=2)
     task.report(search.fit.result, stacklevel=2)
-    return search
+    return search.replace(fit=search.fit.replace(feature_names=task.names))
 
 
 @compiled_on_mesh
@@ -146,11 +147,12 @@ def _as_folds(folds: Any, task: Task) -> Folds:
             raise ValueError("`folds` must be a number, or a vector that names two or more folds.")
         folds = Folds(numbers, len(names))  # type: ignore[arg-type]
     with jax.ensure_compile_time_eval():
-        _check_enough(folds.count, task)
+        _check_enough(folds, task)
     return folds
 
 
-def _check_enough(count: int, task: Task) -> None:
+def _check_enough(folds: Folds, task: Task) -> None:
+    count = folds.count
     counted: Any = np.ones(task.X.shape[0], bool)
     if task.weights is not None and not inputs.is_traced(task.weights):
         counted = inputs.on_host(task.weights) > 0
@@ -163,4 +165,17 @@ def _check_enough(count: int, task: Task) -> None:
         if any(((y == k) & counted).sum() == 1 for k in range(task.num_classes)):
             raise ValueError(
                 "`y` has a class with one row, which cannot be both learnt and held out: drop it."
+            )
+        if folds.given is not None and task.classes is not None:
+            _warn_of_absent_classes(folds.given, np.where(counted, y, -1), task.classes.labels)
+
+
+def _warn_of_absent_classes(folds: Any, codes: Any, labels: Any) -> None:
+    for k, label in enumerate(np.asarray(labels).tolist()):
+        if len(set(folds[codes == k].tolist())) == 1:
+            warnings.warn(
+                f"All rows of the class {label!r} are in one of the `folds`, so it is absent from "
+                "the rows that are trained on for that fold, and the scores are arbitrary. Spread "
+                "each class over several folds, as a number of `folds` does.",
+                stacklevel=5,
             )

@@ -10,6 +10,7 @@ from jax import Array
 from jaxprox._jax.closure import inexact
 from jaxprox.base import inputs
 from jaxprox.linalg.linear_maps import Matrix, as_linear
+from jaxprox.models._frames import Frame, names_of
 
 
 def as_features(X: Any) -> Matrix:
@@ -17,7 +18,11 @@ def as_features(X: Any) -> Matrix:
     if isinstance(X, Matrix):
         return X
     if callable(X):
-        raise TypeError(f"`X` must be a dense or sparse matrix, got {inputs.describe(X)}.")
+        raise TypeError(
+            f"`X` must be a dense or sparse matrix, got {inputs.describe(X)}. For a linear "
+            "function, use `minimize` with a loss from `losses`."
+        )
+    names = names_of(X)
     if not hasattr(X, "shape") or len(X.shape) != 2:
         X = inputs.as_array(X, "X")
     if len(X.shape) != 2:
@@ -27,7 +32,7 @@ def as_features(X: Any) -> Matrix:
         )
     matrix: Any = as_linear(X, "X")
     _check_real(matrix, "X")
-    return matrix
+    return matrix if names is None else Frame(matrix.array, names)
 
 
 def check_finite(X: Matrix) -> None:
@@ -56,17 +61,27 @@ def as_targets(y: Any, rows: int) -> Array:
 def as_weights(sample_weight: Any, rows: int) -> Array | None:
     if sample_weight is None:
         return None
-    weights = flattened(inputs.as_array(sample_weight, "sample_weight"))
-    _check_real(weights, "sample_weight")
-    if weights.ndim != 1:
-        raise ValueError(f"`sample_weight` must be a vector, got shape {weights.shape}.")
-    check_length(weights, "sample_weight", rows)
-    weights = _finite(inputs.as_array(weights, "sample_weight"), "sample_weight")
+    weights = _as_vector(sample_weight, "sample_weight", rows)
     weights = inputs.require(weights, "sample_weight", "non-negative", lambda v: v >= 0)
     with jax.ensure_compile_time_eval():
         if not inputs.is_traced(weights) and not inputs.on_host(weights).any():
             raise ValueError("`sample_weight` is all zero: give some row a positive weight.")
     return weights
+
+
+def as_offset(offset: Any, rows: int) -> Array:
+    if offset is None or np.ndim(offset) == 0:
+        return _finite(inputs.as_parameter(0 if offset is None else offset, "offset"), "offset")
+    return _as_vector(offset, "offset", rows)
+
+
+def _as_vector(values: Any, name: str, rows: int) -> Array:
+    values = flattened(inputs.as_array(values, name))
+    _check_real(values, name)
+    if values.ndim != 1:
+        raise ValueError(f"`{name}` must be a vector, got shape {values.shape}.")
+    check_length(values, name, rows)
+    return _finite(inputs.as_array(values, name), name)
 
 
 def check_length(values: Any, name: str, rows: int) -> None:

@@ -5,15 +5,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxprox._jax.program_cache import compiled
 from jaxprox.base import inputs
 from jaxprox.base.struct import Struct, static
 from jaxprox.core.result import Result
-from jaxprox.linalg.linear_maps import Matrix
-from jaxprox.models._data import as_features, check_finite, widened
+from jaxprox.linalg.linear_maps import Matrix, by_row
+from jaxprox.models._data import as_features, as_offset, check_finite, widened
+from jaxprox.models._frames import Names, in_order, split_names
 from jaxprox.models._labels import Classes
+
+_SHOWN = 6  # rows and columns of `coef`, in a summary
 
 
 class Fit(Struct):
@@ -25,6 +29,8 @@ class Fit(Struct):
         intercept: a scalar, or shape `(k,)`. It is 0 where none is fitted.
         result: the `Result` of the solve. Its `value` is the model's objective and its `x` is
             `coef`. Where each target or class is a problem of its own, it is a batch of `k`.
+        feature_names: the names of the columns if `X` was a frame, and else `None`. The methods
+            then take the columns of a frame by name.
 
     Examples:
         >>> fit = models.logistic([[-2.0], [-1.0], [1.0], [2.0]], ["no", "no", "yes", "yes"], 0.1)
@@ -40,15 +46,25 @@ class Fit(Struct):
     _features: int = static(default=0)
     _outputs: tuple[int, ...] = static(default=())
     _probabilistic: bool = static(default=False)
+    _log_link: bool = static(default=False)
+    feature_names: Names | None = static(default=None)
 
     @property
     def classes(self) -> Any:
         """A classifier's sorted labels, in the order of the columns of `coef`; else `None`."""
         return None if self._classes is None else self._classes.labels
 
-    def predict(self, X: Any) -> Any:
-        """The predicted target, or class label, for each row of `X`."""
+    def predict(self, X: Any, offset: Any = None) -> Any:
+        """The predicted target or class label for each row of `X`.
+
+        For `poisson` it is the expected count, `exp(X @ coef + intercept + offset)`.
+        """
         scores = self._scores(X)
+        if self._log_link:
+            offset = as_offset(offset, len(scores)).astype(scores.dtype)
+            return jnp.exp(scores + by_row(offset, scores.ndim))
+        if offset is not None:
+            raise TypeError("`offset` is for models.poisson; this model has no such thing.")
         if self._classes is None:
             return scores
         codes = jnp.argmax(scores, axis=1) if self._outputs else (scores > 0).astype(int)
@@ -70,7 +86,7 @@ class Fit(Struct):
         return jax.nn.sigmoid(jnp.stack([-scores, scores], axis=1))
 
     def _scores(self, X: Any) -> Array:
-        X = as_features(X)
+        X = split_names(as_features(in_order(X, self.feature_names)))[0]
         if X.shape[1] != self._features:
             raise ValueError(
                 f"`X` has {X.shape[1]} columns, but the model was fitted on {self._features}."
@@ -86,8 +102,21 @@ class Fit(Struct):
     def __repr__(self) -> str:
         if inputs.is_traced(self) or not hasattr(self.coef, "shape"):
             return "Fit(traced)"
-        kept = int(jnp.count_nonzero(self.coef))
-        return f"Fit(coef of shape {self.coef.shape} with {kept} non-zero, {self.result!r})"
+        coef, names = np.asarray(self.coef), self.feature_names
+        kept = np.count_nonzero(coef)
+        lines = [f"Fit(coef of shape {coef.shape} with {kept} non-zero, {self.result!r})"]
+        if self._predictor is None and self.intercept.shape == self._outputs:
+            rows = coef.reshape(len(coef), -1)
+            largest = np.argsort(-np.abs(rows).max(axis=1), kind="stable")[:_SHOWN]
+            table = [(names[j] if names else f"x[{j}]", rows[j]) for j in largest if rows[j].any()]
+            table.append(("intercept", np.ravel(self.intercept)))
+            width = max(len(name) for name, _ in table)
+            lines += [f"  {name:{width}}{_in_columns(values)}" for name, values in table]
+        return "\n".join(lines)
+
+
+def _in_columns(values: np.ndarray) -> str:
+    return "".join(f"{v + 0:12.4g}" for v in values[:_SHOWN]) + " ..." * (len(values) > _SHOWN)
 
 
 @compiled

@@ -57,13 +57,21 @@ def class_weights(codes: Array, weights: Array, count: int) -> Array:
 
 
 def _as_array(y: Any) -> Any:
-    return y if isinstance(y, jax.Array) else np.asarray(y)
+    if isinstance(y, jax.Array):
+        return y
+    inputs.refuse_mask(y, "y")
+    labels = np.asarray(y)
+    if labels.dtype.kind in "US" and not isinstance(y, np.ndarray):
+        _check_present(np.asarray(y, object).ravel())  # among strings, NumPy spells NaN out
+    return labels
 
 
 def _check_present(y: Any) -> None:
     if y.dtype == object:
         # NaN is not equal to itself, and pandas's NA is neither equal nor unequal.
         missing = any(v is None or str(v == v) != "True" for v in y)
+    elif y.dtype.kind in "Mm":
+        missing = np.isnat(y).any()
     else:
         missing = jnp.issubdtype(y.dtype, jnp.inexact) and not (abs(y) < np.inf).all()
     if missing:
@@ -140,4 +148,5 @@ def _as_classes(labels: Any) -> Classes:
         numbers = labels.astype(jax.dtypes.canonicalize_dtype(labels.dtype))
         if (numbers == labels).all():
             return Classes(jnp.asarray(numbers))
-    return Classes(None, tuple(labels.tolist()))
+    # `tolist` would turn nanoseconds into integers.
+    return Classes(None, tuple(labels if labels.dtype.kind in "Mm" else labels.tolist()))

@@ -6,7 +6,7 @@ from jaxprox.models._data import as_features
 from jaxprox.models._fit import Fit
 from jaxprox.models._group_penalty import as_groups
 from jaxprox.models._penalized import Penalized
-from jaxprox.models._penalties import L1, as_penalty
+from jaxprox.models._penalties import as_penalty, by_column
 from jaxprox.models._task import Task, fit_task, regression
 
 
@@ -17,6 +17,8 @@ def lasso(
     *,
     fit_intercept: bool = True,
     sample_weight: Any = None,
+    penalty_weights: Any = None,
+    positive: bool = False,
     **options: Any,
 ) -> Fit:
     """Minimise `mean ½(y − Xw − b)² + alpha·‖w‖₁`.
@@ -28,6 +30,9 @@ def lasso(
         alpha: the weight of the penalty, at least 0.
         fit_intercept: fit a free `b`; otherwise it is 0.
         sample_weight: a non-negative weight for each row. The mean divides by their sum.
+        penalty_weights: for each column, a factor in `[0, inf]` on its penalty. 0 leaves the column
+            free, and `inf` leaves it out. They are not rescaled.
+        positive: hold `w ≥ 0`.
         **options: for `minimize`, such as `tol`, `max_steps` and `solver`.
 
     Examples:
@@ -35,7 +40,8 @@ def lasso(
         >>> print(fit.coef.round(6), fit.intercept.round(6))
         [1.5 0. ] 2.0
     """
-    return fit_task(lasso_task(X, y, fit_intercept, sample_weight, **options), alpha)
+    task = lasso_task(X, y, fit_intercept, sample_weight, penalty_weights, positive, **options)
+    return fit_task(task, alpha)
 
 
 def elastic_net(
@@ -46,6 +52,8 @@ def elastic_net(
     *,
     fit_intercept: bool = True,
     sample_weight: Any = None,
+    penalty_weights: Any = None,
+    positive: bool = False,
     **options: Any,
 ) -> Fit:
     """Minimise `mean ½(y − Xw − b)² + alpha·(l1_ratio·‖w‖₁ + (1 − l1_ratio)/2·‖w‖²)`.
@@ -57,9 +65,10 @@ def elastic_net(
         >>> print(models.elastic_net([[1.0], [-1.0]], [4.0, 0.0], 1.0).coef.round(6))
         [1.]
     """
-    return fit_task(
-        elastic_net_task(X, y, l1_ratio, fit_intercept, sample_weight, **options), alpha
+    task = elastic_net_task(
+        X, y, l1_ratio, fit_intercept, sample_weight, penalty_weights, positive, **options
     )
+    return fit_task(task, alpha)
 
 
 def group_lasso(
@@ -89,16 +98,23 @@ def group_lasso(
     return fit_task(task, alpha)
 
 
-def lasso_task(X: Any, y: Any, fit_intercept: bool, sample_weight: Any, **options: Any) -> Task:
-    return regression(Penalized(bool(fit_intercept), L1()), X, y, sample_weight, options)
+def lasso_task(X: Any, y: Any, *arguments: Any, **keywords: Any) -> Task:
+    return elastic_net_task(X, y, 1, *arguments, **keywords)
 
 
 def elastic_net_task(
-    X: Any, y: Any, l1_ratio: Any, fit_intercept: bool, sample_weight: Any, **options: Any
+    X: Any,
+    y: Any,
+    l1_ratio: Any,
+    fit_intercept: bool,
+    sample_weight: Any,
+    penalty_weights: Any,
+    positive: bool,
+    **options: Any,
 ) -> Task:
-    return regression(
-        Penalized(bool(fit_intercept), as_penalty(l1_ratio)), X, y, sample_weight, options
-    )
+    X = as_features(X)
+    penalty = by_column(as_penalty(l1_ratio), penalty_weights, positive, X.shape[1])
+    return regression(Penalized(bool(fit_intercept), penalty), X, y, sample_weight, options)
 
 
 def group_lasso_task(

@@ -14,12 +14,13 @@ from jaxprox.base.struct import static
 from jaxprox.core.loss import Loss
 from jaxprox.core.result import Status
 from jaxprox.losses import _classification
+from jaxprox.models._data import as_features
 from jaxprox.models._fit import Fit
 from jaxprox.models._labels import class_weights
 from jaxprox.models._model import Solution
 from jaxprox.models._options import Options
 from jaxprox.models._penalized import Penalized
-from jaxprox.models._penalties import L2, as_penalty
+from jaxprox.models._penalties import ByColumn, as_penalty, by_column
 from jaxprox.models._separation import separates
 from jaxprox.models._standardize import Standard
 from jaxprox.models._task import Task, classification, fit_task
@@ -39,7 +40,7 @@ class AnchoredSoftmax(_classification.Softmax):
 
 class Logistic(Penalized):
     count: int = static()
-    unpenalised: bool = static(default=True)  # alpha may be 0
+    unpenalised: bool = static(default=True)  # alpha, or the penalty weight of a column, may be 0
 
     probabilistic = True
     advice = {
@@ -48,7 +49,7 @@ class Logistic(Penalized):
     }
 
     def knowing(self, positive: bool) -> "Logistic":
-        return self.replace(unpenalised=not positive)
+        return self.replace(unpenalised=not positive or self.penalty.frees)
 
     def start(self, setup: Standard, y: Array, w: Array) -> Array:
         # A class with no rows has no finite best intercept. This one gives it no probability.
@@ -63,9 +64,9 @@ class Logistic(Penalized):
         if self.count == 2:
             return _classification.Logistic(setup.design, 2 * y - 1, w)
         present = class_weights(y, w, self.count) > 0
-        return AnchoredSoftmax(
-            setup.design, y, w, present, (alpha == 0) | isinstance(self.penalty, L2)
-        )
+        bounded = isinstance(self.penalty, ByColumn) and self.penalty.positive
+        centred = ((alpha == 0) | self.penalty.is_ridge) & (not bounded)
+        return AnchoredSoftmax(setup.design, y, w, present, centred)
 
     def solve(
         self, setup: Standard, y: Array, w: Array, alpha: Array, x0: Any, options: Options
@@ -77,8 +78,10 @@ class Logistic(Penalized):
 
         def unbounded() -> Array:
             present = class_weights(y, w, self.count) > 0
-            test = lambda: separates(setup.design, result.x, y, w, present) & (alpha == 0)
-            return lax.cond(across_batch(jnp.any, alpha == 0), test, lambda: jnp.array(False))
+            free = self.penalty.is_free(setup, alpha, result.x)
+            possible = jnp.any(free[: len(setup.scale)])
+            test = lambda: separates(setup.design, result.x, free, y, w, present) & possible
+            return lax.cond(across_batch(jnp.any, possible), test, lambda: jnp.array(False))
 
         status = jnp.where(detached(unbounded), int(Status.DIVERGED), result.status)
         return solution._replace(result=result.replace(status=status))
@@ -105,6 +108,8 @@ def logistic(
     fit_intercept: bool = True,
     sample_weight: Any = None,
     classes: Any = None,
+    penalty_weights: Any = None,
+    positive: bool = False,
     **options: Any,
 ) -> Fit:
     """Minimise `mean −log P(y | Xw + b) + alpha·(l1_ratio·‖w‖₁ + (1 − l1_ratio)/2·‖w‖²)`.
@@ -123,7 +128,9 @@ def logistic(
         >>> print(fit.predict_proba([[1.0]]).round(6))
         [[0.25 0.75]]
     """
-    task = logistic_task(X, y, l1_ratio, fit_intercept, sample_weight, classes, **options)
+    task = logistic_task(
+        X, y, l1_ratio, fit_intercept, sample_weight, classes, penalty_weights, positive, **options
+    )
     return fit_task(task, alpha)
 
 
@@ -134,7 +141,11 @@ def logistic_task(
     fit_intercept: bool,
     sample_weight: Any,
     classes: Any,
+    penalty_weights: Any,
+    positive: bool,
     **options: Any,
 ) -> Task:
-    model = functools.partial(Logistic, bool(fit_intercept), as_penalty(l1_ratio))
+    X = as_features(X)
+    penalty = by_column(as_penalty(l1_ratio), penalty_weights, positive, X.shape[1])
+    model = functools.partial(Logistic, bool(fit_intercept), penalty)
     return classification(model, X, y, sample_weight, classes, options)

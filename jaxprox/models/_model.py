@@ -29,6 +29,7 @@ class Model(Struct):
 
     needs_alpha: ClassVar[bool] = False  # it has no solution at `alpha = 0`
     probabilistic: ClassVar[bool] = False
+    log_link: ClassVar[bool] = False  # a score is the logarithm of the prediction
     advice: ClassVar[dict[Status, str]] = {}  # where it knows a failure's cause better
 
     def knowing(self, positive: bool) -> "Model":

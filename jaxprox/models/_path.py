@@ -24,6 +24,7 @@ from jaxprox.models._lasso import (
     lasso_task,
 )
 from jaxprox.models._logistic import logistic, logistic_task
+from jaxprox.models._poisson import poisson, poisson_task
 from jaxprox.models._ridge import ridge, ridge_task
 from jaxprox.models._svm import svm, svm_task
 from jaxprox.models._sweep import blank, for_loops, repeat, summary, warm_solve, written
@@ -37,6 +38,7 @@ _TASKS: dict[Any, Callable[..., Task]] = {
     ridge: ridge_task,
     kernel_ridge: kernel_ridge_task,
     logistic: logistic_task,
+    poisson: poisson_task,
     svm: svm_task,
 }
 
@@ -110,7 +112,7 @@ def path(
         [2.  1.  0.5] [0.  1.  1.5] [ True  True  True]
     """
     task, grid = as_search(model, X, y, alphas, num_alphas, min_ratio, arguments)
-    fits, metrics = _path(task, grid)
+    fits, metrics = _path(task.at(grid.alphas), grid)
     task.report(metrics, stacklevel=2)
     return fits
 
@@ -135,9 +137,7 @@ def as_search(
         alphas, places = xp.asarray(alphas)[order], xp.argsort(order)
     if min_ratio is not None:
         min_ratio = inputs.in_interval(min_ratio, "min_ratio", "(0, 1]")
-    return task.at(alphas), Grid(
-        alphas, places, min_ratio, inputs.as_count(num_alphas, "num_alphas", 1)
-    )
+    return task, Grid(alphas, places, min_ratio, inputs.as_count(num_alphas, "num_alphas", 1))
 
 
 def _as_task(model: Any, X: Any, y: Any, arguments: dict[str, Any]) -> Task:

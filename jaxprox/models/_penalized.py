@@ -5,11 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox._jax.closure import detached
 from jaxprox.core.loss import Loss
 from jaxprox.linalg.linear_maps import Matrix, by_row
 from jaxprox.losses._regression import LeastSquares
 from jaxprox.models._model import Model, Solution
-from jaxprox.models._options import Options
+from jaxprox.models._options import Options, as_options
 from jaxprox.models._penalties import Penalty
 from jaxprox.models._standardize import Standard, standardize
 
@@ -41,8 +42,10 @@ class Penalized(Model):
         return Solution(*self.restore(setup, y, w, result.x), result)
 
     def alpha_range(self, setup: Standard, y: Array, w: Array) -> tuple[Array, Array]:
-        grad = (
-            self.smooth(setup, y, w, jnp.ones((), y.dtype))._evaluate(self.start(setup, y, w)).grad
-        )
+        loss, x = self.smooth(setup, y, w, jnp.ones((), y.dtype)), self.start(setup, y, w)
+        if self.penalty.frees:
+            null = self.penalty.null_operator(setup, x.ndim)
+            x = detached(lambda: as_options({}).minimize(loss, x, null, setup.coef).x)
+        grad = loss._evaluate(x).grad
         slopes = grad[: len(setup.scale)] * by_row(setup.scale, grad.ndim)
         return self.penalty.alpha_range(setup, slopes)

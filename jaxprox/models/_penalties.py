@@ -1,21 +1,26 @@
 """The models' penalties on `coef`, as operators on standardised coordinates."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxprox import projections
 from jaxprox.base import inputs, tree
-from jaxprox.base.struct import Struct
-from jaxprox.core.operator import Operator
+from jaxprox.base.struct import Struct, static
+from jaxprox.core.operator import Operator, finite_part
 from jaxprox.linalg.linear_maps import by_row
 from jaxprox.models._standardize import Standard
+from jaxprox.projections._box import Box
 from jaxprox.prox import _l1
 from jaxprox.prox._elastic_net import Ridged, SquaredL2
 
 
 class Penalty(Struct):
+    frees: ClassVar[Any] = False  # it may leave some column without a penalty
+    is_ridge: ClassVar[Any] = False
+
     def operator(self, columns: Standard, alpha: Array, ndim: int) -> Operator:
         """`alpha` times the penalty, for an `x` of `ndim` axes. The intercept is free."""
         raise NotImplementedError
@@ -23,6 +28,14 @@ class Penalty(Struct):
     def alpha_range(self, columns: Standard, slopes: Array) -> tuple[Array, Array]:
         """The ends of the default grid, given the loss's gradient in `coef` at `coef = 0`."""
         raise NotImplementedError
+
+    def null_operator(self, columns: Standard, ndim: int) -> Operator:
+        """The limit as alpha grows, if it `frees`."""
+        raise NotImplementedError
+
+    def is_free(self, columns: Standard, alpha: Array, x: Array) -> Array:
+        """Which entries of `x` can move both ways at no cost."""
+        return by_row(columns.padded(jnp.full(len(columns.scale), alpha == 0), True), x.ndim)
 
 
 class L1(Penalty):
@@ -34,6 +47,8 @@ class L1(Penalty):
 
 
 class L2(Penalty):
+    is_ridge = True
+
     def operator(self, columns: Standard, alpha: Array, ndim: int) -> Operator:
         return SquaredL2(_weights(columns, alpha / columns.scale**2, ndim))
 
@@ -58,6 +73,65 @@ class Mixed(Penalty):
 class NonNegative(Penalty):
     def operator(self, columns: Standard, alpha: Array, ndim: int) -> Operator:
         return projections.box(columns.padded(jnp.zeros_like(columns.scale), -jnp.inf))
+
+
+class ByColumn(Penalty):
+    """`penalty` with a weight for each column, and perhaps `coef ≥ 0`."""
+
+    penalty: Penalty
+    weights: Array
+    positive: bool = static()
+    some_infinite: bool = static()  # of the weights, for all that is known
+    some_zero: bool = static()
+
+    frees = property(lambda self: self.some_zero)
+    is_ridge = property(lambda self: self.penalty.is_ridge)
+
+    def operator(self, columns: Standard, alpha: Array, ndim: int) -> Operator:
+        alphas = alpha * finite_part(self.weights).astype(alpha.dtype)
+        g = self.penalty.operator(columns, alphas, ndim)
+        bounded = self.positive or self.some_infinite
+        return g + self._bounds(columns, jnp.isinf(self.weights), ndim) if bounded else g
+
+    def alpha_range(self, columns: Standard, slopes: Array) -> tuple[Array, Array]:
+        weights = by_row(self.weights.astype(slopes.dtype), slopes.ndim)
+        slopes = jnp.minimum(slopes, 0) if self.positive else slopes
+        ends = self.penalty.alpha_range(columns, jnp.where(weights > 0, slopes / weights, 0))
+        if not self.penalty.is_ridge:
+            return ends
+        counted = (weights > 0) & (weights < jnp.inf)
+        typical = jnp.nan_to_num(jnp.exp(jnp.mean(jnp.log(weights), where=counted)), nan=1)
+        return ends[0] / typical, ends[1] / typical
+
+    def null_operator(self, columns: Standard, ndim: int) -> Operator:
+        return self._bounds(columns, self.weights > 0, ndim)
+
+    def is_free(self, columns: Standard, alpha: Array, x: Array) -> Array:
+        free = ((alpha == 0) & (self.weights < jnp.inf)) | (self.weights == 0)
+        return by_row(columns.padded(free, True), x.ndim) & ((x != 0) | (not self.positive))
+
+    def _bounds(self, columns: Standard, held: Array, ndim: int) -> Operator:
+        upper = jnp.where(held, 0, jnp.inf).astype(columns.scale.dtype)
+        lower = jnp.zeros_like(upper) if self.positive else 0 - upper
+        ends = columns.padded(lower, -jnp.inf), columns.padded(upper, jnp.inf)
+        return Box(*(by_row(end, ndim) for end in ends))
+
+
+def by_column(penalty: Penalty, weights: Any, positive: Any, size: int) -> Penalty:
+    """`penalty`, with a model's arguments `penalty_weights` and `positive`."""
+    if not isinstance(positive, bool | int | np.bool_):
+        raise TypeError(f"`positive` must be True or False, got {inputs.describe(positive)}.")
+    if weights is None and not positive:
+        return penalty
+    weights = inputs.as_array(np.ones(size) if weights is None else weights, "penalty_weights")
+    if weights.shape != (size,):
+        raise ValueError(
+            f"`penalty_weights` must have one entry for each of the {size} columns of `X`, got "
+            f"shape {weights.shape}."
+        )
+    weights = inputs.non_negative(weights, "penalty_weights")
+    has = lambda value: inputs.is_traced(weights) or bool((np.asarray(weights) == value).any())
+    return ByColumn(penalty, weights, bool(positive), has(np.inf), has(0))
 
 
 def as_penalty(l1_ratio: Any) -> Penalty:

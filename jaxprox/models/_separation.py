@@ -13,7 +13,7 @@ from jaxprox.linalg.linear_maps import Matrix
 _SURE = 4  # a margin beyond which the rival class has under 2% of the odds
 
 
-def separates(design: Matrix, x: Array, y: Array, w: Array, present: Array) -> Array:
+def separates(design: Matrix, x: Array, free: Array, y: Array, w: Array, present: Array) -> Array:
     """Whether the fit `x` shows a direction that raises some margins and lowers none.
 
     A solver cannot tell: the slope along that direction sinks below the rounding of the others.
@@ -22,17 +22,18 @@ def separates(design: Matrix, x: Array, y: Array, w: Array, present: Array) -> A
     Args:
         design: the scores as a function of `x`.
         x: where the solver ended.
+        free: the entries of `x` that have no penalty.
         y: the number of each row's class.
         w: the weights of the rows.
         present: for each class, whether it has a row that counts.
     """
     to_margins = _margins(y, w, present)
-    margins = lambda v: to_margins(design(v.reshape(x.shape)))
+    margins = lambda v: to_margins(design(free * v.reshape(x.shape)))
     eps, flat = tree.eps(x), x.ravel()
     fitted, pull = jax.vjp(to_margins, design(x))
     doubtful = (fitted < _SURE) & jnp.any(fitted < 0)
-    normal = lambda m: design.adjoint(pull(jnp.where(doubtful, m, 0))[0], x).ravel()
-    held = cg(lambda v: normal(margins(v)), normal(fitted), eps**0.75, 20 + 8 * len(flat))[0]
+    normal = lambda m: (free * design.adjoint(pull(jnp.where(doubtful, m, 0))[0], x)).ravel()
+    held = cg(lambda v: normal(margins(v)), normal(margins(flat)), eps**0.75, 20 + 8 * len(flat))[0]
     along = margins(flat - held)
     rounding = eps**0.5 * _SURE + eps * jnp.sum(jnp.abs(flat))
     raised = ~doubtful & (along > jnp.maximum(fitted / 2, rounding))

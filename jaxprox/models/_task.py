@@ -10,12 +10,13 @@ from jax import Array
 
 from jaxprox._jax.mesh import compiled_on_mesh
 from jaxprox.base import inputs
-from jaxprox.base.struct import Struct
+from jaxprox.base.struct import Struct, static
 from jaxprox.core.result import Result, Status
 from jaxprox.driver.warning import warn_if_failed
 from jaxprox.linalg.linear_maps import Matrix
 from jaxprox.models import _data as data
 from jaxprox.models._fit import Fit
+from jaxprox.models._frames import Names, split_names
 from jaxprox.models._labels import Classes, as_labels, class_weights
 from jaxprox.models._model import Model, Solution
 from jaxprox.models._options import Options, as_options
@@ -28,6 +29,7 @@ class Task(Struct):
     weights: Array | None
     options: Options
     classes: Classes | None
+    names: Names | None = static()  # of the columns
 
     @property
     def num_classes(self) -> int:
@@ -35,11 +37,14 @@ class Task(Struct):
         return 0 if self.classes is None else len(self.classes.labels)
 
     def at(self, alphas: Array | None) -> "Task":
-        """Without what only an alpha of 0 needs, if there is none. `None` is the default grid."""
+        """As it is compiled for `alphas`, where `None` is the default grid.
+
+        That is without the names, and without what only an alpha of 0 needs if there is none.
+        """
         positive = alphas is None or (
             not inputs.is_traced(alphas) and np.all(np.asarray(alphas) > 0)
         )
-        return self.replace(model=self.model.knowing(bool(positive)))
+        return self.replace(model=self.model.knowing(bool(positive)), names=None)
 
     def prepared(self, keep: Array | None = None) -> "Prepared":
         """Ready to solve, on all rows or on those that `keep` marks."""
@@ -69,7 +74,7 @@ class Task(Struct):
     def as_fit(self, solution: Solution) -> Fit:
         coef, intercept, result, _ = solution
         predictor = self.model.predictor(data.widened(self.X), solution)
-        kind = self.X.shape[1], intercept.shape, self.model.probabilistic
+        kind = self.X.shape[1], intercept.shape, self.model.probabilistic, self.model.log_link
         x = coef.T if result.status.ndim else coef
         return Fit(coef, intercept, result.replace(x=x), self.classes, predictor, *kind)
 
@@ -132,17 +137,17 @@ class Prepared(Struct):
 
 def regression(model: Model, X: Any, y: Any, sample_weight: Any, options: Any) -> Task:
     """Check the arguments of a regression model."""
-    X, weights = _as_rows(X, sample_weight)
-    return Task(model, X, data.as_targets(y, X.shape[0]), weights, as_options(options), None)
+    X, names, weights = _as_rows(X, sample_weight)
+    return Task(model, X, data.as_targets(y, X.shape[0]), weights, as_options(options), None, names)
 
 
 def classification(
     model: Callable[[int], Model], X: Any, y: Any, sample_weight: Any, classes: Any, options: Any
 ) -> Task:
     """Likewise for a classifier, which `model` makes from the number of classes."""
-    X, weights = _as_rows(X, sample_weight)
+    X, names, weights = _as_rows(X, sample_weight)
     codes, classes = as_labels(y, classes, weights, X.shape[0])
-    return Task(model(len(classes.labels)), X, codes, weights, as_options(options), classes)
+    return Task(model(len(classes.labels)), X, codes, weights, as_options(options), classes, names)
 
 
 def as_alpha(model: Model, alpha: Any, name: str) -> Array:
@@ -152,10 +157,10 @@ def as_alpha(model: Model, alpha: Any, name: str) -> Array:
     return inputs.require(alpha, name, "non-negative and finite", lambda v: (v >= 0) & (v < np.inf))
 
 
-def _as_rows(X: Any, sample_weight: Any) -> tuple[Matrix, Array | None]:
-    X = data.as_features(X)
+def _as_rows(X: Any, sample_weight: Any) -> tuple[Matrix, Names | None, Array | None]:
+    X, names = split_names(data.as_features(X))
     data.check_not_empty(X)
-    return X, data.as_weights(sample_weight, X.shape[0])
+    return X, names, data.as_weights(sample_weight, X.shape[0])
 
 
 def fit_task(task: Task, alpha: Any) -> Fit:
@@ -166,7 +171,7 @@ def fit_task(task: Task, alpha: Any) -> Fit:
         )
     fit = _fit(task.at(alpha), alpha)
     task.report(fit.result, stacklevel=3)
-    return fit
+    return fit.replace(feature_names=task.names)
 
 
 _fit = compiled_on_mesh(Task.fit)
