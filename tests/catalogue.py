@@ -50,6 +50,9 @@ PENALTIES = {
     "slope": Case(prox.slope, (WEIGHTS,)),
     "total_variation": Case(prox.total_variation, (WEIGHTS[:5],)),
     "total_variation:image": Case(prox.total_variation, (0.2,), MATRIX),
+    "total_variation:isotropic": Case(
+        lambda w: prox.total_variation(w, isotropic=True), (0.2,), MATRIX
+    ),
     "nuclear": Case(prox.nuclear, (0.7,), MATRIX),
     "neg_log_det": Case(prox.neg_log_det, (0.7,), SQUARE),
     "huber": Case(prox.huber, (WEIGHTS, 0.6)),

@@ -175,3 +175,9 @@ def scatter_like(x: Tree, seed: Any = 0) -> Tree:
 def _fold(combine: Callable[[Any, Any], Any], values: Iterable[Array], empty: Any) -> Array:
     values = list(values)
     return functools.reduce(combine, values) if values else jnp.asarray(empty)
+
+
+def padding(shape: tuple[int, ...], dtype: Any) -> Array:
+    """What a history holds past its end: NaN, or where `jax.debug_nans` would raise, infinity."""
+    checked = jax.config.jax_debug_nans  # type: ignore[attr-defined]
+    return jnp.full(shape, jnp.inf if checked else jnp.nan, dtype)

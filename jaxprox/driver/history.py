@@ -42,7 +42,7 @@ class Recorder(Struct):
         shapes = jax.eval_shape(lambda: self._entry(x, metrics))
         each = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
         limits.reserve(each * self.length, f"`history` of {self.length} steps", "Lower `max_steps`")
-        blank = jax.tree.map(lambda v: jnp.full((self.length, *v.shape), jnp.nan, v.dtype), shapes)
+        blank = jax.tree.map(lambda v: tree.padding((self.length, *v.shape), v.dtype), shapes)
         return self.write(blank, 0, x, metrics)
 
     def write(self, history: Any, count: Any, x: Tree, metrics: Callable[[], Any]) -> Any:

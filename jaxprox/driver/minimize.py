@@ -14,6 +14,7 @@ from jaxprox._jax.eager import outermost
 from jaxprox._jax.mesh import compiled_on_mesh, explicit_mesh, on_mesh
 from jaxprox._jax.program_cache import announce
 from jaxprox.base import tree
+from jaxprox.base.held import Holder
 from jaxprox.base.tree import Tree
 from jaxprox.core import implicit
 from jaxprox.core.custom import Custom
@@ -55,7 +56,8 @@ def minimize(
 
     Args:
         fun: `f`, as `fun(x, *args)`, a real scalar; an object from `losses`; or `None` for 0.
-        x0: the start: any pytree of real or complex arrays. The answer keeps its dtypes.
+        x0: the start: any pytree of real or complex arrays. The answer keeps its dtypes. Of an
+            Equinox module or an NNX state, the arrays of floats vary and the rest stays.
         args: further arguments of `fun`. New values here never recompile.
         prox: `g`, as an operator or a function `(x, step) -> x`; `None` for 0.
         solver: from `solvers`, or your own with `init` and `step`. `None` picks one.
@@ -94,9 +96,10 @@ def minimize(
         diff_tol=diff_tol,
         diff_max_steps=diff_max_steps,
     )
-    result = solve(problem, x0, settings)
+    holder = Holder(x0)
+    result = solve(holder.adapt(problem), holder.hold(x0), holder.adapt(settings))
     warn_if_failed(result, settings, stacklevel=2)
-    return result
+    return result.replace(x=holder.restore(result.x), aux=holder.restore(result.aux))
 
 
 def solve(problem: Problem, x0: Tree, settings: Settings) -> Result:

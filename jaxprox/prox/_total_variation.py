@@ -16,6 +16,7 @@ from jaxprox.core.splitting import prox_by_splitting
 from jaxprox.linalg.linear_maps import LinearMap
 from jaxprox.prox._axes import as_axes, as_axis
 from jaxprox.prox._closed_sums import Composed
+from jaxprox.prox._group_lasso import GroupLasso
 from jaxprox.prox._l1 import L1
 from jaxprox.prox._total_variation_1d import prox_chain
 
@@ -101,6 +102,40 @@ class TotalVariation(Operator):
         return [Term(L1(self.weight), Differences(axes))] if len(axes) > 1 else [Term(self)]
 
 
+class Gradient(Differences):
+    """The differences stacked along a new first axis, with 0 past the last entry of each."""
+
+    def __call__(self, x: Tree) -> Any:
+        parts = zip(self.axes, super().__call__(x), strict=True)
+        return jnp.stack([_pad(part, axis, 0, 1) for axis, part in parts])
+
+    def adjoint(self, y: Any, like: Tree) -> Tree:
+        cut = lambda axis, part: lax.slice_in_dim(part, 0, part.shape[axis] - 1, axis=axis)
+        return super().adjoint(list(map(cut, self.axes, y)), like)
+
+
+class IsotropicVariation(TotalVariation):
+    _name = "total_variation"
+
+    def _prox(self, x: Tree, step: Tree) -> Tree:
+        several = len(self._axes(x)) > 1
+        return prox_by_splitting(self, x, step) if several else super()._prox(x, step)
+
+    def _value(self, x: Tree) -> Array:
+        if len(self._axes(x)) < 2:
+            return super()._value(x)
+        (term,) = self._terms(x)
+        return term.g._value(term.A(x)).astype(tree.real_dtype(x))
+
+    def _plus(self, other: Operator) -> Operator | None:
+        return None  # a map of each entry changes the direction of the gradient
+
+    def _terms(self, x: Tree) -> list[Term]:
+        if len(axes := self._axes(x)) < 2:
+            return [Term(self)]
+        return [Term(GroupLasso(self.weight, axis=(0,)), Gradient(axes))]
+
+
 class Fused(Composed):
     """`total_variation + g`, where the prox of `g` is one increasing map of every entry.
 
@@ -136,8 +171,11 @@ def _pad(x: Array, axis: int, before: int, after: int) -> Array:
     return lax.pad(x, jnp.zeros((), x.dtype), widths)
 
 
-def total_variation(weight: Any = 1.0, axis: Any = None) -> Operator:
+def total_variation(weight: Any = 1.0, axis: Any = None, isotropic: bool = False) -> Operator:
     """`g(x) = Σ weightᵢ·|x[i+1] − x[i]|`, summed over every axis of an image.
+
+    The isotropic form is `weight·Σ ‖∇x[i, j]‖₂`, with forward differences that are 0 past the
+    last row and column. It favours no direction of an edge.
 
     Along one axis the prox is exact, in linear time. Along several a solver splits the term, and a
     call runs an inner loop. A pytree of several leaves is one long vector.
@@ -146,10 +184,12 @@ def total_variation(weight: Any = 1.0, axis: Any = None) -> Operator:
         weight: in `[0, inf]`: a scalar, or along one axis an array that broadcasts against the
             differences.
         axis: the axis or axes along which to take differences; all by default.
+        isotropic: take the Euclidean norm of the differences at each pixel.
 
     Examples:
         >>> print(prox.total_variation(1.0)([0.0, 0.0, 4.0, 4.0]))
         [0.5 0.5 3.5 3.5]
     """
     weight = inputs.non_negative(inputs.as_array(weight, "weight"), "weight")
-    return TotalVariation(weight, None if axis is None else as_axis(axis))
+    kind = IsotropicVariation if isotropic else TotalVariation
+    return kind(weight, None if axis is None else as_axis(axis))

@@ -5,7 +5,6 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
@@ -21,11 +20,7 @@ def as_data(data: Any, name: str) -> Data:
 
     def convert(path: Any, leaf: Any) -> Any:
         label = name + jax.tree_util.keystr(path)
-        array = leaf if isinstance(leaf, Array) else np.asarray(leaf)
-        if not isinstance(array, Array) and array.dtype.kind in "OUSMm":
-            raise TypeError(
-                f"`{label}` must be a dense array of numbers, got {inputs.describe(leaf)}."
-            )
+        array = leaf if isinstance(leaf, Array) else inputs.as_numbers(leaf, label)
         if array.ndim == 0:
             raise ValueError(
                 f"`{label}` must have a row for each sample, got a scalar. Let the loss close "
@@ -89,6 +84,14 @@ def sweep(
         carry, value = on_rows(carry, order[whole:])
         mean += value * ((n - whole) / n)
     return carry, mean
+
+
+def example(data: Any, size: int) -> Callable[[], Data]:
+    """What makes a batch of arrays or of a loader, for its shapes."""
+    if not isinstance(data, tuple):
+        first = next(iter(data))
+        return lambda: first
+    return lambda: take(data, jnp.arange(min(size, rows(data)), dtype=jnp.int32))
 
 
 def take(data: Data, index: Array) -> Data:

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import optax
 from jax import Array
 
@@ -33,12 +34,24 @@ class Optimizer(Struct):
         return self.call_update(grads, state, params, value, loss, batch)
 
 
+def skips_bad_batches(state: Any) -> bool:
+    """Whether the optimizer with this state may leave out a step that is not finite."""
+    if isinstance(state, optax.ApplyIfFiniteState):
+        return True
+    if isinstance(state, optax.MultiStepsState) and jax.tree.leaves(state.skip_state):
+        return True
+    children = jax.tree.leaves(state, is_leaf=lambda node: node is not state)
+    return any(child is not state and skips_bad_batches(child) for child in children)
+
+
 def as_optimizer(optimizer: Any) -> Optimizer:
     if not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
         raise TypeError(
             "`optimizer` must be an optax optimizer, already called, such as optax.adam(1e-3); "
             f"got {inputs.describe(optimizer)}."
         )
+    if isinstance(optimizer, optax.MultiSteps):  # it passes on extra arguments, but does not say so
+        optimizer = optax.GradientTransformationExtraArgs(optimizer.init, optimizer.update)
     update = functools.partial(_update, optax.with_extra_args_support(optimizer).update)
     return Optimizer(as_function(optimizer.init, "optimizer"), as_function(update, "optimizer"))
 

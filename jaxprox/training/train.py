@@ -13,12 +13,15 @@ from jaxprox._jax.closure import inexact, lift
 from jaxprox._jax.program_cache import compiled
 from jaxprox.base import inputs, keys, tree
 from jaxprox.base.function import as_function
+from jaxprox.base.held import Holder
 from jaxprox.base.tree import Tree
 from jaxprox.core.result import ConvergenceWarning, Result, Status
 from jaxprox.driver.progress import as_monitor
 from jaxprox.training import batches
 from jaxprox.training.epochs import Training, TrainState
+from jaxprox.training.loader import Loader, is_loader, may_be_batches
 from jaxprox.training.optimizer import as_optimizer
+from jaxprox.training.streaming import stream
 
 _MAX_EPOCHS = 10_000_000
 
@@ -30,25 +33,28 @@ def train(
     *,
     key: Array,
     optimizer: Any,
-    batch_size: int | None,
+    batch_size: int | None = None,
     epochs: int,
     validation: Any = None,
     patience: int | None = None,
     progress: bool = False,
     callback: Callable[..., Any] | None = None,
     state: Any = None,
+    loss_takes_key: bool = False,
 ) -> Result:
-    """Minimise the mean of `loss` over `data` by stochastic gradient steps, in one compiled loop.
+    """Minimise the mean of `loss` over `data` by stochastic gradient steps.
 
-    Each epoch shuffles the rows anew and uses every row once; its last batch may be smaller.
+    With arrays this is one compiled loop. Each epoch shuffles the rows anew and uses every row
+    once; its last batch may be smaller. With a loader, an epoch takes its batches as they come.
 
     Args:
         loss: `loss(params, *batch)`, the mean over a batch, as a real scalar.
-        params: a pytree of arrays to start from.
-        data: a tuple of arrays or pytrees, such as `(X, y)`, with one row for each sample.
+        params: a pytree of arrays to start from, or a model, as for `x0` in `minimize`.
+        data: a tuple of arrays or pytrees, such as `(X, y)`, with one row for each sample. Or
+            a loader: anything that yields such tuples, and can be iterated again for each epoch.
         key: a key from `jax.random.key`, which decides the shuffles.
         optimizer: any optax optimizer. For a penalty or a constraint use one from `optim`.
-        batch_size: rows for each step; `None` for all of them.
+        batch_size: rows for each step; `None` for all of them, and with a loader.
         epochs: passes over the data, at most 10,000,000 in one call.
         validation: data like `data`. The result is then the epoch with the least loss on it.
         patience: stop after this many epochs in a row with no new least validation loss.
@@ -56,6 +62,7 @@ def train(
         callback: a host function called after each epoch, as in `minimize`.
         state: an earlier `result.state`, to go on from it in place of `params`. With the same `key`
             two runs then equal one long one.
+        loss_takes_key: the loss is `loss(params, key, *batch)`, with a fresh key at each step.
 
     Returns:
         A `Result`. `x` holds the parameters, `value` their mean loss on `data` without any penalty,
@@ -75,12 +82,15 @@ def train(
         >>> print(result.x.round(4))
         3.0
     """
-    loss = as_function(loss, "loss")
-    params = inputs.as_tree(params, "params")
+    holder = Holder(params)
+    loss = holder.adapt(as_function(loss, "loss"))
+    params, key = inputs.as_tree(holder.hold(params), "params"), keys.as_key(key, "key")
     if not jax.tree.leaves(params):
         raise ValueError(f"`params` must hold at least one array, got {inputs.describe(params)}.")
-    data = batches.as_data(data, "data")
-    rows = batches.rows(data)
+    on_batch = lambda batch: loss(params, *[key] * bool(loss_takes_key), *batch)
+    data = _as_source(data, "data", on_batch)
+    if validation is not None:
+        validation = _as_source(validation, "validation", on_batch)
     epochs = inputs.as_count(epochs, "epochs")
     if epochs > _MAX_EPOCHS:
         raise ValueError(
@@ -93,32 +103,60 @@ def train(
         raise TypeError(
             f"`state` must be an earlier `train(...).state`, got {inputs.describe(state)}."
         )
-    size = rows if batch_size is None else inputs.as_count(batch_size, "batch_size", 1)
     training = Training(
         loss=loss,
         optimizer=as_optimizer(optimizer),
         data=data,
-        validation=None if validation is None else batches.as_data(validation, "validation"),
-        key=keys.as_key(key, "key"),
+        validation=validation,
+        key=key,
         patience=None if patience is None else inputs.as_count(patience, "patience", 1),
         monitor=as_monitor(progress, callback, unit="epoch", names=("loss", "change")),
-        batch_size=min(size, rows),
+        batch_size=_as_batch_size(batch_size, data),
         epochs=epochs,
+        takes_key=bool(loss_takes_key),
     )
-    result = _train(training, params, state)
+    if isinstance(data, Loader) or isinstance(validation, Loader):
+        _check(training, params, state)
+        result = stream(training, params, state)
+    else:
+        result = _train(training, params, state)
     _warn_of_failure(result)
-    return result
+    return result.replace(x=holder.restore(result.x))
+
+
+def _as_source(data: Any, name: str, on_batch: Callable[[batches.Data], Any]) -> Any:
+    if is_loader(data):
+        return Loader(data, name)
+    if may_be_batches(data):
+        # They are arguments if the loss can take them so, and else batches if it can take those.
+        if _takes(on_batch, data) or not _takes(on_batch, data[0]):
+            return batches.as_data(data, name)
+        return Loader(data, name)
+    return batches.as_data(data, name)
+
+
+def _takes(on_batch: Callable[[batches.Data], Any], data: Any) -> bool:
+    try:
+        jax.eval_shape(lambda batch: on_batch(batch), batches.as_data(data, "data"))
+    except Exception:  # whatever the loss makes of the wrong arguments
+        return False
+    return True
+
+
+def _as_batch_size(batch_size: Any, data: Any) -> int:
+    if isinstance(data, Loader):
+        if batch_size is not None:
+            raise ValueError("`batch_size` must be None with a loader, which makes the batches.")
+        return 0
+    rows = batches.rows(data)
+    return rows if batch_size is None else min(inputs.as_count(batch_size, "batch_size", 1), rows)
 
 
 @compiled
 def _train(training: Training, params: Tree, state: TrainState | None) -> Result:
-    _check_loss(training, params, training.data, "data")
-    if training.validation is not None:
-        _check_loss(training, params, training.validation, "validation")
-    if state is not None:
-        _check_state(training, params, state)
+    _check(training, params, state)
     training.announce(params)
-    run, sources = lift(lambda: training.run(training.start(params, state)))
+    run, sources = lift(lambda: training.run(training.start(params, state, training.evaluate)))
     result = run(sources)
     failed = result.status == int(Status.NON_FINITE)
     x, value = _spoil_derivative((result.x, result.value), failed, [*filter(inexact, sources)])
@@ -138,13 +176,18 @@ def _(primals: Any, tangents: Any) -> tuple[Tree, Tree]:
     return _spoil_derivative(*primals), tree.cast(spoiled, primals[0])
 
 
-def _check_loss(training: Training, params: Tree, data: batches.Data, name: str) -> None:
-    def on_batch(params: Tree, data: batches.Data) -> Any:
-        index = jnp.arange(min(training.batch_size, batches.rows(data)))
-        return training.loss(params, *batches.take(data, index))
+def _check(training: Training, params: Tree, state: TrainState | None) -> None:
+    _check_loss(training, params, training.data, "data")
+    if training.validation is not None:
+        _check_loss(training, params, training.validation, "validation")
+    if state is not None:
+        _check_state(training, params, state)
 
+
+def _check_loss(training: Training, params: Tree, data: Any, name: str) -> None:
+    batch = batches.example(data, training.batch_size or training.evaluation_size)
     try:
-        value = jax.eval_shape(on_batch, params, data)
+        value = jax.eval_shape(lambda params: training.trial(params, jax.jit(batch)()), params)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             "JAX cannot trace `loss`. Use jax.numpy for NumPy and math, and jnp.where for `if`. "
@@ -152,10 +195,9 @@ def _check_loss(training: Training, params: Tree, data: batches.Data, name: str)
         ) from error
     except (TypeError, ValueError) as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError
-        shapes = jax.tree.map(jnp.shape, data)
-        raise kind(
-            f"`loss(params, *batch)` failed on `{name}` of shapes {shapes}: {error}"
-        ) from error
+        shapes = jax.tree.map(jnp.shape, batch() if isinstance(data, Loader) else data)
+        call = "loss(params, key, *batch)" if training.takes_key else "loss(params, *batch)"
+        raise kind(f"`{call}` failed on `{name}` of shapes {shapes}: {error}") from error
     if getattr(value, "shape", None) != ():
         raise ValueError(
             f"`loss` must return one scalar, the mean over the batch; got {inputs.describe(value)}."
