@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._jax import control
 from jaxprox._jax.closure import lift
 from jaxprox._jax.tracers import batch_size
 from jaxprox.base import tree
@@ -47,14 +48,15 @@ def thinning_while(going: Callable[[Any], Any], advance: Callable[[Any], Any], c
 
     A batched loop otherwise steps every problem until the slowest ends. It has no derivative.
     """
-    if jax.device_count() > 1:  # picking problems out of a sharded batch would move the data
-        return lax.while_loop(going, advance, carry)
+    # Picking problems out of a sharded batch would move the data.
+    if jax.device_count() > 1 or control.is_manual():
+        return control.while_loop(going, advance, carry)
     test, test_constants = lift(going, carry)
     body, body_constants = lift(advance, carry)
 
     @custom_vmap
     def loop(constants: Any, carry: Any) -> Any:
-        return lax.while_loop(
+        return control.while_loop(
             lambda c: test(constants[0], c), lambda c: body(constants[1], c), carry
         )
 
@@ -68,7 +70,7 @@ def thinning_while(going: Callable[[Any], Any], advance: Callable[[Any], Any], c
 
         def until(left: int, constants: Any, carry: Any) -> Any:
             more = lambda c: jnp.sum(active(constants, c)) > left
-            return lax.while_loop(more, lambda c: step(constants, c), carry)
+            return control.while_loop(more, lambda c: step(constants, c), carry)
 
         few = size // _STRAGGLERS if size >= _LARGE_BATCH else 0
         carry = until(few, constants, carry)

@@ -5,6 +5,8 @@ from typing import Any, TypeVar
 
 import jax
 
+from jaxprox._jax import control
+
 T = TypeVar("T")
 
 
@@ -22,7 +24,8 @@ def lift(fn: Callable[..., T], *example: Any) -> tuple[Callable[..., T], list[An
         return lambda constants, *args: converted(*args, *constants), constants
 
     def pure(constants: list[Any], *args: Any) -> T:
-        return jax.tree.unflatten(structure, evaluate(jaxpr, constants, *jax.tree.leaves(args)))
+        leaves = jax.tree.leaves(control.varying_like(args, example))
+        return jax.tree.unflatten(structure, evaluate(jaxpr, constants, *leaves))
 
     return pure, list(closed.consts)
 

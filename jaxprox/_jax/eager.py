@@ -165,7 +165,7 @@ class _Plan:
     def __call__(self, leaves: list[Any], values: list[Any]) -> Any:
         if self.pieces is None:
             return self.structure.unflatten(self.whole(*leaves))
-        with jax.core.eval_context():
+        with jax.core.eval_context(), jax.debug_nans(False):  # a loop may carry NaN
             large = lambda v: isinstance(v, np.ndarray) and v.size > _LARGE
             values = [jax.device_put(v) if large(v) else v for v in values]
             made, state = self.pieces.before(values)

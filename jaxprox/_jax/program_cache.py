@@ -13,6 +13,7 @@ import jax
 
 from jaxprox._jax import staging
 from jaxprox._jax.fingerprint import Hashed, Uncacheable
+from jaxprox._jax.modes import plain_modes
 from jaxprox._jax.staging import Layout, Signature, Staged
 from jaxprox.base.function import Function, StandIn, functions_in
 from jaxprox.base.struct import Struct, static
@@ -30,6 +31,7 @@ def compiled(fn: Callable[..., Any], jit: Callable[..., Any] = jax.jit) -> Calla
     `fn` is traced from the top again whenever it calls a `Function` with new shapes, so it should
     make the first such call early, or `announce` it.
     """
+    fn = plain_modes(fn)
     plain, cache = jit(fn), _Cache(fn, jit)
 
     @functools.wraps(fn)

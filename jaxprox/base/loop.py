@@ -6,8 +6,9 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxprox._jax import control
 from jaxprox.base import scalars
 
 State = TypeVar("State")
@@ -18,7 +19,7 @@ def iterate(
     state: State,
     unfinished: Callable[[State], Any],
     max_steps: Any,
-    loop: Callable[..., Any] = lax.while_loop,
+    loop: Callable[..., Any] = control.while_loop,
 ) -> tuple[State, Array]:
     """Apply `step` while `unfinished`, at most `max_steps` times; also returns the count."""
     start = (state, jnp.zeros((), jnp.int32))
@@ -50,9 +51,9 @@ def unroll(
         @jax.checkpoint
         def guarded(carry: Any, _: None) -> tuple[Any, None]:
             going = unfinished(carry[0]) & (carry[1] < max_steps)
-            return lax.cond(going, body, lambda same: same, carry), None
+            return control.cond(going, body, lambda same: same, carry), None
 
-        return lambda carry: lax.scan(guarded, carry, length=length)[0]
+        return lambda carry: control.scan(guarded, carry, length=length)[0]
 
     block = repeat(lambda carry: (step(carry[0]), carry[1] + 1), inner)
     return repeat(block, -(-max_steps // inner))((state, jnp.zeros((), jnp.int32)))[0]

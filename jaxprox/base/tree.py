@@ -11,6 +11,8 @@ import numpy as np
 import optax
 from jax import Array
 
+from jaxprox._jax import control
+
 Tree: TypeAlias = Any
 Scalar: TypeAlias = Any
 
@@ -111,7 +113,7 @@ def root_or(squares: Array, careful: Callable[[], Array]) -> Array:
     """`√squares`, or `careful()` if any leaves the range in which it and its powers are safe."""
     limit = float(jnp.finfo(squares.dtype).max) ** (1 / 3)
     safe = jnp.all((1 / limit < squares) & (squares < limit))
-    return jax.lax.cond(safe, lambda: jnp.sqrt(squares), careful)
+    return control.cond(safe, lambda: jnp.sqrt(squares), careful)
 
 
 def safe_sqrt(a: Array) -> Array:
@@ -175,9 +177,3 @@ def scatter_like(x: Tree, seed: Any = 0) -> Tree:
 def _fold(combine: Callable[[Any, Any], Any], values: Iterable[Array], empty: Any) -> Array:
     values = list(values)
     return functools.reduce(combine, values) if values else jnp.asarray(empty)
-
-
-def padding(shape: tuple[int, ...], dtype: Any) -> Array:
-    """What a history holds past its end: NaN, or where `jax.debug_nans` would raise, infinity."""
-    checked = jax.config.jax_debug_nans  # type: ignore[attr-defined]
-    return jnp.full(shape, jnp.inf if checked else jnp.nan, dtype)

@@ -15,7 +15,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxprox._jax import control
 from jaxprox._jax.closure import inexact, lift
+from jaxprox._jax.modes import plain_modes
 from jaxprox.base import tree
 from jaxprox.base.loop import iterate
 from jaxprox.base.tree import Tree
@@ -78,6 +80,7 @@ def fixed_point(
         return v
 
     @functools.partial(solution.defjvp, symbolic_zeros=True)
+    @plain_modes
     def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
         _, (ok, tol, max_steps, data), constants = primals
         v = solution(*primals)  # so that higher derivatives see how the point moves
@@ -85,6 +88,9 @@ def fixed_point(
         pull, K = jax.linearize(functools.partial(field_of, constants[:split]), v)
         _, P = jax.linearize(functools.partial(resolvent_of, constants[split:]), v - pull)
         signs = jnp.where(jnp.arange(v.size) < primal_size, 1, -1).astype(v.dtype)
+        max_steps = jnp.where(ok, max_steps, 0)
+        # Inside `shard_map`, all that a `custom_linear_solve` closes over must vary alike.
+        tol, max_steps, data, signs = control.widened((tol, max_steps, data, signs), r)
 
         def iterative(b: Array, budget: Array) -> tuple[Array, Array]:
             reduced = lambda u: signs * P(u - (p := P(u)) + K(p))
@@ -100,7 +106,7 @@ def fixed_point(
 
         def checked(way: Any) -> Any:
             first = direct and functools.partial(way, lambda b, _: (direct(P, b, data), 0))
-            limits = tol, jnp.where(ok, max_steps, 0), eps
+            limits = tol, max_steps, eps
             return functools.partial(_refine, first, functools.partial(way, iterative), limits)
 
         system = lambda w: w - P(w) + P(K(w))
@@ -123,6 +129,7 @@ def optimal_value(value: Array, point: Tree, lagrangian: Callable[[Tree], Array]
         return value
 
     @functools.partial(envelope.defjvp, symbolic_zeros=True)
+    @plain_modes
     def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
         _, point, ok, constants = primals
         change, moved = _partial_jvp(lambda c: lagrangian_of(c, point), constants, tangents[3])
@@ -142,6 +149,7 @@ def without_derivative(value: Tree, source: Tree, message: str | None = None) ->
         return value
 
     @opaque.defjvp
+    @plain_modes
     def _(primals: Any, tangents: Any) -> tuple[Tree, Tree]:
         if message is not None:
             raise TypeError(message)
@@ -177,6 +185,7 @@ def _nan_unless(ok: Any, tangent: Array, inputs: list[Array]) -> Array:
     """
     if ok is True:
         return tangent
+    ok = control.widened(ok, tangent)
     tie = sum(jnp.sum(t).real.astype(tangent.dtype) for t in inputs)
     return lax.custom_linear_solve(
         lambda t: t,

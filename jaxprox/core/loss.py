@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox._jax.modes import plain_modes
 from jaxprox.base import inputs, tree
 from jaxprox.base.struct import Struct
 from jaxprox.base.tree import Tree
@@ -35,6 +36,7 @@ class Loss(Struct):
     _smooth: ClassVar[Any] = True
     _quadratic: ClassVar[Any] = False  # its Hessian is constant
 
+    @plain_modes
     def __call__(self, x: Tree) -> Array:
         x = inputs.as_tree(x, "x")
         self._check(x)

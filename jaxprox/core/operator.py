@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox._jax import control
+from jaxprox._jax.modes import at_least_float32, plain_modes
 from jaxprox._jax.program_cache import compiled
 from jaxprox.base import inputs, tree
 from jaxprox.base.struct import Struct, dynamic_fields
@@ -75,6 +77,7 @@ class Operator(Struct):
             )
         return _prox(self, x, step)
 
+    @plain_modes
     def value(self, x: Tree) -> Array:
         """`g(x)`, which is `inf` outside the domain."""
         if not self._has_value:
@@ -88,6 +91,7 @@ class Operator(Struct):
         tol = rounding(x) if tol is None else inputs.non_negative(tol, "tol", scalar=True)
         return _contains(self, x, tol)
 
+    @plain_modes
     def subdifferential(self, x: Tree) -> tuple[Tree, Tree]:
         """`(lower, upper)`: the interval `∂g(x)` for each entry of a real `x`, if separable."""
         x = self._accept(x)
@@ -96,16 +100,19 @@ class Operator(Struct):
         lower, upper = self._subdifferential(x)
         return tree.cast(lower, x), tree.cast(upper, x)
 
+    @plain_modes
     def subgradient(self, x: Tree) -> Tree:
         """One element of `∂g(x)` for a convex `g`, finite at kinks."""
         x = self._accept(x)
         return tree.cast(self._subgradient(x), x)
 
+    @plain_modes
     def __add__(self, other: Any) -> "Operator":
         return ALGEBRA["add"](self, other)
 
     __radd__ = __add__
 
+    @plain_modes
     def __mul__(self, factor: Any) -> "Operator":
         return ALGEBRA["scale"](factor, self)
 
@@ -162,7 +169,7 @@ class Operator(Struct):
         x = inputs.as_tree(x, "x")
         if tree.is_complex(x) and not self._takes_complex:
             raise TypeError(f"`x` must be real for {self._name}, got complex numbers.")
-        x = jax.tree.map(lambda v: v.astype(jnp.promote_types(v.dtype, jnp.float32)), x)
+        x = jax.tree.map(lambda v: v.astype(at_least_float32(v.dtype)), x)
         self._check(x)
         return x
 
@@ -304,6 +311,7 @@ def rounding(x: Tree) -> float:
 
 @compiled
 def _prox(g: Operator, x: Tree, step: Tree) -> Tree:
+    g, x, step = control.alike((g, x, step))
     wide = g._accept(x)
     step = jax.tree.map(functools.partial(jnp.asarray, dtype=tree.real_dtype(wide)), step)
     return tree.cast(g._prox(wide, step), x) if tree.size(x) else x
@@ -311,6 +319,7 @@ def _prox(g: Operator, x: Tree, step: Tree) -> Tree:
 
 @compiled
 def _contains(g: Operator, x: Tree, tol: Any) -> Array:
+    g, x = control.alike((g, x))
     return g._contains(g._accept(x), tol)
 
 

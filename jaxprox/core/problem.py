@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox._jax import control
+from jaxprox._jax.modes import plain_modes
 from jaxprox._jax.program_cache import announce
 from jaxprox.base import inputs, tree
 from jaxprox.base.function import (
@@ -82,14 +84,17 @@ class Problem:
         """The further arguments of `fun`."""
         return show_objects(self._args)
 
+    @plain_modes
     def value(self, x: Tree) -> Array:
         """`f(x) + g(x)`; an operator with no value counts as 0."""
         x = inputs.as_tree(x, "x")
         return self._f(x) + (self.prox.value(x) if self.prox._has_value else 0)
 
+    @plain_modes
     def grad(self, x: Tree) -> Tree:
         """`∇f(x)`: the direction of steepest ascent, for a complex `x` too."""
-        return self._evaluate(inputs.as_tree(x, "x")).grad
+        problem, x = self._on_each_device(inputs.as_tree(x, "x"))
+        return problem._evaluate(x).grad
 
     def tree_flatten(self) -> tuple[Any, Any]:
         return (self.fun, self.prox, self._args), (self._has_aux, self._unrolled)
@@ -113,6 +118,13 @@ class Problem:
     @property
     def _quadratic(self) -> bool:
         return self.fun is None or (isinstance(self.fun, Loss) and self.fun._quadratic)
+
+    def _on_each_device(self, x: Tree, *others: Any) -> tuple[Self, Tree]:
+        """Inside `shard_map`: with an `x` for each device, unless `f` sums over them."""
+        if not control.is_manual():
+            return self, x
+        value = jax.eval_shape(lambda: self._f(x))
+        return control.widened((self, x), (value, x, self.prox, others))
 
     def _without_kinks(self) -> Self:
         """The same problem, with a loss that is not smooth moved into `g`."""

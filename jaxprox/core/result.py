@@ -4,6 +4,7 @@ import enum
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -52,12 +53,20 @@ class ConvergenceWarning(RuntimeWarning):
 
 
 class History(Struct):
-    """Metrics along the way: entry `k` is after `k` steps, and NaN past the end."""
+    """Metrics along the way: entry `k` is after `k` steps.
+
+    Past the end it holds NaN, or under `jax.debug_nans` infinity.
+    """
 
     value: Array
     residual: Array
     step_size: Array
     extra: Tree = None
+
+
+def padding(shape: tuple[int, ...], dtype: Any, nans_raise: bool) -> Array:
+    """What a history holds past its end."""
+    return jnp.full(shape, jnp.inf if nans_raise else jnp.nan, dtype)
 
 
 class Result(Struct):

@@ -1,5 +1,6 @@
 """What every solver offers to users and to the driver."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -7,13 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox._jax import control
+from jaxprox._jax.modes import plain_modes
 from jaxprox.base import inputs, tree
 from jaxprox.base.struct import Struct
 from jaxprox.base.tree import Tree
 from jaxprox.core.expansion import Expansion
 from jaxprox.core.operator import Operator, Term, snake_case
 from jaxprox.core.problem import Problem, as_point
-from jaxprox.core.result import RUNNING, Status
+from jaxprox.core.result import RUNNING, Result, Status
 from jaxprox.core.splitting import Splitting
 
 
@@ -82,14 +85,20 @@ class Solver(Struct):
         False  # under `vmap` on CPU it is best given one problem at a time
     )
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "step" in vars(cls):
+            cls.step = _checked(cls.step)  # type: ignore[method-assign]
+
+    @plain_modes
     def init(self, problem: Problem, x0: Tree) -> Any:
         """The state at `x0`. Raises if this solver cannot take the problem."""
-        if not isinstance(problem, Problem):
-            raise TypeError(f"`problem` must be a jaxprox.Problem, got {inputs.describe(problem)}.")
+        _require_problem(problem, "init(problem, x0)")
         x0 = as_point(x0, "x0")
         self._check(problem, x0)
         problem._check(x0)
-        return self._init(problem, x0)
+        problem, x0 = problem._on_each_device(x0)
+        return control.widened(self._init(problem, x0), x0)
 
     def step(self, problem: Problem, state: Any) -> Any:
         """The state one step on."""
@@ -170,6 +179,28 @@ class Solver(Struct):
     def _metrics(self, problem: Problem, state: Any) -> tuple[Array, Array, Array]:
         """`residual`, `step_size` and `status`."""
         return state.residual, state.step_size, state.status
+
+
+def _checked(step: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(step)
+    @plain_modes
+    def checked(self: Solver, problem: Problem, state: Any) -> Any:
+        _require_problem(problem, "step(problem, state)")
+        if not hasattr(state, "x") or isinstance(state, Result):
+            raise TypeError(
+                f"`state` must come from `init` or `step`, got {inputs.describe(state)}."
+            )
+        return step(self, control.widened(problem, state.x), state)
+
+    return checked
+
+
+def _require_problem(problem: Any, call: str) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"`problem` must be a jaxprox.Problem, got {inputs.describe(problem)}: the order of "
+            f"the arguments is `solver.{call}`."
+        )
 
 
 def status_if(*cases: tuple[Any, Status]) -> Array:

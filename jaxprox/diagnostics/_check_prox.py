@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxprox._jax.modes import plain_modes
 from jaxprox._jax.program_cache import compiled
 from jaxprox.base import inputs, tree
 from jaxprox.base.function import as_function
@@ -56,6 +57,7 @@ class _Subject:
         self.require(error <= self.tol * call.size, name, f"{detail} by {error:.3g}", call)
 
 
+@plain_modes
 def check_prox(
     g: Any,
     x: Tree,

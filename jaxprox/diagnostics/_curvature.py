@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxprox._jax import control
 from jaxprox._jax.closure import detached
+from jaxprox._jax.modes import plain_modes
 from jaxprox._jax.program_cache import compiled
 from jaxprox.base import inputs, limits, tree
 from jaxprox.base.struct import Struct, static
@@ -47,13 +49,14 @@ class Lanczos(Struct):
 
         v = tree.scatter_like(like) - 0.5
         start = (jnp.zeros_like(v), v / tree.norm(v), jnp.zeros((), v.dtype))
-        diagonal, coupling = lax.scan(step, start, length=self.length)[1]
+        diagonal, coupling = control.scan(step, start, length=self.length)[1]
         matrix = jnp.diag(diagonal) + jnp.diag(coupling[:-1], 1) + jnp.diag(coupling[:-1], -1)
         unit = tree.max_abs(matrix)
         values = unit * jnp.linalg.eigvalsh(tree.ratio(matrix, unit))
         return values[0], values[-1]
 
 
+@plain_modes
 def curvature(
     fun: Callable[..., Any] | None, x: Tree, *, args: Any = (), num_steps: int = 100
 ) -> Curvature:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import xlog1py, xlogy
 
+from jaxprox._jax.modes import plain_modes
 from jaxprox._jax.program_cache import compiled
 from jaxprox.base import inputs, limits, tree
 from jaxprox.core.operator import Operator, weighted
@@ -23,6 +24,7 @@ from jaxprox.prox._l1 import L1
 _TRACED_FREE = 8  # so many entries may be free when the weights are traced
 
 
+@plain_modes
 def duality_gap(fun: Any, x: Any, *, args: Any = (), prox: Any = None) -> Array:
     """An upper bound on `F(x) − min F` for `F = f + g`, at any `x`. It is 0 at a minimiser.
 

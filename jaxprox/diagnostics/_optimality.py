@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._jax.closure import detached
+from jaxprox._jax.modes import plain_modes
 from jaxprox._jax.program_cache import compiled
 from jaxprox.base import inputs, tree
 from jaxprox.base.tree import Tree
@@ -17,6 +18,7 @@ from jaxprox.core.problem import Problem, as_point
 from jaxprox.steps._initial import first_step
 
 
+@plain_modes
 def optimality(
     fun: Callable[..., Any] | None,
     x: Tree,

@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox._jax.modes import nans_raise
 from jaxprox.base import inputs, limits, tree
 from jaxprox.base.function import as_function
 from jaxprox.base.struct import Struct, static
 from jaxprox.base.tree import Tree
 from jaxprox.core.operator import rounding
 from jaxprox.core.problem import Problem
-from jaxprox.core.result import History
+from jaxprox.core.result import History, padding
 from jaxprox.core.solver import Solver
 
 
@@ -33,6 +34,7 @@ class Recorder(Struct):
 
     extra: Callable[[Tree], Tree] | None
     length: int = static()
+    nans_raise: bool = static()
 
     @property
     def on(self) -> bool:
@@ -42,7 +44,8 @@ class Recorder(Struct):
         shapes = jax.eval_shape(lambda: self._entry(x, metrics))
         each = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
         limits.reserve(each * self.length, f"`history` of {self.length} steps", "Lower `max_steps`")
-        blank = jax.tree.map(lambda v: tree.padding((self.length, *v.shape), v.dtype), shapes)
+        fill = lambda v: padding((self.length, *v.shape), v.dtype, self.nans_raise)
+        blank = jax.tree.map(fill, shapes)
         return self.write(blank, 0, x, metrics)
 
     def write(self, history: Any, count: Any, x: Tree, metrics: Callable[[], Any]) -> Any:
@@ -71,6 +74,6 @@ def recorder(history: Any, max_steps: Any) -> Recorder:
             f"`history` must be True, False or a function of x, got {inputs.describe(history)}."
         )
     if not history:
-        return Recorder(None, 0)
+        return Recorder(None, 0, nans_raise())
     extra = as_function(history, "history") if callable(history) else None
-    return Recorder(extra, inputs.as_count(max_steps, "max_steps") + 1)
+    return Recorder(extra, inputs.as_count(max_steps, "max_steps") + 1, nans_raise())

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxprox._jax.batching import one_at_a_time
-from jaxprox._jax.closure import detached
+from jaxprox._jax.closure import detached, inexact
 from jaxprox._jax.eager import outermost
 from jaxprox._jax.mesh import compiled_on_mesh, explicit_mesh, on_mesh
 from jaxprox._jax.program_cache import announce
@@ -118,6 +118,7 @@ def _solve(given: Problem, x0: Tree, settings: Settings, batch: Batching) -> Res
     chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
     with jax.default_matmul_precision(chosen or "highest"):
         given._check(x0)
+        given, x0 = given._on_each_device(x0, settings)
         if settings.recorder.extra is not None:
             announce(settings.recorder.extra, x0)
         # If `fun` closes over data on Explicit axes, its gradient needs their mesh, and the working
@@ -168,6 +169,8 @@ def _run(solver: Solver, problem: Problem, x0: Tree, settings: Settings) -> Resu
         value = problem._f(x) + problem._g(x)
         multipliers = at_state(solver, problem, state, None)
     value = value + jnp.where(met, 0, jnp.inf)
+    if recorder.nans_raise:  # a state may hold a ratio of two zeros, which nothing reads
+        state = jax.tree.map(lambda v: jnp.where(v == v, v, 0) if inexact(v) else v, state)
     return Result(
         x, value, None, status, steps.residual, steps.num_steps, history, state, multipliers
     )

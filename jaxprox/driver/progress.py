@@ -20,9 +20,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from tqdm.auto import tqdm
 
+from jaxprox._jax import control
 from jaxprox._jax.batching import across_batch
 from jaxprox._jax.closure import detached
 from jaxprox.base import inputs
@@ -90,7 +91,7 @@ class Monitor(Struct):
         if state is None:
             return None
         due = _latest(jnp.where(moved, step, 0)) >= _latest(state.due)
-        return lax.cond(due, lambda: self._report(state, step, metrics, moved), lambda: state)
+        return control.cond(due, lambda: self._report(state, step, metrics, moved), lambda: state)
 
     def finish(
         self, state: ProgressState | None, step: Any, metrics: Callable[[], Metrics]

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._jax import control
 from jaxprox._jax.batching import thinning_while
 from jaxprox._jax.eager import in_slices
 from jaxprox.base import tree
@@ -149,7 +150,7 @@ def run(solver: Solver, problem: Problem, state: Any, settings: Settings, sliced
         r = r._replace(steps=s)
         if pause is None:
             return test(r)
-        r = lax.cond(going(s), lambda r: r, test, r)
+        r = control.cond(going(s), lambda r: r, test, r)
         if not monitor.on:
             return r
         shown = monitor.update(r.progress_state, s.num_steps, lambda: metrics(r.steps), taken > 0)

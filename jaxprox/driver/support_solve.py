@@ -5,9 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.scipy.linalg import cho_solve
 
+from jaxprox._jax import control
 from jaxprox._jax.batching import across_batch
 from jaxprox._jax.closure import detached
 from jaxprox.base import tree
@@ -59,7 +60,7 @@ def _solve(P: Linear, b: Array, data: Any) -> Array:
     (indices,) = jnp.nonzero(slopes, size=sizes[-1], fill_value=len(b))
     branches = [functools.partial(_solve_on, size) for size in sizes]
     branches.append(functools.partial(lambda b, *_: jnp.zeros_like(b)))
-    return lax.switch(
+    return control.switch(
         sum(jnp.int32(size < count) for size in sizes), branches, b, slopes, indices, *data
     )
 
@@ -79,5 +80,5 @@ def _solve_on(
         # The margin lets duplicate columns through, and refinement takes its effect out again.
         factor = jnp.linalg.cholesky(matrix + jnp.diag(tree.eps(b) ** 0.7 * diagonal)), True
         refine = lambda _, u: u + cho_solve(factor, rhs - dot(matrix, u))
-        u = lax.fori_loop(0, 3, refine, jnp.zeros_like(rhs))
+        u = control.fori_loop(0, 3, refine, jnp.zeros_like(rhs))
     return jnp.zeros_like(b).at[indices].set(u, mode="drop")

@@ -63,7 +63,9 @@ def warn_if_failed(
     tol = default_tol(result.residual) if settings.tol is None else settings.tol
     if inputs.is_traced((status, tol)):
         # Under a bare `vmap` or `grad` the worst status is still known. Under `jit` it is not.
-        largest = across_batch(lambda v, axis: jnp.max(v, axis, initial=0), status * (tol != 0))
+        largest = across_batch(
+            lambda v, axis: jnp.max(v, axis, initial=0), jnp.where(tol == 0, 0, status)
+        )
         try:
             worst, where = Status(int(largest)), " for at least one problem"
         except jax.errors.ConcretizationTypeError:

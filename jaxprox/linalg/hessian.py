@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxprox._jax import control
 from jaxprox.base import tree
 from jaxprox.base.loop import iterate
 from jaxprox.base.tree import Tree
@@ -25,7 +26,7 @@ def flatten(field: Callable[[Tree], Tree], like: Tree) -> Field:
 
 def as_matrix(matvec: Field, like: Array) -> Array:
     """The matrix of a symmetric map, a few columns at a time to bound the memory."""
-    columns = jnp.eye(like.size, dtype=like.dtype)
+    columns = control.widened(jnp.eye(like.size, dtype=like.dtype), like)
     if like.size <= _COLUMNS:
         return jax.vmap(matvec)(columns)
     # Whole batches, as a remainder would be compiled apart.

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._jax import control
 from jaxprox.base import inputs, tree
 from jaxprox.base.function import as_function
 from jaxprox.base.struct import Struct, static
@@ -34,6 +35,7 @@ class LinearMap(Struct):
 
     def adjoint(self, y: Tree, like: Tree) -> Tree:
         """`Aᴴy`, with the structure and dtypes of `like`."""
+        y, like = control.alike((y, like), self)
         image, pull = jax.vjp(self, tree.zeros_like(like) if self.linear else like)
         return jax.tree.map(jnp.conj, pull(jax.tree.map(jnp.conj, tree.cast(y, image)))[0])
 

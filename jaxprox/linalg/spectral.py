@@ -14,7 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._jax import control
 from jaxprox._jax.closure import lift
+from jaxprox._jax.modes import plain_modes
 from jaxprox.base import tree
 from jaxprox.linalg.linear_maps import dot
 
@@ -59,7 +61,7 @@ def hermitian_part(X: Array) -> Array:
 def _map_values(fn: ValueMap, X: Array, hermitian: bool) -> Array:
     if X.size == 0:
         return X
-    example = jnp.zeros(X.shape[1], tree.real_dtype(X))
+    example = control.widened(jnp.zeros(X.shape[1], tree.real_dtype(X)), X)
     pure, constants = lift(lambda values: fn(values).astype(values.dtype), example)
 
     @jax.custom_jvp
@@ -68,6 +70,7 @@ def _map_values(fn: ValueMap, X: Array, hermitian: bool) -> Array:
         return dot(U * pure(constants, values), Vh)
 
     @apply.defjvp
+    @plain_modes
     def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
         (X, constants), (dX, dconstants) = primals, tangents
         U, values, Vh = _guarded_factors(X, hermitian)
@@ -115,6 +118,7 @@ def _values(X: Array, hermitian: bool) -> Array:
         return poison * (jnp.linalg.eigvalsh(clean) if hermitian else jnp.linalg.svdvals(clean))
 
     @values_of.defjvp
+    @plain_modes
     def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
         U, values, Vh = _guarded_factors(primals[0], hermitian)
         return values, jnp.sum(U.conj() * dot(tangents[0], Vh.conj().T), axis=0).real

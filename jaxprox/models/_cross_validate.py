@@ -7,8 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxprox._jax import control
 from jaxprox._jax.mesh import compiled_on_mesh
 from jaxprox.base import inputs, tree
 from jaxprox.base.struct import Struct, static
@@ -113,9 +114,9 @@ def _cross_validate(task: Task, grid: Grid, folds: Folds) -> tuple[CrossValidati
             return (solution, x0), (jnp.sum(w * problem.losses(solution)), summary(solution.result))
 
         def visit(carry: Any, i: Array) -> Any:
-            return lax.cond(final & (i > 0), lambda c, _: (c, nothing), solve, carry, alphas[i])
+            return control.cond(final & (i > 0), lambda c, _: (c, nothing), solve, carry, alphas[i])
 
-        (solution, _), row = lax.scan(visit, (solution, first), jnp.arange(len(alphas)))
+        (solution, _), row = control.scan(visit, (solution, first), jnp.arange(len(alphas)))
         return written(table, fold, row), solution, chosen
 
     def example() -> Solution:

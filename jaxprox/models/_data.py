@@ -3,11 +3,11 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxprox._jax.closure import inexact
+from jaxprox._jax.modes import at_least_float32
 from jaxprox.base import inputs
 from jaxprox.linalg.linear_maps import Matrix, as_linear
 from jaxprox.models._frames import Frame, names_of
@@ -101,7 +101,7 @@ def flattened(values: Any) -> Any:
 
 def widened(X: Matrix) -> Matrix:
     """`X` in single precision at least. Its dtype is that of the whole fit."""
-    dtype = jnp.promote_types(X.dtype, jnp.float32)
+    dtype = at_least_float32(X.dtype)
     return jax.tree.map(lambda v: v.astype(dtype) if inexact(v) else v, X)
 
 

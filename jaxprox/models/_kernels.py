@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._jax import control
 from jaxprox.base import inputs, limits, tree
 from jaxprox.base.function import as_function
 from jaxprox.base.struct import Struct, static
@@ -121,7 +122,7 @@ def _squared_distances(X: Matrix, Z: Matrix) -> Array:
             term = jax.checkpoint(lambda x, z: (x[:, None] - z[None]) ** 2)
             start = jnp.zeros((X.shape[0], Z.shape[0]), jnp.result_type(X.dtype, Z.dtype))
             add = lambda total, pair: (total + term(*pair), None)
-            return lax.scan(add, start, (X.array.T, Z.array.T))[0]
+            return control.scan(add, start, (X.array.T, Z.array.T))[0]
         center = lax.stop_gradient(jnp.mean(Z.array, axis=0, keepdims=True))
         X, Z = Dense(X.array - center), Dense(Z.array - center)
     sizes = _squared_norms(X)[:, None] + _squared_norms(Z)[None]

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._jax import control
 from jaxprox._jax.batching import across_batch
 from jaxprox._jax.closure import detached
 from jaxprox.base import tree
@@ -81,7 +82,7 @@ class Logistic(Penalized):
             free = self.penalty.is_free(setup, alpha, result.x)
             possible = jnp.any(free[: len(setup.scale)])
             test = lambda: separates(setup.design, result.x, free, y, w, present) & possible
-            return lax.cond(across_batch(jnp.any, possible), test, lambda: jnp.array(False))
+            return control.cond(across_batch(jnp.any, possible), test, lambda: jnp.array(False))
 
         status = jnp.where(detached(unbounded), int(Status.DIVERGED), result.status)
         return solution._replace(result=result.replace(status=status))

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jaxprox._jax import control
 from jaxprox.base import tree
 from jaxprox.base.struct import Struct, static
 from jaxprox.linalg.linear_maps import Dense, Matrix, dot
@@ -93,7 +94,7 @@ def _dependencies(null: Array, count: Array, noise: Array) -> Array:
         v = projector[pivot] / jnp.sqrt(projector[pivot, pivot])
         return projector - jnp.outer(v, v), factor.at[i].set(jnp.where(jnp.abs(v) > noise, v, 0))
 
-    return lax.fori_loop(0, count, peel, (dot(null, null.T), jnp.zeros_like(null)))[1].T
+    return control.fori_loop(0, count, peel, (dot(null, null.T), jnp.zeros_like(null)))[1].T
 
 
 def _root_of_gram(A: Matrix, w: Array) -> Array:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._jax import control
 from jaxprox._jax.eager import in_slices, outermost
 from jaxprox.base import tree
 from jaxprox.core.result import Result
@@ -25,11 +26,11 @@ def for_loops(task: Task) -> Task:
 def repeat(count: int, step: Callable[[Array, State], State], state: State) -> State:
     """`lax.fori_loop`, which in a plain call hands control to Python now and then."""
     if not _is_constant():
-        return lax.fori_loop(0, count, step, state)
+        return control.fori_loop(0, count, step, state)
 
     def advance(carry: tuple[Array, State], allowance: Array) -> tuple[Array, State]:
         end = carry[0] + jnp.minimum(allowance, count - carry[0])
-        return end, lax.fori_loop(carry[0], end, step, carry[1])
+        return end, control.fori_loop(carry[0], end, step, carry[1])
 
     return in_slices(advance, (jnp.int32(0), state), lambda carry: carry[0] < count)[1]
 

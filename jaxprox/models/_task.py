@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxprox._jax import control
 from jaxprox._jax.mesh import compiled_on_mesh
+from jaxprox._jax.modes import at_least_float32
 from jaxprox.base import inputs
 from jaxprox.base.struct import Struct, static
 from jaxprox.core.result import Result, Status
@@ -48,8 +50,8 @@ class Task(Struct):
 
     def prepared(self, keep: Array | None = None) -> "Prepared":
         """Ready to solve, on all rows or on those that `keep` marks."""
-        X, w = data.widened(self.X), self.row_weights(keep)
-        y = self.y.astype(X.dtype)
+        X, w, y = control.widened((data.widened(self.X), self.row_weights(keep), self.y), self)
+        y = y.astype(X.dtype)
         if self.num_classes:
             several = jnp.sum(class_weights(y, w, self.num_classes) > 0) > 1
             y = jnp.where(several, y, jnp.nan)
@@ -58,7 +60,7 @@ class Task(Struct):
 
     def row_weights(self, keep: Array | None = None) -> Array:
         """The weights, scaled to sum to 1."""
-        dtype = jnp.promote_types(self.X.dtype, jnp.float32)
+        dtype = at_least_float32(self.X.dtype)
         if self.weights is None and keep is None:
             return jnp.asarray(1 / self.X.shape[0], dtype)
         w = jnp.ones(self.X.shape[0], dtype) if self.weights is None else self.weights

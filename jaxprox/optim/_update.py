@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from jaxprox._jax import control
+from jaxprox._jax.modes import plain_modes
 from jaxprox._jax.program_cache import compiled
 from jaxprox.base import tree
 from jaxprox.base.tree import Tree
@@ -31,6 +33,7 @@ def transformation(
     """An optimizer from `propose(gradients, state)`, which works in float32 or wider."""
     g = arguments.checked_operator(operator)
 
+    @plain_modes
     def update(updates: Tree, state: Any, params: Tree = None, **_: Any) -> tuple[Tree, Any]:
         params = arguments.trained(params, updates)
         if not tree.size(params):
@@ -60,6 +63,7 @@ def zero_count() -> Array:
 
 @compiled
 def _updates(g: Operator, params: Tree, move: Move, like: Tree) -> Tree:
+    g, params, move = control.alike((g, params, move))
     x = g._accept(params)
     change, step = move.change, jnp.asarray(move.rate, tree.real_dtype(x))
     if move.metric is not None:

@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._jax import control
 from jaxprox._jax.batching import across_batch
 from jaxprox._jax.closure import detached
+from jaxprox._jax.modes import plain_modes
 from jaxprox.base import inputs, tree
 from jaxprox.base.loop import iterate
 from jaxprox.base.tree import Tree
@@ -77,14 +79,16 @@ def widen(x: Tree) -> Tree:
 def or_else(good: Array, quick: Callable[[], Tree], careful: Callable[[], Tree]) -> Tree:
     """`quick()` if it is `good`, else `careful()`, which a batch runs only if a member needs it."""
     all_good = across_batch(jnp.all, good)
-    return lax.cond(all_good, quick, lambda: tree.where(good, quick(), careful()))
+    return control.cond(all_good, quick, lambda: tree.where(good, quick(), careful()))
 
 
+@plain_modes
 def set_up(prepare: Callable[..., Any], *parameters: Any) -> Any:
     """`prepare(*parameters)`, concrete if they are, even inside `jit`, so that checks can raise."""
+    parameters = control.alike(parameters)
     prepared = prepare(*parameters)
     if inputs.is_traced(parameters) or not inputs.is_traced(prepared):
         return prepared
     # Only where needed, as it compiles each constant operation on its own.
-    with jax.ensure_compile_time_eval():
+    with control.eagerly(parameters):
         return prepare(*parameters)

@@ -8,8 +8,9 @@ those whose weight falls to 0 on the way to the new nearest point.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxprox._jax import control
 from jaxprox._jax.closure import detached
 from jaxprox.base import tree
 from jaxprox.base.loop import iterate
@@ -97,7 +98,7 @@ def _nearest(points: Array, x: Array) -> tuple[Array, Array]:
 
     def step(carry: tuple[_State, Array]) -> tuple[_State, Array]:
         s, count = carry
-        basis = lax.cond(count % slots == 0, Basis.rebuilt, lambda same: same, s.basis)
+        basis = control.cond(count % slots == 0, Basis.rebuilt, lambda same: same, s.basis)
         move = aim(enter(basis, jnp.argmax(s.scores)), s.weights)
         blocked = lambda move: jnp.any(move[1] + move[2] < 0)
         (basis, weights, change), _ = iterate(release, move, blocked, slots)

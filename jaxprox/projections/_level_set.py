@@ -10,8 +10,9 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxprox._jax import control
 from jaxprox._jax.closure import detached
 from jaxprox.base import inputs, tree
 from jaxprox.base.function import as_function
@@ -48,7 +49,9 @@ class LevelSet(Set):
     def _project(self, x: Tree) -> Tree:
         vector, unravel, f, level = self._flat(x)
         inside = detached(lambda: f(vector) <= level)
-        return unravel(lax.cond(inside, lambda v: v, lambda v: _to_boundary(f, level, v), vector))
+        return unravel(
+            control.cond(inside, lambda v: v, lambda v: _to_boundary(f, level, v), vector)
+        )
 
     def _contains(self, x: Tree, tol: Any) -> Array:
         vector, _, f, level = self._flat(x)
@@ -68,7 +71,7 @@ def _to_boundary(f: Smooth, level: Array, x: Array) -> Array:
         z, mu, ok = _search(lambda v: f(v) / unit, level / unit, x)
         mu = mu / unit
         gradient, curve = jax.linearize(jax.grad(f), z)
-        probe = tree.scatter_like(z) - 0.4
+        probe = control.widened(tree.scatter_like(z) - 0.4, z)
         stiffness = 1 + mu * tree.norm(curve(probe)) / tree.norm(probe)
         return z, mu, ok, tree.norm(gradient), stiffness
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
+from jaxprox._jax import control
 from jaxprox.base import tree
 from jaxprox.base.loop import iterate
 from jaxprox.linalg.linear_maps import dot
@@ -78,4 +79,4 @@ def _ascend(A: Array, excess: Array, norm: Array) -> Array:
         return jnp.stack([new, new + (k / (k + 3)).astype(new.dtype) * (new - last)])
 
     steps = jnp.where(jnp.any(excess > 0), min(len(A), _MOST_ASCENTS), 0)
-    return lax.fori_loop(0, steps, step, jnp.zeros((2, len(A)), excess.dtype))[0]
+    return control.fori_loop(0, steps, step, jnp.zeros((2, len(A)), excess.dtype))[0]

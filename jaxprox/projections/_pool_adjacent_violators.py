@@ -11,7 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._jax import control
 from jaxprox._jax.batching import sequential_vmap
+from jaxprox._jax.modes import plain_modes
 from jaxprox.base import tree
 from jaxprox.base.loop import iterate
 from jaxprox.projections._threshold import two_sum
@@ -37,6 +39,7 @@ def pool_adjacent_violators(x: Array) -> Array:
 
 
 @pool_adjacent_violators.defjvp
+@plain_modes
 def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (x,), (dx,) = primals, tangents
     if x.size == 0:
@@ -84,6 +87,6 @@ def _pool(x: Array) -> tuple[Array, Array]:
         current += i >= _get(starts, current + 1)
         return _put(labels, current, i), current
 
-    labels, _ = lax.fori_loop(zero, zero + n, label, (jnp.zeros(n, jnp.int32), zero))
+    labels, _ = control.fori_loop(zero, zero + n, label, (jnp.zeros(n, jnp.int32), zero))
     means = mean(s.sums.T, jnp.diff(starts))
     return jnp.where(tree.all_finite(x), means[labels], jnp.nan), labels

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox._jax.modes import plain_modes
 from jaxprox.base import tree
 from jaxprox.base.loop import iterate
 
@@ -76,6 +77,7 @@ def _above_threshold(x: Array, total: Array) -> tuple[Array, Array]:
 
 
 @_above_threshold.defjvp
+@plain_modes
 def _(primals: Any, tangents: Any) -> tuple[Any, Any]:
     (x, total), (dx, dtotal) = primals, tangents
     kept, threshold = _above_threshold(x, total)

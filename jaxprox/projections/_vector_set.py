@@ -7,7 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jaxprox._jax import control
 from jaxprox._jax.closure import inexact
+from jaxprox._jax.modes import at_least_float32, plain_modes
 from jaxprox.base import inputs, tree
 from jaxprox.base.tree import Tree
 from jaxprox.core.operator import Set
@@ -60,9 +62,9 @@ def as_matrix(A: Any, name: str, *, real: bool = False) -> Matrix:
         raise TypeError(f"`{name}` must be real, got complex numbers.")
 
     def checked(v: Array) -> Array:
-        return inputs.finite(v.astype(jnp.promote_types(v.dtype, jnp.float32)), name)
+        return inputs.finite(v.astype(at_least_float32(v.dtype)), name)
 
-    with jax.ensure_compile_time_eval():
+    with control.eagerly(matrix):
         return jax.tree.map(lambda v: checked(v) if inexact(v) else v, matrix)
 
 
@@ -94,6 +96,7 @@ def orthonormalise(A: Array, b: Array, cutoff: Any, floor: Any = 0.0) -> tuple[A
     return orthonormalise_with_mix(A, b, cutoff, floor, False)[:2]
 
 
+@plain_modes
 def orthonormalise_with_mix(
     A: Array, b: Array, cutoff: Any, floor: Any = 0.0, wanted: bool = True
 ) -> tuple[Array, Array, Array]:
@@ -102,7 +105,7 @@ def orthonormalise_with_mix(
         return A[:0], b[:0], jnp.zeros((0, len(A)), A.dtype)
     U, values, _ = jnp.linalg.svd(jnp.nan_to_num(lax.stop_gradient(A)), full_matrices=False)
     kept = values > jnp.maximum(cutoff * values[0], floor)
-    mix = (U * jnp.where(kept, 1 / values, 0)).conj().T
+    mix = (U * jnp.where(kept, 1 / values, 0)[None]).conj().T
     rows, c = dot(mix, A), dot(mix, b)
     L = jnp.linalg.cholesky(dot(rows, rows.conj().T) + jnp.diag(~kept))
     # In one call: two batched LAPACK calls that run at once can wait for each other's threads.

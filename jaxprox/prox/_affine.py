@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._jax import control
 from jaxprox.base import inputs, tree
 from jaxprox.base.tree import Tree
 from jaxprox.core.algebra import Scaled
@@ -122,5 +123,5 @@ def perspective(g: Operator, t: Any) -> Operator:
         [3.]
     """
     t = inputs.positive(t, "t", scalar=True)
-    with jax.ensure_compile_time_eval():
+    with control.eagerly(g, t):
         return Scaled(t, affine(g, 1 / t))

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._jax import control
+from jaxprox._jax.modes import plain_modes
 from jaxprox.base import inputs, tree
 from jaxprox.base.tree import Tree
 from jaxprox.core.operator import Elementwise, Operator, finite_part, weighted
@@ -93,12 +95,13 @@ def _entropy_root(x: Array, pull: Array) -> Array:
     limit = jnp.finfo(x.dtype).eps ** -2
     clipped = jnp.clip(s, -50, limit)
     newton = lambda _, w: w * ((1 + clipped - jnp.log(w)) / (1 + w))
-    w = lax.fori_loop(0, 5, newton, jax.nn.softplus(clipped))  # starts within 33% of the root
+    w = control.fori_loop(0, 5, newton, jax.nn.softplus(clipped))  # starts within 33% of the root
     z = jnp.where(w < 1, jnp.exp(exponent - w), pull * w)
     return jnp.where((pull == 0) | (s > limit), _positive_part(x), z)
 
 
 @_entropy_root.defjvp
+@plain_modes
 def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (x, pull), (dx, dpull) = primals, tangents
     z = _entropy_root(x, pull)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox._jax import control
 from jaxprox.base import inputs, tree
 from jaxprox.base.struct import static
 from jaxprox.base.tree import Tree
@@ -89,7 +90,7 @@ def is_rising(g: Operator) -> bool:
     """Whether `g` is convex and least at 0 among non-negative numbers; assumed if it is traced."""
     if not g._convex or inputs.is_traced(g):
         return g._convex
-    with jax.ensure_compile_time_eval():
+    with control.eagerly(g):
         try:
             at_zero = g(0.0)
         except ValueError:  # it has a parameter for each entry

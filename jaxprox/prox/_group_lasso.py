@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxprox._jax import control
 from jaxprox.base import inputs, tree
 from jaxprox.base.struct import static
 from jaxprox.base.tree import Tree
@@ -156,7 +157,7 @@ def group_lasso(weight: Any = 1.0, groups: Any = None, axis: Any = None) -> Oper
         raise ValueError(f"Give `groups` or `axis`, not both; got axis={axis} with `groups`.")
     if getattr(weight, "ndim", 2) > 1:
         raise ValueError(f"`weight` must be a scalar or a vector, got {inputs.describe(weight)}.")
-    with jax.ensure_compile_time_eval():
+    with control.eagerly(groups, weight):
         labels, count, fits = _renumber(_as_labels(groups), weight)
         if not inputs.is_traced(fits) and not fits:
             raise ValueError(

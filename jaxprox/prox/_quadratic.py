@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._jax import control
+from jaxprox._jax.modes import at_least_float32
 from jaxprox.base import inputs, tree
 from jaxprox.base.tree import Tree
 from jaxprox.core.operator import Operator, rounding
@@ -82,8 +84,8 @@ def quadratic(Q: Any, b: Any = None) -> Operator:
     if Q.ndim != 2 or Q.shape[0] != Q.shape[1]:
         raise ValueError(f"`Q` must be a square matrix, got shape {Q.shape}.")
     b = inputs.finite(inputs.as_tree(0.0 if b is None else b, "b"), "b")
-    with jax.ensure_compile_time_eval():
-        Q = hermitian_part(Q.astype(jnp.promote_types(Q.dtype, jnp.float32)))
+    with control.eagerly(Q):
+        Q = hermitian_part(Q.astype(at_least_float32(Q.dtype)))
         values, vectors = _factorise(lax.stop_gradient(Q))
         condition = "positive semidefinite, with no eigenvalue below 0"
         values = inputs.require(values, "Q", condition, lambda v: v >= 0)

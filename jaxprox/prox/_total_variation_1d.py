@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._jax import control
 from jaxprox._jax.batching import sequential_vmap
 from jaxprox.base import tree
 from jaxprox.base.loop import iterate
@@ -69,7 +70,7 @@ def _capped(thresholds: Array) -> Array:
     With entries in `[−1, 1]`, the multiplier changes by at most 2 from one link to the next.
     """
     cut = lambda before, threshold: (jnp.minimum(threshold, before + 3),) * 2
-    return lax.scan(cut, thresholds[-1], thresholds)[1]
+    return control.scan(cut, thresholds[-1], thresholds)[1]
 
 
 # A batched loop would copy the whole queue at every step.
@@ -114,4 +115,4 @@ def _search(x: Array, thresholds: Array) -> Array:
     )
     roots = iterate(step, start, lambda s: s.turn < 2 * n, 4 * n)[0].roots
     back = lambda following, bounds: (jnp.clip(following, *bounds),) * 2
-    return lax.scan(back, roots[-2], (roots[::2], -roots[1::2]), reverse=True)[1]
+    return control.scan(back, roots[-2], (roots[::2], -roots[1::2]), reverse=True)[1]

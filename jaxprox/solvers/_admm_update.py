@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.scipy.linalg import cho_solve
 
+from jaxprox._jax import control
 from jaxprox._jax.batching import across_batch
 from jaxprox._jax.closure import detached
 from jaxprox.base import tree
@@ -46,7 +47,9 @@ def refresh(factors: Factors | None, step: Array) -> Factors | None:
     if factors is None:
         return None
     changed = across_batch(jnp.any, factors.step != step)
-    return lax.cond(changed, lambda: _at_step(factors.hessian, factors.gram, step), lambda: factors)
+    return control.cond(
+        changed, lambda: _at_step(factors.hessian, factors.gram, step), lambda: factors
+    )
 
 
 def smooth_update(

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox._jax import control
 from jaxprox.base import tree
 from jaxprox.base.tree import Tree
 from jaxprox.core.expansion import Expansion
@@ -23,7 +24,7 @@ class LevenbergMarquardt(ProximalNewton):
         (grad,), jacobian = jax.vjp(transposed, weights * r)
 
         def pull(c: Array, v: Array) -> Array:
-            return transposed(weights * jacobian((v,))[0])[0]
+            return transposed(weights * jacobian((control.widened(v, x),))[0])[0]
 
         value = (jnp.sum(weights * r * r) / 2).astype(tree.real_dtype(point))
         return Expansion(x, value, grad, pull, True)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._jax import control
 from jaxprox._jax.closure import detached
 from jaxprox.base import tree
 from jaxprox.base.tree import Tree
@@ -106,5 +107,5 @@ def rebalance(
 
     # Unlike `cond`, a loop that does not run copies nothing, and `vmap` skips it too. XLA
     # would hoist any work out of it that did not depend on `b`.
-    tuned = detached(lambda: lax.while_loop(lambda b: count >= b.due, adapt, b))
+    tuned = detached(lambda: control.while_loop(lambda b: count >= b.due, adapt, b))
     return tuned._replace(step=step * (tuned.step / lax.stop_gradient(step)), num_steps=count)

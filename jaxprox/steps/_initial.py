@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprox._jax import control
 from jaxprox.base import tree
 from jaxprox.base.tree import Tree
 from jaxprox.core.loss import Point
@@ -33,7 +34,7 @@ def evaluate_with_step(problem: Problem, x: Tree) -> tuple[Point, Array]:
         probe, lengths = _probe(lax.stop_gradient(point))
         return probe, (point, lengths)
 
-    found = lax.scan(visit, x, length=2)[1]
+    found = control.scan(visit, x, length=2)[1]
     (point, lengths), (beside, _) = (jax.tree.map(operator.itemgetter(i), found) for i in (0, 1))
     return point._replace(x=x), _step(*lax.stop_gradient((point, beside)), *lengths)
 

@@ -5,9 +5,11 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.sharding import PartitionSpec
 
+from jaxprox._jax import control
+from jaxprox._jax.modes import at_least_float32
 from jaxprox.base import inputs
 from jaxprox.base.tree import Tree
 
@@ -57,7 +59,7 @@ def sizes(data: Data, size: int) -> list[int]:
 def loss_on(loss: Callable[..., Array], params: Tree, batch: Data) -> Array:
     """The loss on one batch, in float32 or wider."""
     mean = jnp.asarray(loss(params, *batch))
-    return mean.astype(jnp.promote_types(mean.dtype, jnp.float32))
+    return mean.astype(at_least_float32(mean.dtype))
 
 
 def sweep(
@@ -78,7 +80,7 @@ def sweep(
     order = order if key is None else jax.random.permutation(key, order)
     on_rows = lambda carry, index: step(carry, take(data, index))
     whole = n - n % size
-    carry, values = lax.scan(on_rows, carry, order[:whole].reshape(-1, size))
+    carry, values = control.scan(on_rows, carry, order[:whole].reshape(-1, size))
     mean = jnp.sum(values * (size / n))
     if whole < n:
         carry, value = on_rows(carry, order[whole:])
@@ -101,6 +103,7 @@ def take(data: Data, index: Array) -> Data:
 def _take(array: Array, index: Array) -> Array:
     # From sharded rows, each device picks those that it holds, and only the batch travels. A
     # slice would first gather the whole array.
+    array = jnp.asarray(array)
     sharding = jax.typeof(array).sharding
     explicit = any(axis is not None for axis in sharding.spec)
     wanted = sharding.update(spec=PartitionSpec(None, *sharding.spec[1:])) if explicit else None

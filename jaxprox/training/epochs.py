@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from jaxprox._jax import control
 from jaxprox._jax.batching import across_batch
 from jaxprox._jax.closure import detached
 from jaxprox._jax.program_cache import announce
 from jaxprox.base import tree
 from jaxprox.base.struct import Struct, static
 from jaxprox.base.tree import Tree
-from jaxprox.core.result import RUNNING, History, Result, Status
+from jaxprox.core.result import RUNNING, History, Result, Status, padding
 from jaxprox.driver.progress import Monitor
 from jaxprox.training import batches
 from jaxprox.training.batches import Data
@@ -53,6 +54,7 @@ class Training(Struct):
     batch_size: int = static()
     epochs: int = static()
     takes_key: bool = static()
+    nans_raise: bool = static()
 
     def start(
         self, params: Tree, state: TrainState | None, evaluate: Callable[..., Array]
@@ -78,7 +80,7 @@ class Training(Struct):
         """Train from `state`."""
         attempt = jax.jit(self._attempt)  # traced once, for its shapes and for the loop
         shapes = jax.eval_shape(attempt, state)[2]
-        blank = jax.tree.map(lambda v: tree.padding(v.shape, v.dtype), shapes)
+        blank = jax.tree.map(lambda v: padding(v.shape, v.dtype, self.nans_raise), shapes)
 
         def epoch(run: Run) -> Run:
             state, status, metrics = attempt(run.state)
@@ -90,7 +92,9 @@ class Training(Struct):
         def advance(carry: tuple[Run, Any], _: None) -> tuple[tuple[Run, Any], History]:
             old, progress_state = carry
             going = across_batch(jnp.any, old.status == RUNNING)
-            run = lax.cond(going, jax.checkpoint(epoch, prevent_cse=False), lambda same: same, old)
+            run = control.cond(
+                going, jax.checkpoint(epoch, prevent_cse=False), lambda same: same, old
+            )
             moved = run.epochs > old.epochs
             progress_state = self.monitor.update(
                 progress_state, run.epochs, lambda: shown(run.metrics), moved
@@ -101,7 +105,7 @@ class Training(Struct):
             Run(state, jnp.int32(RUNNING), jnp.int32(0), blank),
             self.monitor.start(self.epochs),
         )
-        (run, progress_state), history = lax.scan(advance, first, length=self.epochs)
+        (run, progress_state), history = control.scan(advance, first, length=self.epochs)
         self.monitor.finish(progress_state, run.epochs, lambda: shown(run.metrics))
         run = self._salvaged(run)
         return self.result(run, self.evaluate(self.answer(run.state), self.data), history)
@@ -196,7 +200,7 @@ class Training(Struct):
 
         # As a constant: a failed run has no derivative, and a sound one never comes here.
         state = detached(
-            lambda: lax.cond(across_batch(jnp.any, failed), again, lambda same: same, run.state)
+            lambda: control.cond(across_batch(jnp.any, failed), again, lambda same: same, run.state)
         )
         return run._replace(state=tree.where(failed, state, run.state))
 

@@ -8,14 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxprox._jax.modes import plain_modes
 from jaxprox.base import inputs, tree
 from jaxprox.base.tree import Tree
-from jaxprox.core.result import RUNNING, History, Result, Status
+from jaxprox.core.result import RUNNING, History, Result, Status, padding
 from jaxprox.training import batches
 from jaxprox.training.epochs import Run, Training, TrainState, shown
 from jaxprox.training.loader import Loader
 
 
+@plain_modes
 def stream(training: Training, params: Tree, state: TrainState | None) -> Result:
     """Train as `Training.run` does, where `data` or `validation` is a `Loader`."""
     if inputs.is_traced((params, state, training.key, jnp.zeros(()))):
@@ -45,7 +47,7 @@ def stream(training: Training, params: Tree, state: TrainState | None) -> Result
         progress_state = update(progress_state, len(entries), shown(metrics))
 
     value = evaluate(training.answer(state), training.data)
-    blank = _blank(state, value)
+    blank = _blank(state, value, training.nans_raise)
     last = entries[-1] if entries else blank
     monitor.finish(progress_state, len(entries), lambda: shown(last))
     column = lambda end, *rows: jnp.asarray(
@@ -64,6 +66,8 @@ def _sweeper(step: Callable[..., Any], size: int) -> Callable[[Any, Any, Any], t
     )
 
 
-def _blank(state: TrainState, value: Array) -> History:
-    loss, length = (tree.padding((), t) for t in (value.dtype, tree.real_dtype(state.params)))
+def _blank(state: TrainState, value: Array, nans_raise: bool) -> History:
+    loss, length = (
+        padding((), t, nans_raise) for t in (value.dtype, tree.real_dtype(state.params))
+    )
     return History(loss, length, length, None if state.best is None else loss)

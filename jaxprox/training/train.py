@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxprox._jax import control
 from jaxprox._jax.closure import inexact, lift
+from jaxprox._jax.modes import nans_raise, plain_modes
 from jaxprox._jax.program_cache import compiled
 from jaxprox.base import inputs, keys, tree
 from jaxprox.base.function import as_function
@@ -114,6 +116,7 @@ def train(
         batch_size=_as_batch_size(batch_size, data),
         epochs=epochs,
         takes_key=bool(loss_takes_key),
+        nans_raise=nans_raise(),
     )
     if isinstance(data, Loader) or isinstance(validation, Loader):
         _check(training, params, state)
@@ -156,11 +159,20 @@ def _as_batch_size(batch_size: Any, data: Any) -> int:
 def _train(training: Training, params: Tree, state: TrainState | None) -> Result:
     _check(training, params, state)
     training.announce(params)
+    params, state = _on_each_device(training, params, state)
     run, sources = lift(lambda: training.run(training.start(params, state, training.evaluate)))
     result = run(sources)
     failed = result.status == int(Status.NON_FINITE)
     x, value = _spoil_derivative((result.x, result.value), failed, [*filter(inexact, sources)])
     return result.replace(x=x, value=value)
+
+
+def _on_each_device(training: Training, *start: Any) -> Any:
+    """Inside `shard_map`, each device trains its own, unless the loss is a mean over them all."""
+    if not control.is_manual():
+        return start
+    batch = batches.example(training.data, training.batch_size)
+    return control.alike(start, jax.eval_shape(lambda: training.trial(start[0], batch())))
 
 
 @jax.custom_jvp
@@ -170,6 +182,7 @@ def _spoil_derivative(x: Tree, failed: Array, sources: Tree) -> Tree:
 
 
 @_spoil_derivative.defjvp
+@plain_modes
 def _(primals: Any, tangents: Any) -> tuple[Tree, Tree]:
     poison = jnp.where(primals[1], jnp.nan, 0) * tree.total(tangents[2])
     spoiled = jax.tree.map(lambda tangent: tangent + poison, tangents[0])

@@ -52,7 +52,9 @@ def test_minimize_and_train_take_a_whole_model(case):
     model, apply, weights = case()
     loss = lambda model, x, y: jnp.mean((apply(model, x) - y) ** 2)
     solved = minimize(loss, model, args=(X, Y), prox=prox.l1(0.0))
-    fitted = minimize(losses.residuals(lambda m: apply(m, X) - Y), model, history=lambda m: loss(m, X, Y))
+    fitted = minimize(
+        losses.residuals(lambda m: apply(m, X) - Y), model, history=lambda m: loss(m, X, Y)
+    )
     optimizer = optim.proximal_sgd(0.5, prox.l1(0.0))
     trained = train(loss, model, (X, Y), key=KEY, optimizer=optimizer, epochs=400)
     streamed = train(loss, trained.x, [(X, Y)], key=KEY, optimizer=optax.sgd(0.5), epochs=2)

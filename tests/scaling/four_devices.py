@@ -4,10 +4,22 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxprox import solvers
+from jaxprox import minimize, solvers
 from jaxprox.solvers._working_set.solver import WorkingSetState
 from tests.scaling import fits
 from tests.scaling.fits import check, check_batch
+
+
+def check_shard_map(mesh):
+    """A problem for each device, and one problem whose loss is summed over them."""
+    rows, X, y = PartitionSpec("rows"), fits.X[:, :3], fits.Y
+    solve = lambda loss: minimize(loss, np.zeros(3)).x
+    apart = lambda X, y: solve(lambda w: fits.squares(w, X, y))[None]
+    together = lambda X, y: solve(lambda w: jax.lax.pmean(fits.squares(w, X, y), "rows"))
+    each = [np.linalg.lstsq(*part)[0] for part in zip(np.split(X, 4), np.split(y, 4), strict=True)]
+    for fn, spec, x in ((apart, rows, each), (together, PartitionSpec(), np.linalg.lstsq(X, y)[0])):
+        mapped = jax.shard_map(fn, mesh=mesh, in_specs=rows, out_specs=spec)
+        np.testing.assert_allclose(jax.jit(mapped)(X, y), x, rtol=1e-7)
 
 
 def main():
@@ -25,6 +37,7 @@ def main():
     with jax.set_mesh(meshes[1]):
         check(fits.structured, explicit, solver=solvers.fista())
     check_batch(fits.structured, by_rows[1])
+    check_shard_map(meshes[0])
 
 
 if __name__ == "__main__":

@@ -46,7 +46,8 @@ def by_grain():
 
 
 @pytest.mark.parametrize(
-    "make", [lambda: BATCHES, lambda: Plain(BATCHES), by_grain, lambda: by_grain().to_iter_dataset()]
+    "make",
+    [lambda: BATCHES, lambda: Plain(BATCHES), by_grain, lambda: by_grain().to_iter_dataset()],
 )
 def test_an_epoch_takes_the_batches_as_they_come(make):
     result, expected = fit(make()), by_hand(3 * BATCHES)

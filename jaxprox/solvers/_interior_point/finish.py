@@ -4,8 +4,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxprox._jax import control
 from jaxprox.base import tree
 from jaxprox.linalg import reductions
 from jaxprox.linalg.linear_maps import dot
@@ -104,7 +105,7 @@ def _spread(magnitudes: Array, sizes: Array) -> Array:
     """Each entry's size, raised to the mean of those that it is linked to by a few rows."""
     links = lambda v: dot(dot(v, magnitudes.T), magnitudes)
     total = links(jnp.ones_like(sizes))
-    return lax.fori_loop(0, _LINKS, lambda _, v: jnp.fmax(v, links(v) / total), sizes)
+    return control.fori_loop(0, _LINKS, lambda _, v: jnp.fmax(v, links(v) / total), sizes)
 
 
 def _undamping(model: Program, weights: Array, last: Refined) -> Array:
@@ -124,7 +125,7 @@ def _hidden_error(
     slope, eps = model.q + model.rows.adjoint(last.y), tree.eps(factor)
     metric = model.curvature + model.sizes.weight
     amplify = lambda _, v: tree.normalised(solve(factor, metric * v))
-    d = lax.fori_loop(0, _INVERSE_ITERATIONS, amplify, slope / metric)
+    d = control.fori_loop(0, _INVERSE_ITERATIONS, amplify, slope / metric)
     noise = eps * dot(jnp.abs(model.H), jnp.abs(last.x))
     curvature, rise, terms, blur = _curvature(
         model, weights, d, d * slope, jnp.abs(d) * forces, jnp.abs(d) * noise

@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxprox._jax import control
 from jaxprox.base import tree
 from jaxprox.linalg import reductions
 from jaxprox.solvers._interior_point.newton import Program, factorise, solve
@@ -101,7 +102,7 @@ def direction(model: Program, point: Iterate, off: Residuals) -> Direction:
         return jnp.where(barriers, centre - s * z - ds * dz, 0), found
 
     zero, blank = jnp.zeros((), x.dtype), tree.zeros_like(point)
-    return lax.fori_loop(0, 2, newton, (-s * z, Direction(blank, zero, blank.y, zero)))[1]
+    return control.fori_loop(0, 2, newton, (-s * z, Direction(blank, zero, blank.y, zero)))[1]
 
 
 def errors(model: Program, point: Iterate, off: Residuals, grad: Array) -> tuple[Array, Array]:
@@ -130,7 +131,7 @@ def damped(found: Direction, x: Array, grad: Array, gradient: Callable[[Array], 
         secant, noise = reductions.sums((ahead - grad) * dx, jnp.abs(grad * dx))
         return ~(secant <= 1.5 * size * found.curvature + tree.eps(x) ** 0.5 * noise) & (size > 0)
 
-    return lax.while_loop(too_long, lambda size: size / 2, found.size)
+    return control.while_loop(too_long, lambda size: size / 2, found.size)
 
 
 def _slack(rows: Rows, a: Array) -> Array:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
+from jaxprox._jax import control
 from jaxprox.base import tree
 from jaxprox.base.loop import iterate
 from jaxprox.core.operator import rounding
@@ -76,7 +77,7 @@ def factorise(model: Program, weights: Array) -> tuple[Array, Array]:
 
     failed = lambda carry: (jnp.isnan(carry[0][-1, -1]) | (carry[1] == eps)) & (carry[1] < 1 / eps)
     start = jnp.zeros_like(matrix), jnp.asarray(eps, size.dtype)
-    factor, margin = lax.while_loop(failed, attempt, start)
+    factor, margin = control.while_loop(failed, attempt, start)
     return factor, margin > _RETRY * rounding(factor)
 
 

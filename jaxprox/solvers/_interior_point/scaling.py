@@ -1,8 +1,9 @@
 """Units for the entries of `x` and for the rows, whatever units they were given in."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxprox._jax import control
 from jaxprox.base.loop import iterate
 from jaxprox.linalg import reductions
 from jaxprox.linalg.linear_maps import dot
@@ -58,7 +59,7 @@ def _balance(squares: Array) -> Array:
         sums = dot(1 / _or_1(dot(squares, weights)), squares)
         return jnp.where(sums > 0, share / sums, 1)
 
-    return lax.fori_loop(0, _BALANCING, sweep, jnp.ones_like(squares[0]))
+    return control.fori_loop(0, _BALANCING, sweep, jnp.ones_like(squares[0]))
 
 
 def _or_1(sizes: Array) -> Array:

@@ -4,8 +4,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxprox._jax import control
 from jaxprox._jax.closure import detached
 from jaxprox.base import limits, tree
 from jaxprox.base.tree import Tree
@@ -176,9 +177,11 @@ def _step(stated: Statement, state: InteriorState) -> InteriorState:
     close = jnp.maximum(error, gap) * (1 - size) <= eps**0.5
     pressed = ~gained & (force * eps**0.5 > own)  # the multipliers dwarf `f`, as if rows conflict
     due = warm | pressed | settled | close | ~finite
-    best, drift, pressure = lax.cond(due, conclude, lambda: (state.best, ahead.x, ahead.y))
+    best, drift, pressure = control.cond(due, conclude, lambda: (state.best, ahead.x, ahead.y))
     suspect = due | ~gained | (length > _PACE * old.length) | (force > _PACE * old.force)
-    status = lax.cond(suspect & (best.error > ROUNDING * eps), refute, lambda: jnp.int32(RUNNING))
+    status = control.cond(
+        suspect & (best.error > ROUNDING * eps), refute, lambda: jnp.int32(RUNNING)
+    )
     idle = jnp.where(gained, 0, state.idle + 1)
     stalled = (status == RUNNING) & ((idle >= _PATIENCE) | ~finite) & (best.error > ROUNDING * eps)
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxprox._jax import control
 from jaxprox._jax.batching import across_batch, sequential_map
 from jaxprox.base import tree
 from jaxprox.linalg.linear_maps import Dense, Matrix, dot
@@ -126,14 +127,16 @@ def _solve(subproblem: Subproblem, exact: bool) -> Outcome:
             A, indices, curvature, root, jnp.stack([1 / unit, unit / move, unit * move])
         )
         branches = [functools.partial(_solve_on, bucket, exact) for bucket in parts]
-        z, *rest = lax.switch(choice.bucket, branches, columns, chosen, metrics)
+        z, *rest = control.switch(choice.bucket, branches, columns, chosen, metrics)
         return _spread(z, indices, p), *rest
 
     def on_all() -> tuple[Any, ...]:
         columns = _Columns(A, None, curvature, root, None)
         return _solve_on(buckets[-1], exact, columns, model, metrics)
 
-    found = on_part() if parts == buckets else lax.cond(choice.bucket < len(parts), on_part, on_all)
+    found = (
+        on_part() if parts == buckets else control.cond(choice.bucket < len(parts), on_part, on_all)
+    )
     z, image, metrics, peak = found
     step_size = 1 / (metrics[0] * (choice.peak if peak is None else peak))
     return Outcome(

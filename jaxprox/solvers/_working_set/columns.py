@@ -4,8 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxprox._jax import control
 from jaxprox._jax.batching import across_batch
 from jaxprox.base import tree
 from jaxprox.base.loop import iterate
@@ -63,7 +64,7 @@ def hessian_among(A: Matrix, curvature: Array, chosen: Array) -> Callable[[Array
         u = v.at[indices].get(mode="fill", fill_value=0)
         return jnp.zeros_like(v).at[indices].set(part.adjoint(curvature * part(u), u), mode="drop")
 
-    return lambda v: lax.cond(few, on_few, on_all, v)
+    return lambda v: control.cond(few, on_few, on_all, v)
 
 
 def _positions(chosen: Array, capacity: int) -> Array:

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxprox._jax import control
 from jaxprox._jax.batching import across_batch
 from jaxprox.base import tree
 from jaxprox.base.loop import iterate
@@ -57,7 +58,7 @@ class WorkingSet(Solver):
             image = loss.A(x)
         else:
             zeros = jnp.zeros(loss.A.shape[0], jnp.result_type(loss.A.dtype, x))
-            image = lax.cond(
+            image = control.cond(
                 across_batch(jnp.any, jnp.any(x != 0)), lambda: loss.A(x), lambda: zeros
             )
         record = first_record(*_values(problem, x, image), loss._quadratic)

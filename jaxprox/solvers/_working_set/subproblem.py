@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
+from jaxprox._jax import control
 from jaxprox.base import tree
 from jaxprox.base.loop import iterate
 from jaxprox.base.struct import Struct, static
@@ -118,7 +119,9 @@ def accelerate(
         _, error, _, _, count, goal = carry[1]
         return (error > jnp.where(count < least, 1e-4 * goal, goal)) & (count < most)
 
-    points, metrics = lax.while_loop(unfinished, step, (jnp.concatenate([point, point]), metrics))
+    points, metrics = control.while_loop(
+        unfinished, step, (jnp.concatenate([point, point]), metrics)
+    )
     return points[:2], metrics
 
 
