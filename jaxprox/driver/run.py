@@ -69,7 +69,7 @@ def run(solver: Solver, problem: Problem, state: Any, settings: Settings, sliced
     def estimate(state: Any) -> tuple[Array, Array]:
         residual, _, status = solver._metrics(problem, state)
         status = jnp.where((tol == 0) & (status == int(Status.STALLED)), RUNNING, status)
-        return jnp.maximum(residual, eps / 4).astype(tol.dtype), status
+        return jnp.where(residual == 0, eps / 4, residual).astype(tol.dtype), status
 
     def peak(state: Any) -> Array:
         return tree.max_abs(state.x).astype(tol.dtype)
@@ -115,7 +115,7 @@ def run(solver: Solver, problem: Problem, state: Any, settings: Settings, sliced
         state = solver._learn(s.state, found) if found.state is None else found.state
         s = s._replace(state=state, residual=residual, status=status)
         history = recorder.write(s.history, s.num_steps, state.x, lambda: metrics(s))
-        correction = jnp.clip(residual / raw, 1e-3, 1 / eps)
+        correction = jnp.clip(residual / raw, 1e-3, eps**-3)
         tested = r._replace(
             steps=s._replace(history=history),
             value=found.value,

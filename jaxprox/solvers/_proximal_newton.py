@@ -140,8 +140,8 @@ def _search(problem: Problem, state: NewtonState, model: NewtonModel) -> _Trial:
         )
         promise = -(p.linear + p.curvature / 2)
         ratio = -(p.linear + excess) / promise
-        accepted = ((ratio > 1e-4) & (promise > 0) & jnp.isfinite(secant)) | (moved == 0)
-        accepted &= (p.short == 0) | (moved == 0)
+        accepted = (ratio > 1e-4) & (promise > 0) & jnp.isfinite(secant) & (p.short == 0)
+        accepted |= (moved == 0) & (fall >= 0)  # a step whose square underflows may cross a jump
         # Nielsen's rule (1999), but quicker to let go where the model is all but exact.
         less = jnp.where(
             jnp.abs(ratio - 1) < 0.01,

@@ -202,3 +202,15 @@ def test_a_warning_names_a_remedy_that_works(f, options, words, remedy):
     with pytest.warns(ConvergenceWarning, match=words):
         minimize(f, [1.0, 2.0], **options)
     assert minimize(f, [1.0, 2.0], **options | remedy).converged
+
+
+def test_entries_that_fall_to_0_long_after_the_others_have_settled():
+    """A helical valley, whose minimum is on the jump of its angle."""
+
+    def helix(x):
+        turn = jnp.arctan2(x[1], x[0]) / (2 * np.pi) % 1
+        return 100 * ((x[2] - 10 * turn) ** 2 + (jnp.hypot(x[0], x[1]) - 1) ** 2) + x[2] ** 2
+
+    solve = jax.jit(lambda tol: minimize(helix, jnp.array([-1.0, 0, 0]), tol=tol, max_steps=60))
+    assert solve(1e-9).converged
+    assert solve(1e-9).value < 1e-20 and solve(0.0).value < 1e-20
