@@ -221,9 +221,10 @@ class LinearFunction(LinearMap):
     def check(self, x: Tree, name: str) -> None:
         try:
             jax.eval_shape(lambda v: jax.linear_transpose(lambda u: self.fn(u), v)(self.fn(v)), x)
-        except (NotImplementedError, AssertionError) as error:
+        except (RuntimeError, AssertionError) as error:
             raise ValueError(
-                f"`{name}` must be a linear function, and {self.fn} is not."
+                f"`{name}` must be a linear function, and {self.fn} is not. To fit a non-linear "
+                "model use losses.residuals, and to bound one, projections.constraint."
             ) from error
 
 

@@ -10,7 +10,14 @@ from jaxprox.base import inputs, tree
 from jaxprox.base.tree import Tree
 from jaxprox.core.operator import Operator, Term, Wrapper, as_operator, is_whole
 from jaxprox.core.splitting import prox_by_splitting
-from jaxprox.linalg.linear_maps import LinearMap, Matrix, as_linear, image_like
+from jaxprox.linalg.linear_maps import (
+    LinearFunction,
+    LinearMap,
+    Matrix,
+    Tangent,
+    as_linear,
+    image_like,
+)
 
 
 class Compose(Wrapper):
@@ -57,8 +64,16 @@ class Compose(Wrapper):
         image = image_like(self.A, x)
         if self.tight is not None and is_whole(self.g, image):
             return [Term(self)]
-        b = None if self.b is None else Term(self.g, b=self.b).shift(image)
-        return [term.after(self.A, b) for term in self.g._terms(image)]
+        return [term.after(*self._affine(x)) for term in self.g._terms(image)]
+
+    def _affine(self, x: Tree) -> tuple[LinearMap, Tree]:
+        """`A` and `b` in full. No trace shows whether a function adds a constant of its own."""
+        zero = tree.zeros_like(x)
+        if isinstance(self.A, LinearFunction):
+            return Tangent(self.A, zero), self._argument(zero)
+        return self.A, None if self.b is None else Term(self.g, b=self.b).shift(
+            image_like(self.A, x)
+        )
 
 
 def compose(g: Operator, A: Any, b: Any = None, tight: Any = None) -> Operator:

@@ -1,8 +1,9 @@
+import cvxpy as cp
 import jax
 import numpy as np
 import pytest
 
-from jaxprox import prox
+from jaxprox import losses, minimize, projections, prox
 from jaxprox.prox._total_variation import Differences
 
 N = 2000
@@ -51,3 +52,25 @@ def test_differences_have_the_right_adjoint_and_norm(rng):
     matrix = np.concatenate([part.reshape(-1, 12) for part in jax.jit(jax.jacfwd(D))(x)])
     np.testing.assert_allclose(D.adjoint(D(x), x).ravel(), matrix.T @ matrix @ x.ravel())
     np.testing.assert_allclose(D.norm(x), np.linalg.norm(matrix, 2))
+
+
+def test_the_isotropic_form_against_cvxpy(rng):
+    image = np.kron(rng.uniform(size=(2, 3)), np.ones((4, 3))) + 0.1 * rng.normal(size=(8, 9))
+    z = cp.Variable(image.shape)
+    down = cp.vstack([z[1:] - z[:-1], np.zeros((1, 9))])
+    across = cp.hstack([z[:, 1:] - z[:, :-1], np.zeros((8, 1))])
+    variation = cp.sum(cp.norm(cp.vstack([cp.vec(down, "C"), cp.vec(across, "C")]), axis=0))
+    goal, g = (
+        cp.sum_squares(z - image) / 2 + 0.1 * variation,
+        prox.total_variation(0.1, isotropic=True),
+    )
+    tight = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12}
+
+    cp.Problem(cp.Minimize(goal)).solve("CLARABEL", **tight)
+    np.testing.assert_allclose(g(image), z.value, atol=1e-6)
+    np.testing.assert_allclose(g.value(z.value), 0.1 * variation.value)
+
+    cp.Problem(cp.Minimize(goal), [z >= 0.3, z <= 0.6]).solve("CLARABEL", **tight)
+    loss = losses.least_squares(lambda x: x, image)
+    result = minimize(loss, image, prox=g + projections.box(0.3, 0.6))
+    np.testing.assert_allclose(result.x, z.value, atol=1e-6)

@@ -258,3 +258,20 @@ def test_boxes_that_do_not_meet():
 def test_refusals_name_the_solver_the_term_and_another(solver, f, g, message):
     with pytest.raises(ValueError, match=message):
         minimize(f, X0, prox=g, solver=solver)
+
+
+@pytest.mark.parametrize("solver", [solvers.admm(), solvers.interior_point()])
+def test_a_function_as_the_map_may_add_a_constant(solver):
+    g = prox.compose(projections.non_negative(), lambda x: jnp.diff(x) - 1)
+    result = minimize(losses.quadratic(np.eye(3)), np.zeros(3), prox=g, solver=solver)
+    assert_allclose(result.x, [-1, 0, 1], atol=1e-8)
+
+
+def test_swapped_arguments_and_a_curved_map_name_their_cause():
+    problem, solver = Problem(LEAST), solvers.fista()
+    state = jax.eval_shape(solver.init, problem, X0)
+    with pytest.raises(TypeError, match=r"order.*step\(problem, state\)"):
+        solver.step(state, problem)
+    for curved in (jnp.square, jax.nn.softmax, jnp.sort):
+        with pytest.raises(ValueError, match="`A` must be a linear function.*constraint"):
+            minimize(LEAST, X0, prox=prox.compose(prox.l1(1.0), curved))

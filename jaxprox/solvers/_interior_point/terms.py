@@ -21,7 +21,7 @@ from jaxprox.prox._elastic_net import SquaredL2
 from jaxprox.prox._l1 import L1
 from jaxprox.prox._linear import Linear
 from jaxprox.prox._piecewise import Kinked
-from jaxprox.prox._total_variation import Differences, TotalVariation
+from jaxprox.prox._total_variation import Differences, IsotropicVariation, TotalVariation
 
 
 def row_terms(g: Operator, x: Tree) -> list[Term]:
@@ -39,10 +39,8 @@ def _of_summand(g: Operator, x: Tree) -> list[Term]:
             scaled = lambda h: h if h._is_set else h * g.factor
             return [term._replace(g=scaled(term.g)) for term in row_terms(g.g, x)]
         case Compose():
-            image = image_like(g.A, x)
-            b = None if g.b is None else Term(g.g, b=g.b).shift(image)
-            return [term.after(g.A, b) for term in row_terms(g.g, image)]
-        case TotalVariation():
+            return [term.after(*g._affine(x)) for term in row_terms(g.g, image_like(g.A, x))]
+        case TotalVariation() if not isinstance(g, IsotropicVariation):
             return [Term(L1(g.weight), Differences(g._axes(x)))]
         case Polyhedron():
             return [_on_vector(Box(jnp.array(-jnp.inf), g.b), g.A, x)]
