@@ -20,7 +20,7 @@ from sklearn import linear_model
 
 import jaxprox
 from jaxprox import losses, models, prox
-from jaxprox.linalg.linear_maps import as_linear
+from jaxprox.linalg.convert import as_linear
 
 SLOW = 3.0  # seconds, past which one run is enough
 LOSSES = {"lasso": losses.least_squares, "logistic": losses.logistic}

@@ -25,6 +25,7 @@ class Holder:
     """Takes those leaves out of trees like `model`, and puts them back."""
 
     def __init__(self, model: Tree) -> None:
+        self._structure: Any
         leaves, self._structure = jax.tree.flatten(model, is_leaf=inputs.is_number_list)
         places = _places(model)
         # Alone, a number or an integer array is a variable, as in `x0 = {"slope": 0}`.

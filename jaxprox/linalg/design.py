@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxprox.base import tree
 from jaxprox.base.struct import static
-from jaxprox.linalg.linear_maps import Dense, Matrix, Sparse, by_row, dot
+from jaxprox.linalg.linear_maps import Matrix, by_row, dot
 
 
 class Design(Matrix):
@@ -76,11 +76,3 @@ class Design(Matrix):
 
     def _divided(self, x: Array) -> Array:
         return x if self.scale is None else x / by_row(self.scale, x.ndim)
-
-
-def divide_columns(matrix: Matrix, scale: Array) -> Matrix:
-    """A dense or sparse matrix whose entries are divided before any other arithmetic."""
-    if not isinstance(matrix, Sparse):
-        return Dense(matrix.array / scale[None])  # type: ignore[attr-defined]
-    chunks = matrix.chunks
-    return matrix.replace(chunks=chunks._replace(data=chunks.data / scale[chunks.owners, None]))

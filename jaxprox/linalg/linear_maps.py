@@ -1,4 +1,4 @@
-"""Linear maps: dense matrices, sparse matrices and linear functions behind one interface."""
+"""Linear maps: matrices and linear functions behind one interface."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -8,11 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._jax import control
-from jaxprox.base import inputs, tree
-from jaxprox.base.function import as_function
-from jaxprox.base.struct import Struct, static
+from jaxprox.base import tree
+from jaxprox.base.struct import Struct
 from jaxprox.base.tree import Tree
-from jaxprox.linalg import sparse
 from jaxprox.linalg.power_iteration import power_iteration
 
 _BANDS = 16
@@ -97,6 +95,10 @@ class Matrix(LinearMap):
         """`√(Σᵢ wᵢ·(Aᵢⱼ − centerⱼ)²)` for each column of a real matrix."""
         return tree.safe_sqrt(self._moments(2, self._filled(weights, 0), self._filled(center, 1)))
 
+    def divided(self, scale: Array) -> "Matrix":
+        """With the entries of each column divided, before any other arithmetic."""
+        raise NotImplementedError
+
     def _moments(self, power: int, weights: Array | None, center: Array | None) -> Array:
         """`Σᵢ wᵢ·(Aᵢⱼ − centerⱼ)^power`, subtracting before adding up."""
         raise NotImplementedError
@@ -134,6 +136,9 @@ class Dense(Matrix):
     def columns(self, indices: Array) -> Array:
         return self.array.at[:, indices].get(mode="fill", fill_value=0, wrap_negative_indices=False)
 
+    def divided(self, scale: Array) -> "Dense":
+        return Dense(self.array / scale[None])
+
     def _moments(self, power: int, weights: Array | None, center: Array | None) -> Array:
         def terms(rows: slice) -> Array:
             block = self.array[rows]
@@ -160,56 +165,6 @@ class Dense(Matrix):
     def adjoint(self, y: Array, like: Array) -> Array:
         # On CPU, `A.T @ y` inside a loop is many times slower than `y @ A`.
         return tree.cast(dot(y.conj().T, self.array).conj().T, like)
-
-
-class Sparse(Matrix):
-    chunks: sparse.Chunks
-    dimensions: tuple[int, int] = static()
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.dimensions
-
-    @property
-    def dtype(self) -> Any:
-        return self.chunks.data.dtype
-
-    @property
-    def stored(self) -> int:
-        return self.chunks.data.size
-
-    def __call__(self, x: Array) -> Array:
-        data, rows, owners = self.chunks
-        terms = by_row(data, x.ndim + 1) * _at(x, owners)[:, None]
-        image = jnp.zeros((self.shape[0], *x.shape[1:]), terms.dtype)
-        return image.at[rows].add(terms, mode="drop", wrap_negative_indices=False)
-
-    def adjoint(self, y: Array, like: Array) -> Array:
-        terms = by_row(self.chunks.data.conj(), y.ndim + 1) * _at(y, self.chunks.rows)
-        return tree.cast(sparse.column_totals(self.chunks, terms, self.shape[1]), like)
-
-    def columns(self, indices: Array) -> Array:
-        (data, rows, owners), size = self.chunks, len(indices)
-        slots = jnp.full(self.shape[1] + 1, size, jnp.int32)
-        slots = slots.at[indices].set(jnp.arange(size, dtype=jnp.int32), mode="clip")
-        block = jnp.zeros((size, self.shape[0]), self.dtype)
-        block = block.at[slots[owners, None], rows].add(data, mode="drop")
-        return _at(block, _at(slots, indices)).T  # a repeated index has only one slot
-
-    def _moments(self, power: int, weights: Array | None, center: Array | None) -> Array:
-        data, rows, owners = self.chunks
-        total = lambda terms: sparse.column_totals(self.chunks, terms, self.shape[1])
-        if center is None:
-            return total(data**power if weights is None else _at(weights, rows) * data**power)
-        weights = jnp.ones(self.shape[0], self.dtype) if weights is None else weights
-        w = jnp.where(rows < self.shape[0], _at(weights, rows), 0)
-        # The weight of the zeros is a difference, whose rounding a large centre would magnify.
-        full = total((w > 0).astype(jnp.int32)) == jnp.sum(weights > 0)
-        zeros = jnp.sum(weights) - total(w)
-        zeros = jnp.where(full, zeros - lax.stop_gradient(zeros), zeros)
-        return (
-            total(w * (data - _at(center, owners)[:, None]) ** power) + zeros * (-center) ** power
-        )
 
 
 class LinearFunction(LinearMap):
@@ -267,43 +222,6 @@ def image_like(A: LinearMap, x: Tree) -> Tree:
     return tree.zeros_like(x if isinstance(A, Identity) else jax.eval_shape(lambda v: A(v), x))
 
 
-def as_linear(A: Any, name: str) -> LinearMap:
-    """A dense array, a SciPy or JAX sparse matrix, or a linear function, as a `LinearMap`."""
-    if isinstance(A, LinearMap):
-        return A
-    # Ask the type, as a frame has an attribute for each column.
-    if hasattr(type(A), "tocoo") or hasattr(type(A), "nse"):
-        return _as_sparse(A, name)
-    if any(kind.__module__.startswith("scipy.sparse.linalg") for kind in type(A).__mro__):
-        raise TypeError(
-            f"`{name}` is a SciPy LinearOperator, which JAX cannot trace. Pass the sparse matrix "
-            "itself, or a linear function of x written in jax.numpy."
-        )
-    if callable(A):
-        return LinearFunction(as_function(A, name))
-    array = inputs.as_array(A, name)
-    if array.ndim != 2:
-        raise ValueError(f"`{name}` must be a matrix, got shape {array.shape}.")
-    return Dense(array)
-
-
-def _as_sparse(A: Any, name: str) -> Sparse:
-    if len(A.shape) != 2 or any(getattr(A, axes, 0) for axes in ("n_batch", "n_dense")):
-        raise ValueError(f"`{name}` must be a plain sparse matrix, got shape {A.shape}.")
-    shape = (int(A.shape[0]), int(A.shape[1]))
-    if hasattr(A, "tocoo"):
-        return Sparse(sparse.from_scipy(A, name), shape)
-    data = inputs.as_array(A.data, name)
-    return Sparse(sparse.from_coordinates(data, sparse.coordinates_of(A), shape), shape)
-
-
 def by_row(array: Array, ndim: int) -> Array:
     """`array` with axes of length 1 at the end, to broadcast against one of `ndim` axes."""
     return jnp.expand_dims(array, range(array.ndim, ndim))
-
-
-def _at(array: Array, indices: Array) -> Array:
-    """`array[indices]`, with the last row for an index past it."""
-    if len(array) == 0:
-        return jnp.zeros(indices.shape + array.shape[1:], array.dtype)
-    return jnp.asarray(array).at[indices].get(mode="clip", wrap_negative_indices=False)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxprox.base import inputs
 
@@ -63,6 +63,21 @@ def from_coordinates(data: Array, coordinates: Array, shape: tuple[int, int]) ->
         jnp.full((capacity, width), n, jnp.int32).at[where].set(rows, mode="drop"),
         jnp.full(capacity, p - 1, jnp.int32).at[where[0]].set(columns, mode="drop"),
     )
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def from_rows(data: Array, indices: Array, shape: tuple[int, int]) -> tuple[Array, Array]:
+    """The values and the columns in each row of a batched BCOO matrix, with repeats added up."""
+
+    def merge(values: Array, columns: Array) -> tuple[Array, Array]:
+        columns, values = lax.sort((jnp.minimum(columns, shape[1]), values), num_keys=1)
+        first = jnp.diff(columns, prepend=-1) != 0
+        starts = lax.cummax(jnp.where(first, jnp.arange(len(first), dtype=jnp.int32), 0))
+        values = jnp.zeros_like(values).at[starts].add(jnp.where(columns < shape[1], values, 0))
+        return values, jnp.where(first, columns, shape[1])
+
+    full = lambda v: jnp.broadcast_to(v, (shape[0], data.shape[1]))
+    return jax.vmap(merge)(full(data), full(indices[..., 0].astype(jnp.int32)))
 
 
 def coordinates_of(A: Any) -> Array:

@@ -7,14 +7,15 @@ import numpy as np
 from jax import Array
 
 from jaxprox.base import inputs
-from jaxprox.linalg.linear_maps import LinearMap, Matrix, as_linear
+from jaxprox.linalg.convert import as_linear
+from jaxprox.linalg.linear_maps import LinearMap, Matrix
 
 
 def as_data(
     A: Any, target: Array, name: str, weights: Any
 ) -> tuple[LinearMap, Array, Array | None]:
     """The fields of a `LinearLoss`, with one target and one weight for each row of `A`."""
-    A = as_linear(A, "A")
+    A = as_linear(A, "A", samples=True)
     if isinstance(A, Matrix) and target.shape[:1] != A.shape[:1]:
         raise ValueError(
             f"`{name}` must have one entry for each row of `A`, got shapes {target.shape} and "

@@ -9,7 +9,8 @@ from jax import Array
 from jaxprox.base import inputs, tree
 from jaxprox.base.tree import Tree
 from jaxprox.core.loss import Loss, Point
-from jaxprox.linalg.linear_maps import Dense, LinearMap, Matrix, as_linear
+from jaxprox.linalg.convert import as_linear
+from jaxprox.linalg.linear_maps import Dense, LinearMap, Matrix
 
 
 class Quadratic(Loss):

@@ -9,7 +9,8 @@ from jax import Array
 from jaxprox._jax.closure import inexact
 from jaxprox._jax.modes import at_least_float32
 from jaxprox.base import inputs
-from jaxprox.linalg.linear_maps import Matrix, as_linear
+from jaxprox.linalg.convert import as_linear
+from jaxprox.linalg.linear_maps import Matrix
 from jaxprox.models._frames import Frame, names_of
 
 
@@ -30,7 +31,7 @@ def as_features(X: Any) -> Matrix:
             f"`X` must be a matrix with a row for each sample, got shape {X.shape}: use "
             "X.reshape(-1, 1) for one feature, or X.reshape(1, -1) for one sample."
         )
-    matrix: Any = as_linear(X, "X")
+    matrix: Any = as_linear(X, "X", samples=True)
     _check_real(matrix, "X")
     return matrix if names is None else Frame(matrix.array, names)
 

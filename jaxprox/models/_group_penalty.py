@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxprox._jax.closure import detached
 from jaxprox.base import inputs, tree
 from jaxprox.base.loop import iterate
+from jaxprox.base.struct import static
 from jaxprox.core.operator import Operator
 from jaxprox.models._penalties import Penalty, down_from
 from jaxprox.models._standardize import Standard
@@ -67,15 +68,29 @@ class StretchedGroups(Operator):
 class GroupPenalty(Penalty):
     labels: Array  # from 0
     weights: Any  # one for each group
+    # The working set needs a closed-form prox, and its Newton steps need no even columns.
+    shares_scales: bool = static(default=False)
+
+    def rescaled(self, spread: Array, scale: Array) -> Array:
+        if not self.shares_scales:
+            return scale
+        total = lambda v: jax.ops.segment_sum(v, self.labels, len(self.weights))[self.labels]
+        largest = jax.ops.segment_max(spread, self.labels, len(self.weights))[self.labels]
+        return jnp.where(largest > 0, largest, total(scale)) + 0 * scale
 
     def operator(self, columns: Standard, alpha: Array, ndim: int) -> Operator:
         count = len(self.weights)
+        labels = columns.padded(self.labels, count)
+        if self.shares_scales:
+            scales = jax.ops.segment_max(columns.scale, self.labels, count)
+            weights = alpha * self.weights.astype(alpha.dtype) / jnp.where(scales > 0, scales, 1)
+            return GroupLasso(jnp.append(weights, 0), labels, count + 1)
         # A column that does not vary must not set its group's scale.
         varying = jnp.where(columns.spread > 0, columns.scale, jnp.inf)
         least = jax.ops.segment_min(varying, self.labels, count)
         least = jnp.where(least < jnp.inf, least, 1)
         weights = jnp.append(alpha * self.weights.astype(alpha.dtype) / least, 0)
-        groups = GroupLasso(weights, columns.padded(self.labels, count), count + 1)
+        groups = GroupLasso(weights, labels, count + 1)
         return StretchedGroups(groups, columns.padded(least[self.labels] / columns.scale, 1))
 
     def alpha_range(self, columns: Standard, slopes: Array) -> tuple[Array, Array]:

@@ -21,7 +21,7 @@ class Penalized(Model):
     penalty: Penalty
 
     def prepare(self, X: Matrix, w: Array) -> Standard:
-        return standardize(X, w, self.fit_intercept)
+        return standardize(X, w, self.fit_intercept, rescale=self.penalty.rescaled)
 
     def start(self, setup: Standard, y: Array, w: Array) -> Array:
         """The best fit with `coef = 0`."""

@@ -3,6 +3,7 @@
 The centres and scales are constants under differentiation. Any values would give the same fit.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ from jax import Array, lax
 
 from jaxprox.base import tree
 from jaxprox.base.struct import Struct
-from jaxprox.linalg.design import Design, divide_columns
+from jaxprox.linalg.design import Design
 from jaxprox.linalg.linear_maps import Dense, Matrix, by_row, dot
 
 ROUNDING = 2  # the error of an entry that took a few operations to make, in eps of its size
@@ -55,7 +56,13 @@ class Standard(Struct):
         return 100 * jnp.sum(variances), 1e-4 * least
 
 
-def standardize(X: Matrix, w: Array, intercept: bool, exact: bool = False) -> Standard:
+def standardize(
+    X: Matrix,
+    w: Array,
+    intercept: bool,
+    exact: bool = False,
+    rescale: Callable[[Array, Array], Array] = lambda spread, scale: scale,
+) -> Standard:
     """`exact` centres to the last digit. Then, in float32 or if small, a dense `X` is copied."""
     frozen, w = lax.stop_gradient((X, w))
     center = (_means if exact else _rough_means)(frozen, w) if intercept else None
@@ -68,6 +75,7 @@ def standardize(X: Matrix, w: Array, intercept: bool, exact: bool = False) -> St
     # A squared penalty divides by the square of the scale.
     least = (jnp.finfo(X.dtype).tiny / tree.eps(scale)) ** 0.5
     scale = jnp.where(jnp.isfinite(scale), jnp.maximum(scale, least), jnp.nan)
+    scale = rescale(spread, scale)
     copied = exact or X.dtype == jnp.float32 or X.is_small
     if center is not None and isinstance(X, Dense) and copied:
         centred = X.array - center[None]
@@ -93,7 +101,7 @@ def _spreads(X: Matrix, w: Array, center: Array | None) -> Array:
         probe = w * tree.scatter_like(jnp.zeros(X.shape[0], X.dtype))
         size = jnp.abs(X.adjoint(probe, jnp.zeros(X.shape[1], X.dtype)))
         unit = jnp.ldexp(jnp.ones_like(size), jnp.frexp(size)[1])  # a power of 2 changes no digit
-        X, center = divide_columns(X, unit), None if center is None else center / unit
+        X, center = X.divided(unit), None if center is None else center / unit
     if w.ndim:
         return unit * X.column_norms(w, center)
     return unit * jnp.sqrt(w) * X.column_norms(None, center)

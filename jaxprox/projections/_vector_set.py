@@ -13,7 +13,8 @@ from jaxprox._jax.modes import at_least_float32, plain_modes
 from jaxprox.base import inputs, tree
 from jaxprox.base.tree import Tree
 from jaxprox.core.operator import Set
-from jaxprox.linalg.linear_maps import Dense, Matrix, as_linear, dot
+from jaxprox.linalg.convert import as_linear
+from jaxprox.linalg.linear_maps import Dense, Matrix, dot
 
 
 class VectorSet(Set):

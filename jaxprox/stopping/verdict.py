@@ -32,7 +32,7 @@ def certify(
     start: Tree,
     tol: Array,
     products: Array,
-    polish: bool = False,
+    polish: Any = False,
 ) -> Certificate:
     """Test `state`, with about so many `products` with the Hessian if the problem is large."""
     if (own := solver._certify(problem, state)) is not None:

@@ -212,14 +212,12 @@ class Training(Struct):
 
     def result(self, run: Run, value: Array, history: History) -> Result:
         """`value` is the loss of the `answer`."""
-        x = self.answer(run.state)
         status = jnp.where(run.status == RUNNING, int(Status.MAX_STEPS), run.status)
-        sound = _is_sound(x, run.state.optimizer, value)
         return Result(
-            x=x,
+            x=self.answer(run.state),
             value=value,
             aux=None,
-            status=jnp.where(sound, status, int(Status.NON_FINITE)),
+            status=jnp.where(jnp.isfinite(value), status, int(Status.NON_FINITE)),
             residual=run.metrics.residual,
             num_steps=run.epochs,
             history=history,

@@ -29,7 +29,7 @@ def stream(training: Training, params: Tree, state: TrainState | None) -> Result
     def evaluate(params: Tree, data: Any) -> Array:
         return measure((params, training.keys(None)[1]), data, None)[1]
 
-    state, entries = training.start(params, state, evaluate), []
+    state, entries = training.start(params, state, evaluate), list[History]()
     status, progress_state = jnp.int32(RUNNING), monitor.start(training.epochs)
     update = jax.jit(lambda seen, count, metrics: monitor.update(seen, count, lambda: metrics))
     while status == RUNNING and len(entries) < training.epochs:

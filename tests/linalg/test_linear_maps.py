@@ -5,8 +5,8 @@ import pytest
 import scipy.sparse as sp
 from jax.experimental.sparse import BCOO, BCSR
 
+from jaxprox.linalg.convert import as_linear
 from jaxprox.linalg.design import Design
-from jaxprox.linalg.linear_maps import as_linear
 
 _rng = np.random.default_rng(0)
 DENSE = _rng.integers(1, 9, (30, 6)) * (_rng.random((30, 6)) < 0.7)
@@ -30,6 +30,12 @@ def assert_acts_like(found, D):
     block = np.pad(D, ((0, 0), (0, 2)))[:, PICKED]
     for a, b in zip(found, (*products, *norms, W @ D / W.sum(), block), strict=True):
         np.testing.assert_allclose(a, b, atol=1e-12)
+
+
+def test_a_matrix_stored_by_rows_with_repeats_and_padding():
+    half = BCOO.fromdense(jnp.asarray(DENSE / 2), n_batch=1)
+    A = BCOO((jnp.tile(half.data, 2), jnp.tile(half.indices, (1, 2, 1))), shape=half.shape)
+    assert_acts_like(everything(as_linear(A, "A", samples=True)), DENSE)
 
 
 def shuffled_with_repeats():

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+from jax.experimental.sparse import BCOO
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxprox import minimize, solvers
@@ -33,6 +34,9 @@ def main():
     assert isinstance(recognised.state, WorkingSetState)
     check(fits.lasso, auto, gradient=True)
     check(fits.logistic, explicit, jit=False)
+    rows = BCOO.fromdense(fits.X, n_batch=1)
+    for fit, sharding in zip((fits.structured, fits.logistic), by_rows, strict=True):
+        check(fit, jax.device_put((rows, fits.Y), sharding))
     check(fits.closure, explicit)
     with jax.set_mesh(meshes[1]):
         check(fits.structured, explicit, solver=solvers.fista())

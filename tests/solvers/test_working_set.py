@@ -21,8 +21,8 @@ from jaxprox import (
     solvers,
 )
 from jaxprox.diagnostics._duality_gap import duality_gap
+from jaxprox.linalg.convert import as_linear
 from jaxprox.linalg.design import Design
-from jaxprox.linalg.linear_maps import as_linear
 from jaxprox.solvers._working_set import buckets, columns, suits
 
 N, P = 40, 150

@@ -128,6 +128,7 @@ def test_accumulated_steps_get_the_value_and_may_skip_a_bad_batch():
     assert_allclose(result.x, by_hand(2 * [(X, Y)]), rtol=1e-6)
     skipping = optax.MultiSteps(optax.sgd(RATE), 1, should_skip_update_fn=optax.skip_not_finite)
     spoilt = np.where(np.arange(22) == 7, np.nan, Y)
-    result = fit((X, spoilt), optimizer=skipping, batch_size=2, epochs=30)
-    assert result.status == Status.MAX_STEPS
+    with pytest.warns(ConvergenceWarning):  # as the loss on all the data is NaN
+        result = fit((X, spoilt), optimizer=skipping, batch_size=2, epochs=30)
+    assert result.num_steps == 30
     assert_allclose(result.x, [1, -2, 0.5], atol=1e-3)

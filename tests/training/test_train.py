@@ -215,7 +215,7 @@ def test_sharded_rows():
         ({"data": (X, Y[:5])}, r"same number of rows.*\[11, 5\]"),
         ({"data": (X[:0], Y[:0])}, "at least one"),
         ({"data": (X, 1.0)}, r"`data\[1\]` must have a row"),
-        ({"data": "rows.csv"}, "dense array of numbers"),
+        ({"data": "rows.csv"}, "must hold numbers"),
         ({"validation": X}, "failed on `validation`"),
         ({"key": 0}, "`key` must be a key"),
         ({"optimizer": optax.adam}, "already called"),
