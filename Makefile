@@ -1,20 +1,27 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test test-optimised lint docs bench
+.PHONY: demo test test-slow test-optimised lint docs bench
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/demo.py
 
-# TESTS names some of them; by default all run.
-test: $(VENV)/.test
-	$(BIN)/pytest -q -n 2 --dist worksteal $(TESTS)
+# Whole scripts and several processes, which `make test` leaves to the next two targets.
+SCRIPTS := tests/test_examples.py
+SLOW := tests/test_manual.py tests/scaling
+TESTS ?= $(addprefix --ignore=,$(SCRIPTS) $(SLOW))
 
-# `make test` turns most of XLA's optimisations off. These depend on rounding, so they run again.
+test: $(VENV)/.test
+	$(PYTEST) $(TESTS)
+
+test-slow: $(VENV)/.test
+	$(PYTEST) $(SLOW)
+
+# The others turn most of XLA's optimisations off. The verdict depends on rounding, so it runs again.
 test-optimised: $(VENV)/.test
-	JAX_DISABLE_MOST_OPTIMIZATIONS=0 $(BIN)/pytest -q -n 2 --dist worksteal \
-		tests/test_examples.py tests/stopping
+	JAX_DISABLE_MOST_OPTIMIZATIONS=0 $(PYTEST) $(SCRIPTS) tests/stopping
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -26,7 +33,7 @@ docs: $(VENV)/.docs
 
 # DATA names a folder with the optional data sets (see docs/performance.md), nist/, maros/ and cutest.txt.
 bench: $(VENV)/.bench
-	for name in first_order lasso derivatives; do \
+	for name in first_order lasso derivatives regressions; do \
 		$(BIN)/python benchmarks/$$name.py $(if $(DATA),--data $(DATA)) || exit 1; done
 	for name in denoising operators training first_call qp_batch; do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; done

@@ -1,4 +1,4 @@
-"""The shape of the package, and the code in its manual."""
+"""The shape of the package."""
 
 import ast
 import graphlib
@@ -6,9 +6,6 @@ import importlib
 import inspect
 import pathlib
 import re
-
-import jax
-import pytest
 
 import jaxprox
 
@@ -24,7 +21,6 @@ FLOORS = [
 ]
 FLOOR = {name: level for level, names in enumerate(FLOORS) for name in names}
 SOURCES = sorted((ROOT / "jaxprox").rglob("*.py"))
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def imports(path):
@@ -77,19 +73,3 @@ def test_no_module_hides_a_public_function():
         if path.name != "__init__.py" and path.parent.name != "jaxprox":
             package = importlib.import_module(".".join(path.parent.relative_to(ROOT).parts))
             assert path.stem not in getattr(package, "__all__", ()), path
-
-
-def blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
-
-
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p)], ids=lambda page: page.name)
-def test_the_manuals_code_runs(page, monkeypatch, tmp_path):
-    monkeypatch.chdir(tmp_path)
-    names = {"__name__": "__main__"}
-    jax.config.update("jax_enable_x64", False)  # as a reader starts
-    try:
-        for block in blocks(page):
-            exec(compile(block, page.name, "exec"), names)
-    finally:
-        jax.config.update("jax_enable_x64", True)

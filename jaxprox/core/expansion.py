@@ -9,10 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxprox._jax import control
 from jaxprox._jax.closure import lift
 from jaxprox.base import tree
 from jaxprox.base.tree import Tree
+from jaxprox.core.loss import LinearLoss
 from jaxprox.core.problem import Problem
+from jaxprox.linalg.linear_maps import Matrix
 
 _NOT_DIFFERENTIABLE = (TypeError, ValueError, NotImplementedError)
 
@@ -71,6 +74,13 @@ def by_entry(problem: Problem, x: Tree) -> bool:
 
 def expand(problem: Problem, point: Tree) -> Expansion:
     """By reverse mode twice, as a `custom_vjp` has no forward mode; else by differences."""
+    loss = problem.fun
+    if (
+        isinstance(loss, LinearLoss)
+        and isinstance(loss.A, Matrix)
+        and not tree.is_complex((point, loss))
+    ):
+        return _through_matrix(loss, point)
     x, both = tree.ravel_real(point)[0], value_and_grad(problem, point)
     try:
         (value, grad), pullback = jax.vjp(both, x)
@@ -84,6 +94,19 @@ def has_second_derivative(problem: Problem, x: Tree) -> bool:
     found = []
     jax.eval_shape(lambda v: found.append(expand(problem, v).exact), x)
     return found[0]
+
+
+def _through_matrix(loss: LinearLoss, point: Array) -> Expansion:
+    """With the matrix's own products, as the transposes that autodiff makes can be far slower."""
+    x, unravel = tree.ravel_real(point)
+    (value, slope), pullback = jax.vjp(jax.value_and_grad(loss._outer), loss.A(point))
+    back = lambda rows: tree.ravel_real(loss.A.adjoint(rows, point))[0]
+
+    def pull(c: Array, v: Array) -> Array:
+        weights = jnp.asarray(c, value.dtype), loss.A(unravel(v))
+        return back(pullback(control.widened(weights, value))[0])
+
+    return Expansion(x, value.astype(x.dtype), back(slope), pull, True)
 
 
 def _by_differences(both: Any, x: Array, eps: float) -> Expansion:

@@ -16,6 +16,7 @@ from jaxprox.linalg.linear_maps import Matrix, by_row
 class Sparse(Matrix):
     chunks: sparse.Chunks
     dimensions: tuple[int, int] = static()
+    transposed: sparse.Chunks | None = None  # a second copy, with which `Ax` scatters far less
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -30,14 +31,16 @@ class Sparse(Matrix):
         return self.chunks.data.size
 
     def __call__(self, x: Array) -> Array:
+        if self.transposed is not None:
+            return _column_products(self.transposed, x, self.shape[0])
         data, rows, owners = self.chunks
         terms = by_row(data, x.ndim + 1) * _at(x, owners)[:, None]
         image = jnp.zeros((self.shape[0], *x.shape[1:]), terms.dtype)
         return image.at[rows].add(terms, mode="drop", wrap_negative_indices=False)
 
     def adjoint(self, y: Array, like: Array) -> Array:
-        terms = by_row(self.chunks.data.conj(), y.ndim + 1) * _at(y, self.chunks.rows)
-        return tree.cast(sparse.column_totals(self.chunks, terms, self.shape[1]), like)
+        chunks = self.chunks._replace(data=self.chunks.data.conj())
+        return tree.cast(_column_products(chunks, y, self.shape[1]), like)
 
     def columns(self, indices: Array) -> Array:
         (data, rows, owners), size = self.chunks, len(indices)
@@ -48,7 +51,7 @@ class Sparse(Matrix):
 
     def divided(self, scale: Array) -> "Sparse":
         data = self.chunks.data / scale[self.chunks.owners, None]
-        return self.replace(chunks=self.chunks._replace(data=data))
+        return self.replace(chunks=self.chunks._replace(data=data), transposed=None)
 
     def _moments(self, power: int, weights: Array | None, center: Array | None) -> Array:
         data, rows, owners = self.chunks
@@ -107,6 +110,12 @@ class SparseRows(Matrix):
         """The sum of `terms`, one for each entry, over each column."""
         zeros = jnp.zeros((self.count, *terms.shape[2:]), terms.dtype)
         return zeros.at[self.indices].add(terms, mode="drop", wrap_negative_indices=False)
+
+
+def _column_products(chunks: sparse.Chunks, y: Array, count: int) -> Array:
+    return sparse.column_totals(
+        chunks, by_row(chunks.data, y.ndim + 1) * _at(y, chunks.rows), count
+    )
 
 
 def _weight_of_zeros(total: Callable[[Array], Array], stored: Array, weights: Array) -> Array:

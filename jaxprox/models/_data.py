@@ -9,6 +9,7 @@ from jax import Array
 from jaxprox._jax.closure import inexact
 from jaxprox._jax.modes import at_least_float32
 from jaxprox.base import inputs
+from jaxprox.linalg import sparse
 from jaxprox.linalg.convert import as_linear
 from jaxprox.linalg.linear_maps import Matrix
 from jaxprox.models._frames import Frame, names_of
@@ -34,6 +35,13 @@ def as_features(X: Any) -> Matrix:
     matrix: Any = as_linear(X, "X", samples=True)
     _check_real(matrix, "X")
     return matrix if names is None else Frame(matrix.array, names)
+
+
+def for_many_products(X: Matrix, given: Any) -> Matrix:
+    """`X`, stored by rows too if it was `given` as a SciPy matrix."""
+    if not hasattr(type(given), "tocoo"):
+        return X
+    return X.replace(transposed=sparse.from_scipy(given.T, "X"))
 
 
 def check_finite(X: Matrix) -> None:

@@ -15,7 +15,7 @@ from jaxprox.base.struct import static
 from jaxprox.core.loss import Loss
 from jaxprox.core.result import Status
 from jaxprox.losses import _classification
-from jaxprox.models._data import as_features
+from jaxprox.models._data import as_features, for_many_products
 from jaxprox.models._fit import Fit
 from jaxprox.models._labels import class_weights
 from jaxprox.models._model import Solution
@@ -146,7 +146,10 @@ def logistic_task(
     positive: bool,
     **options: Any,
 ) -> Task:
-    X = as_features(X)
-    penalty = by_column(as_penalty(l1_ratio), penalty_weights, positive, X.shape[1])
+    matrix = as_features(X)
+    penalty = by_column(as_penalty(l1_ratio), penalty_weights, positive, matrix.shape[1])
     model = functools.partial(Logistic, bool(fit_intercept), penalty)
-    return classification(model, X, y, sample_weight, classes, options)
+    task = classification(model, matrix, y, sample_weight, classes, options)
+    if task.num_classes == 2 and not penalty.is_ridge:  # the working set takes few products
+        return task
+    return task.replace(X=for_many_products(task.X, X))

@@ -12,6 +12,7 @@ from jaxprox import losses
 from jaxprox.base import tree
 from jaxprox.base.struct import static
 from jaxprox.linalg.linear_maps import Dense, Matrix
+from jaxprox.models._data import for_many_products
 from jaxprox.models._fit import Fit
 from jaxprox.models._model import Model, Solution
 from jaxprox.models._options import Options
@@ -99,7 +100,8 @@ def svm_task(
     X: Any, y: Any, fit_intercept: bool, sample_weight: Any, classes: Any, **options: Any
 ) -> Task:
     model = functools.partial(Svm, bool(fit_intercept))
-    return classification(model, X, y, sample_weight, classes, options)
+    task = classification(model, X, y, sample_weight, classes, options)
+    return task.replace(X=for_many_products(task.X, X))
 
 
 def _solver_for(columns: Standard, dense: bool) -> HingeNewton:
