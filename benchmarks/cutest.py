@@ -219,7 +219,7 @@ def reliability(cases, solver, seconds, floor):
 def counted(fun, counts):
     """`fun`, counting evaluations (with the gradient or not) and Hessian-vector products.
 
-    Only forward-mode products are seen, and the gradient that comes with them is not counted.
+    The products are those of reverse mode, as jaxprox takes them.
     """
 
     def tick(kind, x):
@@ -231,7 +231,7 @@ def counted(fun, counts):
         tick("evaluations", x)
         return fun(x)
 
-    @jax.custom_jvp
+    @jax.custom_vjp
     def both(x):
         tick("evaluations", x)
         return jax.value_and_grad(fun)(x)
@@ -241,11 +241,11 @@ def counted(fun, counts):
         output, gradient = both(*primals)
         return output, gradient @ tangents[0]
 
-    @both.defjvp
-    def _(primals, tangents):
-        tick("products", *tangents)
-        return jax.jvp(jax.value_and_grad(fun), primals, tangents)
+    def pull(x, cotangents):
+        tick("products", cotangents[1])
+        return jax.vjp(jax.value_and_grad(fun), x)[1](cotangents)
 
+    both.defvjp(lambda x: (both(x), x), pull)
     return value
 
 
