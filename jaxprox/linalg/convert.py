@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from jaxprox.base import inputs
 from jaxprox.base.function import as_function
 from jaxprox.linalg import sparse
@@ -41,6 +43,8 @@ def _as_sparse(A: Any, name: str, samples: bool) -> Matrix:
         return Sparse(sparse.from_scipy(A, name), shape)
     data = inputs.as_array(A.data, name)
     if batch_axes:
-        data, indices = sparse.from_rows(data, A.indices, shape)
+        if len(data) != shape[0]:
+            raise ValueError(f"`{name}` must store each of its {shape[0]} rows, got {len(data)}.")
+        data, indices = sparse.from_rows(data, A.indices, np.int32(shape[1]))
         return SparseRows(data, indices, shape[1])
     return Sparse(sparse.from_coordinates(data, sparse.coordinates_of(A), shape), shape)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxprox._jax.mesh import compiled_on_mesh
 from jaxprox.base import inputs
 
 
@@ -65,19 +66,18 @@ def from_coordinates(data: Array, coordinates: Array, shape: tuple[int, int]) ->
     )
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def from_rows(data: Array, indices: Array, shape: tuple[int, int]) -> tuple[Array, Array]:
+@compiled_on_mesh
+def from_rows(data: Array, indices: Array, count: Array) -> tuple[Array, Array]:
     """The values and the columns in each row of a batched BCOO matrix, with repeats added up."""
 
     def merge(values: Array, columns: Array) -> tuple[Array, Array]:
-        columns, values = lax.sort((jnp.minimum(columns, shape[1]), values), num_keys=1)
+        columns, values = lax.sort((jnp.minimum(columns, count), values), num_keys=1)
         first = jnp.diff(columns, prepend=-1) != 0
         starts = lax.cummax(jnp.where(first, jnp.arange(len(first), dtype=jnp.int32), 0))
-        values = jnp.zeros_like(values).at[starts].add(jnp.where(columns < shape[1], values, 0))
-        return values, jnp.where(first, columns, shape[1])
+        values = jnp.zeros_like(values).at[starts].add(jnp.where(columns < count, values, 0))
+        return values, jnp.where(first, columns, count)
 
-    full = lambda v: jnp.broadcast_to(v, (shape[0], data.shape[1]))
-    return jax.vmap(merge)(full(data), full(indices[..., 0].astype(jnp.int32)))
+    return jax.vmap(merge)(data, jnp.broadcast_to(indices[..., 0].astype(jnp.int32), data.shape))
 
 
 def coordinates_of(A: Any) -> Array:
