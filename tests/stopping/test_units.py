@@ -155,7 +155,7 @@ def test_a_slope_beneath_rounding_is_found_in_a_large_problem():
     rng = np.random.default_rng(6)
     best = rng.uniform(1, 2, 200).astype(np.float32)
     walls = lambda d: jnp.sum((d[:100] - d[100:]) ** 2) + 1e-6 * jnp.sum((d[:100] + d[100:]) ** 2)
-    beside = best + np.float32(0.1) + np.spacing(best) * rng.integers(-2, 3, 200, np.int8)
+    beside = best + np.float32(0.01) + np.spacing(best) * rng.integers(-2, 3, 200, np.int8)
     assert not verdict_at(lambda x: walls(x - best), beside)
 
 
