@@ -150,8 +150,8 @@ def _run(solver: Solver, problem: Problem, x0: Tree, settings: Settings) -> Resu
             done = _no_worse(problem, done, fresh, first, tol)
         return done, *_verdict(solver, problem, x0, done, tol)
 
-    in_turns = solver._sequential and eager is None and not settings.monitor.on
-    done, status, met = detached(lambda: one_at_a_time(forward) if in_turns else forward())
+    sequential = solver._sequential and eager is None and not settings.monitor.on
+    done, status, met = detached(lambda: one_at_a_time(forward) if sequential else forward())
     steps, state = done.steps, done.steps.state
     constant = settings.constant or (eager is not None and not eager.differentiated)
     if constant and settings.unrolled_steps is None:

@@ -25,7 +25,7 @@ class _Walk(NamedTuple):
     """A walk from the left for an even `turn`, and its mirror image from the right for an odd."""
 
     knots: Array
-    bends: Array  # how much the slope grows at each knot
+    jumps: Array  # how much the slope grows at each knot
     roots: Array  # where each turn ended
     turn: Array
     cursor: Array  # the index of the next knot
@@ -90,7 +90,7 @@ def _search(x: Array, thresholds: Array) -> Array:
         height = s.height + s.slope * (knot - s.position)
         drop = (s.cursor != s.stop) & (height < target)
         root = s.position + (target - s.height) / s.slope
-        knots, bends = _put(s.knots, sign * root, behind), _put(s.bends, sign * s.slope, behind)
+        knots, jumps = _put(s.knots, sign * root, behind), _put(s.jumps, sign * s.slope, behind)
         turn = s.turn + ~drop
         cursor = lax.select(drop, s.cursor + way, s.stop - 1 + odd)
         sign = lax.select(drop, sign, -sign)
@@ -98,7 +98,7 @@ def _search(x: Array, thresholds: Array) -> Array:
         stop = lax.select((odd == 1) & (target == 0), cursor, behind + odd)
         return _Walk(
             knots,
-            bends,
+            jumps,
             _put(s.roots, root, s.turn),
             turn,
             cursor,
@@ -106,7 +106,7 @@ def _search(x: Array, thresholds: Array) -> Array:
             lax.select(drop, knot, _get(starts, turn)),
             lax.select(drop, height, _get(heights, turn)),
             lax.select(drop, s.slope + slope_change, jnp.ones_like(slope_change)),
-            (sign * _get(knots, cursor), sign * _get(bends, cursor)),
+            (sign * _get(knots, cursor), sign * _get(jumps, cursor)),
         )
 
     queue, zero, middle = jnp.zeros(2 * n + 2, x.dtype), jnp.zeros((), x.dtype), jnp.int32(n + 1)
