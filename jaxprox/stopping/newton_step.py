@@ -87,7 +87,8 @@ def certify(
     unit = lax.rsqrt(system.curvature)  # of each entry: equal numbers of them change `f` alike
     hidden = jnp.minimum(system.noise * (1 / eps), jnp.sqrt(jnp.abs(f.value)) / unit)
     least, *floors = _floors(x, tree.ravel_real(start)[0], scales.curvature, eps, tol)
-    size = system.size + (scales.coupling + hidden) * unit * unit + least
+    own = system.size + least
+    size = own + (scales.coupling + hidden) * unit * unit
 
     scale = system.weight * unit  # gives the system a diagonal of about 1
     rhs, few = scale * system.rhs, len(x) <= FEW
@@ -116,11 +117,12 @@ def certify(
     distance = jnp.maximum(jnp.maximum(jnp.abs(d), jnp.abs(rhs) * unit), lost * jnp.abs(x))
     # Beside a pole an entry is tiny too, but its step leads outward, and is the longest.
     outward = jnp.where(x * d > x * x / 4, d / unit, 0)
-    errors = (tree.ratio(distance, total) for total in (size, *(size + v for v in floors)))
+    sizes = size, *(size + v for v in floors), *([] if hessian is None else [own + floors[1]])
+    errors = (tree.ratio(distance, total) for total in sizes)
     longest, leaving, plain, *worst = reductions.peaks(d / unit, outward, *errors)
-    worst = [jnp.where((leaving == longest) & (longest > 0), plain, error) for error in worst]
+    worst = [jnp.maximum(error, ((leaving == longest) & (longest > 0)) * plain) for error in worst]
     sound = lambda error: jnp.where(jnp.isfinite(f.value), jnp.minimum(error, 1 / eps), jnp.nan)
-    strict, settled = map(sound, worst)
+    strict, settled, *alone = map(sound, worst)
     return Certificate(
         strict,
         f.value,
@@ -134,6 +136,7 @@ def certify(
         curvature=scales.curvature,
         unbounded=jnp.array(False),
         grad=f.grad,
+        alone=alone[0] if alone else None,
     )
 
 

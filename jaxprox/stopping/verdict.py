@@ -10,15 +10,15 @@ from jax import Array
 from jaxprox.base import tree
 from jaxprox.base.loop import iterate
 from jaxprox.base.tree import Tree
-from jaxprox.core.expansion import expand
+from jaxprox.core.expansion import Expansion, expand
 from jaxprox.core.problem import Problem
-from jaxprox.core.solver import Certificate, Solver
-from jaxprox.linalg import reductions
+from jaxprox.core.solver import Certificate, Scales, Solver
 from jaxprox.stopping import kkt, newton_step, scales
 
 _LEAST_PRODUCTS = 12  # find the few flat directions of a large problem, even after a warm start
-_BLUR = newton_step.NOISE * newton_step.ROUNDING  # of a curvature, in eps of its terms
 _STEADY_STEPS = 8  # one may land where rounding happens to be the same
+
+_Local = tuple[Expansion, Scales, Array]  # `f` near a point, with its Hessian
 
 
 def default_tol(x: Tree) -> float:
@@ -73,43 +73,43 @@ def certify(
         f = expand(problem, state.x)
         return test(state.x, f, scales.measure(f, eps))
 
-    def examine(x: Array) -> tuple[Certificate, Array]:
+    def examine(x: Array) -> _Local:
         f = expand(problem, unravel(x))
         units, hessian = scales.with_hessian(f, eps)
-        units = scales.with_row_terms(units, problem.fun, unravel(x))
-        return test(unravel(x), f, units, hessian), hessian
+        return f, scales.with_row_terms(units, problem.fun, unravel(x)), hessian
 
-    return examine(x)[0] if problem._quadratic else _if_steady(examine, x, tol)
+    test = functools.partial(test, state.x)
+    return test(*examine(x)) if problem._quadratic else _if_steady(examine, test, x, tol)
 
 
 def _if_steady(
-    examine: Callable[[Array], tuple[Certificate, Array]], x: Array, tol: Array
+    examine: Callable[[Array], _Local], test: Callable[..., Certificate], x: Array, tol: Array
 ) -> Certificate:
-    """The test at `x`. If the verdict hangs on `steady`, it runs again a few Newton steps on.
+    """The test at `x`, and if its verdict is close, again with the Hessian from a few steps back.
 
-    Kantorovich's theorem asks that the curvature hold that far. In a curved valley the rounding of
-    `x` alone can make it many times what it is on the floor. A loop holds `f` only once.
+    Kantorovich's theorem asks that the two give about the same step. In a curved valley the
+    rounding of `x` alone can make the curvature many times what it is on the floor. Then the
+    Hessian gives no entry a size, and rounding excuses nothing. A loop holds `f` only once.
     """
 
-    def look(carry: tuple[Certificate, Array, Array]) -> tuple[Certificate, Array, Array]:
-        old, here, looks = carry
+    def look(carry: tuple[Certificate, Scales, Array]) -> tuple[Certificate, Scales, Array]:
+        old, here, first = carry
         d = old.newton_step
-        found, there = examine(jnp.where(looks == 0, x, x + _STEADY_STEPS * d))
-        along = d[:, None] * d[None]
-        terms, changes = ((along * h).ravel() for h in (here, there - here))
-        # Where the Hessian varies at all, the two may agree by the luck of their rounding.
-        blur = jnp.where(changes == 0, 0, _BLUR * tree.eps(x) * jnp.abs(terms))
-        curvature, change, rounding = reductions.sums(terms, changes, blur)
-        steady = old.steady & (jnp.abs(change) + rounding <= jnp.abs(curvature) / 2)
-        return tree.where(looks == 0, found, old._replace(steady=steady)), there, looks + 1
+        f, there, hessian = examine(x - _STEADY_STEPS * d)
+        value, grad, here = tree.where(first, (f.value, f.grad, there), (old.value, old.grad, here))
+        found = test(f._replace(x=x, value=value, grad=grad), here, hessian)
+        holds = jnp.all(jnp.abs(found.newton_step - d) <= (jnp.abs(d) + tol * jnp.abs(x)) / 2)
+        error, settled = (jnp.maximum(e, ~holds * old.alone) for e in (old.error, old.settled))
+        old = old._replace(error=error, settled=settled, steady=old.steady & holds)
+        return tree.where(first, found, old), here, no
 
-    def doubtful(carry: tuple[Certificate, Array, Array]) -> Array:
-        return (carry[2] == 0) | ((carry[0].error > tol) & (carry[0].settled ** 2 <= tol))
+    def close(carry: tuple[Certificate, Scales, Array]) -> Array:
+        found, _, first = carry
+        return first | ((jnp.maximum(found.error, found.alone) > tol) & (found.settled**2 <= tol))
 
     zero, blank, no = jnp.zeros((), x.dtype), jnp.zeros_like(x), jnp.array(False)
-    start = Certificate(zero, zero, blank, zero, no, no, no, blank, blank, no, grad=blank)
-    hessian = jnp.zeros((len(x), len(x)), x.dtype)
-    return iterate(look, (start, hessian, jnp.int32(0)), doubtful, 2)[0][0]
+    start = Certificate(zero, zero, blank, zero, no, no, no, blank, blank, no, None, blank, zero)
+    return iterate(look, (start, Scales(blank, blank, blank), ~no), close, 2)[0][0]
 
 
 def _budget(size: int, products: Array) -> Any:

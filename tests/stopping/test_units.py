@@ -169,13 +169,18 @@ def test_rounding_alone_keeps_no_ordinary_problem_from_converging():
 def test_a_curved_valley_whose_walls_rounding_cannot_leave():
     """Off the floor of a circular valley, the curvature along it is far more than on the floor."""
     valley = lambda x, steep: steep * (x @ x - 1) ** 2 + x[0] / 100
-    solve = jax.jit(jax.vmap(lambda x, steep: minimize(valley, x, args=(steep,)), (0, None)))
-    angles = np.linspace(0.3, 2.5, 200)
-    starts = np.float32([np.cos(angles), np.sin(angles)]).T
-    mild, steep = (solve(starts, np.float32(steep)) for steep in (1e3, 1e5))
+    solve = lambda x, steep, steps: minimize(valley, x, args=(steep,), max_steps=steps)
+    solve, rng = jax.jit(jax.vmap(solve, (0, 0, None))), np.random.default_rng(9)
+    # Beside an axis, the Hessian couples the small entry to the large one.
+    angles = np.pi / 2 + rng.choice([-1, 1], 5000) * 10 ** rng.uniform(-4, 0, 5000)
+    radii = 1 + rng.uniform(-2e-6, 2e-6, len(angles))
+    starts = np.float32(radii * [np.cos(angles), np.sin(angles)]).T
+    steep = np.float32(10 ** rng.uniform(4, 8, len(angles)))
+    for steps in (0, 3):
+        assert not solve(starts, steep, steps).converged.any()
+    mild = solve(starts[:20], np.full(20, 1e3, np.float32), 10_000)
     assert mild.converged.all()
-    for result in (mild, steep):
-        assert (result.x[result.converged, 0] < -0.999).all()
+    assert (mild.x[:, 0] < -0.999).all()
 
 
 def test_a_flat_direction_with_no_gap_to_the_others_is_no_null_space():
