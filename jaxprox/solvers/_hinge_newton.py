@@ -19,10 +19,12 @@ from jaxprox.core.solver import Solver, start_status
 from jaxprox.core.splitting import Splitting, Units
 from jaxprox.linalg.krylov import cg
 from jaxprox.linalg.linear_maps import dot
+from jaxprox.linalg.row_norms import row_norms
 from jaxprox.steps._line_search import line_minimum
 
 _GROWTH = 4  # of σ, when an update of the multipliers leaves much of the infeasibility
 _CG_STEPS = 2000
+_CG_RTOL = 1e-3  # a rougher step can seem to stay on its piece when the exact one would not
 
 
 class HingeState(NamedTuple):
@@ -30,6 +32,7 @@ class HingeState(NamedTuple):
     slack: Array  # updated by differences, so that σ does not multiply the rounding of `Ax`
     anchor: Array
     sigma: Array
+    shares: Array  # of σ, for each row
     gap: Array  # the infeasibility at the last update of `anchor`
     step_size: Array
     residual: Array
@@ -37,7 +40,7 @@ class HingeState(NamedTuple):
 
     @property
     def pressure(self) -> Array:
-        return self.anchor + self.sigma * self.slack
+        return self.anchor + self.sigma * self.shares * self.slack
 
 
 class HingeNewton(Solver):
@@ -49,14 +52,14 @@ class HingeNewton(Solver):
     def step(self, problem: Problem, state: HingeState) -> HingeState:
         A, y, w, ridge = _parts(problem)
         x, sigma, pressure = state.x, state.sigma, state.pressure
+        sigmas = sigma * state.shares
         dual = jnp.clip(pressure, 0, 1)
         grad = ridge * x - A.adjoint(w * y * dual, x)
-        direction = -self._newton(
-            A, sigma * w * (_piece(pressure) == 1), sigma * jnp.mean(w), ridge, grad
-        )
+        curvatures, least = sigmas * w * (_piece(pressure) == 1), sigma * jnp.mean(w)
+        direction = -self._newton(A, curvatures, least, ridge, grad, state.residual)
         rise = y * A(direction)
         first, curvature = tree.vdot(grad, direction), tree.vdot(ridge * direction, direction)
-        relief = lambda t: dual - jnp.clip(pressure - t * sigma * rise, 0, 1)
+        relief = lambda t: dual - jnp.clip(pressure - t * sigmas * rise, 0, 1)
         t = line_minimum(
             lambda t: first + t * curvature + jnp.sum(w * rise * relief(t)), 1 + 0 * sigma
         )
@@ -65,7 +68,7 @@ class HingeNewton(Solver):
         dual, eps = jnp.clip(moved.pressure, 0, 1), tree.eps(x)
         change = tree.ratio(t * tree.norm(direction), tree.norm(moved.x))
         settled = jnp.all((_piece(moved.pressure) == _piece(pressure)) | (w == 0)) | (change < eps)
-        gap = tree.norm(jnp.where(w > 0, dual - state.anchor, 0)) / sigma / len(y) ** 0.5
+        gap = tree.norm(jnp.where(w > 0, (dual - state.anchor) / sigmas, 0)) / len(y) ** 0.5
         slow = gap > jnp.maximum(state.gap / 10, eps * tree.max_abs(x))
         # On one piece Newton's step is 1, unless σ is so large that the damping drowns the ridge.
         factor = jnp.where(jnp.abs(t - 1) > 0.25, 1 / _GROWTH, jnp.where(slow, _GROWTH, 1))
@@ -75,13 +78,17 @@ class HingeNewton(Solver):
             residual=jnp.maximum(gap, change), status=start_status(moved.x)
         )
 
-    def _newton(self, A: Any, curvature: Array, least: Array, ridge: Array, grad: Array) -> Array:
+    def _newton(
+        self, A: Any, curvature: Array, least: Array, ridge: Array, grad: Array, rtol: Array
+    ) -> Array:
         """Solve `(Λ + Aᵀ·diag(curvature)·A) d = grad`, damped as much as rounding requires."""
         eps = tree.eps(grad)
         if self.block is None:
             diagonal = ridge + A.column_norms(curvature) ** 2 + eps * least
             product = lambda v: (ridge + eps * diagonal) * v + A.adjoint(curvature * A(v), v)
-            return cg(product, grad, eps**0.5, _CG_STEPS, diagonal)[0]
+            # On wide data the matrix is Λ plus one of low rank, which another scaling would hide.
+            scaling = jnp.where((ridge > 0) & _is_wide(A), ridge, diagonal)
+            return cg(product, grad, jnp.clip(rtol, eps**0.5, _CG_RTOL), _CG_STEPS, scaling)[0]
         basis = self.basis
         if basis is not None:
             ridge, grad = dot(ridge, basis**2), dot(grad, basis)
@@ -97,7 +104,8 @@ class HingeNewton(Solver):
         A, y, w, ridge = _parts(problem)
         slack, one = 1 - y * A(x0), jnp.ones((), x0.dtype)
         sigma, status = _first_sigma(ridge), start_status(slack, w, ridge)
-        return HingeState(x0, slack, 0 * slack, sigma, jnp.inf * one, one, one, status)
+        shares = _shares(A, ridge) if self.block is None and _is_wide(A) else one
+        return HingeState(x0, slack, 0 * slack, sigma, shares, jnp.inf * one, one, one, status)
 
     def _check(self, problem: Problem, x: Array) -> None:
         """The SVM states the problem, so it is always of the right form."""
@@ -124,6 +132,17 @@ def _parts(problem: Any) -> tuple[Any, Array, Array, Array]:
     loss = problem.fun
     weights = jnp.broadcast_to(loss.weights, loss.target.shape)
     return loss.A, loss.target, weights, problem.prox.weight
+
+
+def _is_wide(A: Any) -> bool:
+    return A.shape[0] < A.shape[1]
+
+
+def _shares(A: Any, ridge: Array) -> Array:
+    """Of σ, so that each row adds about as much to the Hessian. That halves the products."""
+    squares = row_norms(A, jnp.where(ridge > 0, lax.rsqrt(ridge), 0)) ** 2
+    typical = jnp.exp(jnp.mean(jnp.log(squares), where=squares > 0))
+    return jnp.nan_to_num(typical / (squares + typical / 10), nan=1)
 
 
 def _first_sigma(ridge: Array) -> Array:

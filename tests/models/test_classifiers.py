@@ -91,3 +91,13 @@ def test_a_class_with_no_rows_gets_no_probability():
     np.testing.assert_allclose(
         fit.predict_proba(WINE[:, :3]), np.c_[0 * KINDS, expected], atol=1e-6
     )
+
+
+def test_a_wide_sparse_svm_in_raw_units_is_that_of_the_dense_matrix(rng):
+    X = scipy.sparse.random(60, 240, 0.08, "csr", rng=0)
+    y = X @ rng.normal(size=240) + rng.normal(size=60) > 0
+    X = X @ scipy.sparse.diags(10 ** rng.uniform(-3, 3, 240))
+    for alpha in (0.1, 1e-5):
+        fit, dense = models.svm(X, y, alpha), models.svm(X.toarray(), y, alpha)
+        assert fit.result.converged and dense.result.converged
+        np.testing.assert_allclose(fit.result.value, dense.result.value, rtol=1e-6)
