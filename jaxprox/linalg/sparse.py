@@ -5,6 +5,7 @@ rather than for each entry. That makes it about as fast as SciPy's product.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -91,10 +92,11 @@ def coordinates_of(A: Any) -> Array:
     return jnp.stack(pair[::-1] if type(A).__name__ == "CSC" else pair, axis=1)
 
 
-def column_totals(chunks: Chunks, terms: Array, count: int) -> Array:
-    """The sum of `terms`, one for each entry, over each of `count` columns."""
-    # A reduction over so short an axis is twice as slow.
-    sums = sum(terms[:, i] for i in range(terms.shape[1]))
+def column_totals(chunks: Chunks, term: Callable[[Array, Array], Array], count: int) -> Array:
+    """The sum of `term(value, row)` over the entries in each of `count` columns."""
+    # A reduction over so short an axis is twice as slow, and under `vmap` stores every term.
+    data, rows = (jnp.unstack(v, axis=1) for v in chunks[:2])
+    sums = sum(map(term, data, rows))
     return jax.ops.segment_sum(sums, chunks.owners, count, indices_are_sorted=True)
 
 

@@ -43,10 +43,15 @@ class Sparse(Matrix):
         return tree.cast(_column_products(chunks, y, self.shape[1]), like)
 
     def columns(self, indices: Array) -> Array:
-        (data, rows, owners), size = self.chunks, len(indices)
-        slots = _slots(indices, self.shape[1])
-        block = jnp.zeros((size, self.shape[0]), self.dtype)
-        block = block.at[slots[owners, None], rows].add(data, mode="drop")
+        (data, rows, owners), (n, p), size = self.chunks, self.shape, len(indices)
+        slots, length = _slots(indices, p), -(-n // data.shape[1])
+        if size * length < len(owners):  # look only where the chunks of these columns can be
+            first = jnp.searchsorted(owners, indices).astype(jnp.int32)
+            places = first[:, None] + jnp.arange(length, dtype=jnp.int32)[None]
+            own = (_at(owners, places) == indices[:, None]) & (places < len(owners))
+            slot = jnp.where(own, jnp.arange(size, dtype=jnp.int32)[:, None], size)
+            return _placed(_at(data, places), slot[..., None], _at(rows, places), size, n).T
+        block = _placed(data, slots[owners, None], rows, size, n)
         return _at(block, _at(slots, indices)).T  # a repeated index has only one slot
 
     def divided(self, scale: Array) -> "Sparse":
@@ -54,14 +59,15 @@ class Sparse(Matrix):
         return self.replace(chunks=self.chunks._replace(data=data), transposed=None)
 
     def _moments(self, power: int, weights: Array | None, center: Array | None) -> Array:
-        data, rows, owners = self.chunks
-        total = lambda terms: sparse.column_totals(self.chunks, terms, self.shape[1])
+        total = lambda term: sparse.column_totals(self.chunks, term, self.shape[1])
+        n, shift = self.shape[0], 0 if center is None else _at(center, self.chunks.owners)
+        each = lambda rows: 1 if weights is None else _at(weights, rows)
+        w = lambda rows: jnp.where(rows < n, each(rows), 0).astype(self.dtype)
+        stored = total(lambda data, rows: w(rows) * (data - shift) ** power)
         if center is None:
-            return total(data**power if weights is None else _at(weights, rows) * data**power)
-        weights = jnp.ones(self.shape[0], self.dtype) if weights is None else weights
-        w = jnp.where(rows < self.shape[0], _at(weights, rows), 0)
-        stored = total(w * (data - _at(center, owners)[:, None]) ** power)
-        return stored + _weight_of_zeros(total, w, weights) * (-center) ** power
+            return stored
+        of_weights = lambda f: total(lambda _, rows: f(w(rows)))
+        return stored + _weight_of_zeros(of_weights, weights, n) * (-center) ** power
 
 
 class SparseRows(Matrix):
@@ -104,7 +110,8 @@ class SparseRows(Matrix):
         if center is None:
             return self._totals(w * self.data**power)
         stored = self._totals(w * (self.data - _at(center, self.indices)) ** power)
-        return stored + _weight_of_zeros(self._totals, w, weights) * (-center) ** power
+        zeros = _weight_of_zeros(lambda f: self._totals(f(w)), weights, self.shape[0])
+        return stored + zeros * (-center) ** power
 
     def _totals(self, terms: Array) -> Array:
         """The sum of `terms`, one for each entry, over each column."""
@@ -113,16 +120,28 @@ class SparseRows(Matrix):
 
 
 def _column_products(chunks: sparse.Chunks, y: Array, count: int) -> Array:
-    return sparse.column_totals(
-        chunks, by_row(chunks.data, y.ndim + 1) * _at(y, chunks.rows), count
-    )
+    term = lambda data, rows: by_row(data, y.ndim) * _at(y, rows)
+    return sparse.column_totals(chunks, term, count)
 
 
-def _weight_of_zeros(total: Callable[[Array], Array], stored: Array, weights: Array) -> Array:
-    """In each column. It is a difference, whose rounding a large centre would magnify."""
-    full = total((stored > 0).astype(jnp.int32)) == jnp.sum(weights > 0)
-    zeros = jnp.sum(weights) - total(stored)
+def _weight_of_zeros(total: Callable[[Any], Array], weights: Array | None, rows: int) -> Array:
+    """In each column, where `total(f)` sums `f(weight)` over the entries that are stored."""
+    if weights is None:
+        return rows - total(lambda w: w)
+    # It is a difference, whose rounding a large centre would magnify.
+    full = total(lambda w: (w > 0).astype(jnp.int32)) == jnp.sum(weights > 0)
+    zeros = jnp.sum(weights) - total(lambda w: w)
     return jnp.where(full, zeros - lax.stop_gradient(zeros), zeros)
+
+
+def _placed(data: Array, slots: Array, rows: Array, size: int, n: int) -> Array:
+    """Zeros of shape `(size, n)`, plus the entries of `data` whose slot and row are within it."""
+    if size * n >= 2**31:
+        return jnp.zeros((size, n), data.dtype).at[slots, rows].add(data, mode="drop")
+    # XLA would build a pair of indices in three passes.
+    places = jnp.where((slots < size) & (rows < n), slots * n + rows, size * n)
+    block = jnp.zeros(size * n, data.dtype)
+    return block.at[places].add(data, mode="drop", wrap_negative_indices=False).reshape(size, n)
 
 
 def _slots(indices: Array, count: int) -> Array:

@@ -121,3 +121,12 @@ def test_statistics_in_float32_with_a_huge_mean(make, rng):
     exact = np.average(D.astype(float), 0, w.astype(float))
     np.testing.assert_array_equal(means, exact.astype(np.float32))
     np.testing.assert_allclose(norms, np.sqrt(w @ (D - exact) ** 2), rtol=1e-4, atol=1e-9)
+
+
+def test_a_few_columns_of_many_with_a_full_one_at_the_end(rng):
+    D = rng.normal(size=(30, 200)) * (rng.random((30, 200)) < 0.5)
+    D[:, 7], D[:, -1] = 0, 1
+    picked = np.array([199, 7, 3, 200, 3, 0])
+    for A in (sp.csr_matrix(D), BCOO.fromdense(D)):
+        block = jax.jit(lambda A: A.columns(picked))(as_linear(A, "A"))
+        np.testing.assert_array_equal(block, np.pad(D, ((0, 0), (0, 1)))[:, picked])
