@@ -20,6 +20,14 @@ from jaxprox.linalg.linear_maps import Matrix
 _NOT_DIFFERENTIABLE = (TypeError, ValueError, NotImplementedError)
 
 
+class Rows(NamedTuple):
+    """Where `f(x) = ℓ(Ax)`: the matrix, the gradient of `ℓ`, and the product with its Hessian."""
+
+    A: Matrix
+    slope: Array
+    product: Callable[[Array], Array]
+
+
 class Expansion(NamedTuple):
     """`pull(c, v)` is `c·∇f + Hv`, where `c·∇f` is summed anew, and so has rounding of its own."""
 
@@ -28,6 +36,7 @@ class Expansion(NamedTuple):
     grad: Array
     pull: Callable[[Array, Array], Array]
     exact: bool  # `Hv` comes from autodiff, and not from a difference of gradients
+    rows: Rows | None = None
 
     def product(self, v: Array) -> Array:
         """`Hv`"""
@@ -99,14 +108,16 @@ def has_second_derivative(problem: Problem, x: Tree) -> bool:
 def _through_matrix(loss: LinearLoss, point: Array) -> Expansion:
     """With the matrix's own products, as the transposes that autodiff makes can be far slower."""
     x, unravel = tree.ravel_real(point)
-    (value, slope), pullback = jax.vjp(jax.value_and_grad(loss._outer), loss.A(point))
+    image = loss.A(point)
+    (value, slope), pullback = jax.vjp(jax.value_and_grad(loss._outer), image)
     back = lambda rows: tree.ravel_real(loss.A.adjoint(rows, point))[0]
 
     def pull(c: Array, v: Array) -> Array:
         weights = jnp.asarray(c, value.dtype), loss.A(unravel(v))
         return back(pullback(control.widened(weights, value))[0])
 
-    return Expansion(x, value.astype(x.dtype), back(slope), pull, True)
+    rows = Rows(loss.A, slope, lambda u: jax.jvp(loss._slope, (image,), (u,))[1])
+    return Expansion(x, value.astype(x.dtype), back(slope), pull, True, rows)
 
 
 def _by_differences(both: Any, x: Array, eps: float) -> Expansion:

@@ -60,6 +60,8 @@ class Identity(LinearMap):
 class Matrix(LinearMap):
     """A map that multiplies a vector, or each column of a matrix."""
 
+    gram: ClassVar[Any] = None  # a `Design` may keep one
+
     @property
     def shape(self) -> tuple[int, ...]:
         raise NotImplementedError
@@ -146,7 +148,8 @@ class Dense(Matrix):
             return block if weights is None else weights[rows, None] * block
 
         if self.is_small:
-            return dot(jnp.ones(self.shape[0], self.dtype), terms(slice(None)))
+            powers = (self.array if center is None else self.array - center[None]) ** power
+            return dot(self._filled(1 if weights is None else weights, 0), powers)
         height = self.shape[0] // _BANDS
         if height == 0 or jax.default_backend() != "cpu" or jax.device_count() > 1:
             return jnp.sum(terms(slice(None)), axis=0)

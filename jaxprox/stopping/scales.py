@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxprox._jax.batching import sequential_map
 from jaxprox.base import tree
 from jaxprox.base.loop import iterate
-from jaxprox.core.expansion import Expansion
-from jaxprox.core.loss import LinearLoss
+from jaxprox.core.expansion import Expansion, Rows
 from jaxprox.core.solver import Scales
 from jaxprox.linalg import equilibration, reductions
 from jaxprox.linalg.linear_maps import Matrix
@@ -23,7 +23,9 @@ _T = 0.0, 0.0, 0.0, 0.7, 1 / 3, 0.9
 
 def measure(f: Expansion, eps: float) -> Scales:
     """From one batch of products with the Hessian, and for many unknowns a few more."""
-    return with_hessian(f, eps)[0] if len(f.x) <= FEW else _estimate(f, eps)
+    if len(f.x) <= FEW:
+        return with_hessian(f, eps)[0]
+    return _estimate(f, eps) if f.rows is None else _from_rows(f, f.rows)
 
 
 def with_hessian(f: Expansion, eps: float) -> tuple[Scales, Array]:
@@ -33,18 +35,33 @@ def with_hessian(f: Expansion, eps: float) -> tuple[Scales, Array]:
     (noise, hidden), hessian = _rounding(f, rows, eps), rows[len(c) :]
     parts = jnp.abs(jnp.where(eye > 0, hessian, 0)), jnp.abs(hessian * f.x[None])
     diagonal, terms = reductions.sums(*(part.T for part in parts))
+    if f.rows is not None:
+        # On symmetric data the rows' terms cancel with no rounding, so that no probe shows them.
+        own = _column_norms(f.rows.A, f.rows.slope**2).astype(f.x.dtype)
+        terms = jnp.maximum(terms, jnp.where(own < jnp.inf, own, 0))
     return Scales(diagonal, jnp.maximum(hidden, terms), noise), hessian
 
 
-def with_row_terms(scales: Scales, loss: Any, x: Any) -> Scales:
-    """On symmetric data the rows' terms cancel with no rounding, so that no probe shows them."""
-    plain = isinstance(loss, LinearLoss) and isinstance(loss.A, Matrix)
-    if not plain or x.ndim != 1 or tree.is_complex((x, loss)):
-        return scales
-    terms = loss.A.column_norms(loss._slope(loss.A(x)) ** 2).astype(x.dtype)
-    return scales._replace(
-        coupling=jnp.maximum(scales.coupling, jnp.where(terms < jnp.inf, terms, 0))
-    )
+def _from_rows(f: Expansion, rows: Rows) -> Scales:
+    """The columns give the diagonal, in a fifth of the passes over the data that probes take."""
+    A, slope, like = rows.A, rows.slope, f.x.reshape(-1, *rows.slope.shape[1:])
+    # The ratio is exact if `ℓ` acts entry by entry, and of the right size for a softmax.
+    probe = equilibration.signs(slope, 1)[0] * (0.5 + tree.scatter_like(slope, 1))
+    norms = _column_norms(A, jnp.abs(rows.product(probe) / probe)).astype(f.x.dtype)
+    again = jax.vmap(lambda c: A.adjoint(c * slope, like).ravel() / c.astype(f.x.dtype))
+    noise = _spread(f.grad, *again(np.array(_C[:2], slope.dtype)))
+    # Even orthogonal columns share the rounding of `Ax`.
+    shared = norms * reductions.norms(norms * f.x)[0] / len(slope) ** 0.5
+    coupling = 2 * jnp.abs(f.product(equilibration.signs(f.x, 1)[0] * f.x))
+    return Scales(norms**2, jnp.maximum(shared, coupling), noise)
+
+
+def _column_norms(A: Matrix, weights: Array) -> Array:
+    """Under each column of `weights`, flat as `x` is. A batch would copy the data for each."""
+    norms: Any = lambda pair: pair[0].column_norms(pair[1])
+    norms = norms if A.is_small else sequential_map(norms)
+    each = lambda w: norms((A, w))
+    return (each(weights) if weights.ndim == 1 else jax.vmap(each, 1, 1)(weights)).ravel()
 
 
 def _estimate(f: Expansion, eps: float) -> Scales:
@@ -73,7 +90,10 @@ def _probes(f: Expansion, seed: Any = 0) -> tuple[np.ndarray, Array]:
 
 def _rounding(f: Expansion, rows: Array, eps: float) -> tuple[Array, Any]:
     """That of the gradient, and the size of the terms of `Hx` that its rounding reveals."""
-    spread = lambda a, b, c: jnp.maximum(jnp.abs(a - b), jnp.abs(b - c))
     plain = [rows[i] * (1 / (_C[i] + _T[i])) for i in range(len(_C))]
     # Terms that cancel, as those of orthogonal columns do, show in no other way.
-    return spread(*plain[:3]), spread(*plain[3:]) * (1 / eps) if f.exact else 0
+    return _spread(*plain[:3]), _spread(*plain[3:]) * (1 / eps) if f.exact else 0
+
+
+def _spread(a: Array, b: Array, c: Array) -> Array:
+    return jnp.maximum(jnp.abs(a - b), jnp.abs(b - c))

@@ -75,8 +75,7 @@ def certify(
 
     def examine(x: Array) -> _Local:
         f = expand(problem, unravel(x))
-        units, hessian = scales.with_hessian(f, eps)
-        return f, scales.with_row_terms(units, problem.fun, unravel(x)), hessian
+        return f, *scales.with_hessian(f, eps)
 
     test = functools.partial(test, state.x)
     return test(*examine(x)) if problem._quadratic else _if_steady(examine, test, x, tol)
