@@ -1,16 +1,15 @@
-"""The working set against scikit-learn, skglm and celer.
+"""The working set against scikit-learn, skglm, celer and, with `--adelie PYTHON`, adelie.
 
-Sections: solve, path, first, scaling, sparse. All of them take about eight minutes.
+Sections: solve, path, scaling, sparse. All of them take about eight minutes.
 """
 
-import functools
-import multiprocessing
 import warnings
 
 import celer
 import jax
 import jax.numpy as jnp
 import numpy as np
+import regressions
 import scipy.sparse
 import skglm
 import suite
@@ -22,7 +21,6 @@ import jaxprox
 from jaxprox import losses, models, prox
 from jaxprox.linalg.convert import as_linear
 
-SLOW = 3.0  # seconds, past which one run is enough
 LOSSES = {"lasso": losses.least_squares, "logistic": losses.logistic}
 
 
@@ -56,107 +54,83 @@ def peers(kind, X, y, weight):
     }
 
 
-def milliseconds(solve, objective, best, powers=range(1, 15)):
-    """The time of a warm `solve` at the loosest tolerance that comes close enough to `best`.
+def without_intercept(solve):
+    def fit(tol):
+        coefs = solve(tol)
+        return coefs, np.zeros(len(coefs) if np.ndim(coefs) == 2 else 1)
 
-    Also returns it as a table cell. A contender that is both slow and still off gets a lower bound.
-    """
-    for power in powers:
-        seconds, w = timing.once(solve, 10.0**-power)
-        if np.all(objective(w) <= best * (1 + suite.ACCURACY)):
-            seconds = seconds if seconds > SLOW else timing.median(solve, 10.0**-power, budget=1.0)
-            return 1e3 * seconds, 1e3 * seconds
-        if seconds > SLOW:
-            return 1e3 * seconds, f"over {1e3 * seconds:,.0f}"
-    return np.inf, "never"
+    return fit
 
 
-def compare(name, contenders, *rule):
-    """Print a row for ours and then the peers, and return the speed-up on the fastest of them."""
-    (own, *others), cells = zip(*(milliseconds(fn, *rule) for fn in contenders), strict=True)
-    timing.row(name, *cells, min(others) / own)
-    return min(others) / own
+def compare(case, own, others, options):
+    ways = [[without_intercept(fn)] if fn else [] for fn in others]
+    return regressions.compare(case, without_intercept(own), ways, options.adelie, intercept=False)
 
 
 def solve(options):
-    timing.header("Case", "jaxprox, ms", "scikit-learn", "skglm", "celer", "Speed-up on the best")
-    ratios = {False: [], True: []}
-    for name, *case in suite.problems(options):
-        objective, own, others = (
-            functools.partial(suite.objective, *case),
-            ours(*case),
-            peers(*case),
-        )
-        best = min(objective(own(1e-11)), objective(others["skglm"](1e-7)))
-        ratio = compare(f"{case[0]}, {name}", (own, *others.values()), objective, best)
-        ratios[scipy.sparse.issparse(case[1])].append(ratio)
-    for sparse, found in ratios.items():
-        if found:
-            label = f"{'sparse' if sparse else 'dense'}: geometric mean"
-            timing.row(label, "", "", "", "", suite.geometric_mean(found))
+    regressions.header("Case")
+    ratios = []
+    for name, kind, X, y, weight in suite.problems(options):
+        targets, alphas = y if kind == "lasso" else 1.0 * (y > 0), np.array([weight / len(y)])
+        case = regressions.Case(f"{kind}, {name}", kind, X, targets, alphas)
+        data = kind, X, y, weight
+        ratios.append(compare(case, ours(*data), peers(*data).values(), options))
+    timing.row("geometric mean", *[""] * 5, suite.geometric_mean(ratios))
 
 
-def paths(X, y):
+def compare_paths(name, X, y, options):
     """100 weights down from the largest: by 1e-3 for tall data and by 1e-2 for wide."""
     n, p = X.shape
     alphas = np.abs(X.T @ y).max() / n * np.geomspace(1, 1e-3 if n > p else 1e-2, 100)
-    sparse = scipy.sparse.issparse(X)
-    own, by_column = (X, X) if sparse else (jnp.asarray(X), np.asfortranarray(X))
-
-    def objective(coefs):
-        coefs = np.asarray(coefs)
-        return np.sum((coefs @ X.T - y) ** 2, 1) / (2 * n) + alphas * np.abs(coefs).sum(1)
-
+    own, by_column = (X, X) if scipy.sparse.issparse(X) else (jnp.asarray(X), np.asfortranarray(X))
     plain = {"alphas": alphas, "max_iter": 10**6, "copy_X": False}
-    return objective, (
-        lambda tol: models.path(models.lasso, own, y, alphas, fit_intercept=False, tol=tol).coefs,
+    others = (
         lambda tol: linear_model.lasso_path(by_column, y, tol=tol, **plain)[1].T,
+        None,
         lambda tol: celer.celer_path(by_column, y, "lasso", alphas=alphas, tol=tol)[1].T,
     )
+    fit = lambda tol: models.path(models.lasso, own, y, alphas, fit_intercept=False, tol=tol).coefs
+    return compare(regressions.Case(name, "lasso", X, y, alphas), fit, others, options)
 
 
 def path(options):
-    timing.header("Path", "jaxprox, ms", "scikit-learn", "celer", "Speed-up on the best")
-    for name, kind, X, y, _ in suite.problems(options):
-        if kind == "lasso" and name.endswith(" 0.1"):
-            objective, contenders = paths(X, y)
-            best = objective(contenders[0](1e-10))
-            compare(name.split()[0], contenders, objective, best, range(3, 12))
+    regressions.header("Path")
+    ratios = [
+        compare_paths(name.split()[0], X, y, options)
+        for name, kind, X, y, _ in suite.problems(options)
+        if kind == "lasso" and name.endswith(" 0.1")
+    ]
+    timing.row("geometric mean", *[""] * 5, suite.geometric_mean(ratios))
 
 
-def in_new_process(fn, *args):
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(fn, args)
-
-
-def first_call(who, kind):
-    X, y, _ = suite.wide(None)
-    case = kind, X, y if kind == "lasso" else np.sign(y), 0.1 * np.abs(X.T @ np.sign(y)).max()
-    return timing.once(ours(*case) if who == "jaxprox" else peers(*case)[who], 1e-4)[0]
-
-
-def first(_):
-    timing.header("First call, 500 × 5,000", "jaxprox, s", "skglm", "Ratio")
-    for kind in LOSSES:
-        own, other = (in_new_process(first_call, who, kind) for who in ("jaxprox", "skglm"))
-        timing.row(kind, own, other, own / other)
-
-
-def at_width(p):
-    """Milliseconds, non-zeros, and all that the compiled solve holds over the size of the data."""
-    X = jax.random.normal(jax.random.key(0), (500, p))
-    y = X[:, :20] @ jnp.linspace(1, 2, 20)
-    fit = lambda X, y: jaxprox.minimize(LOSSES["lasso"](X, y), jnp.zeros(p), prox=prox.l1(200.0)).x
-    program = jax.jit(fit).lower(X, y).compile()
+def at_size(n, p, density):
+    """Milliseconds, and all that the compiled solve holds over the size of the data."""
+    rng = np.random.default_rng(0)
+    if density < 1:
+        X = scipy.sparse.random(n, p, density, "csc", rng=rng, data_rvs=rng.standard_normal)
+        size = X.data.nbytes + X.indices.nbytes
+    else:
+        X = rng.standard_normal((n, p))
+        size = X.nbytes
+    y = X[:, :20] @ np.linspace(1, 2, 20)
+    data = LOSSES["lasso"](X, y), prox.l1(0.2 * np.abs(X.T @ y).max())
+    fit = lambda loss, g: jaxprox.minimize(loss, jnp.zeros(p), prox=g).x
+    program = jax.jit(fit).lower(*data).compile()
     memory = program.memory_analysis()
     held = memory.argument_size_in_bytes + memory.temp_size_in_bytes + memory.output_size_in_bytes
-    return 1e3 * timing.median(program, X, y), int(jnp.sum(program(X, y) != 0)), held / X.nbytes
+    return 1e3 * timing.median(program, *data), held / size
 
 
 def scaling(_):
-    timing.header("Columns, 500 rows", "ms", "Non-zeros", "Peak memory over the data")
-    for p in (10_000, 100_000):
-        timing.row(f"{p:,}", *at_width(p))
+    timing.header("Ten times the", "From", "ms", "then", "Time ×", "Peak memory over the data")
+    for name, small, large in (
+        ("columns", (500, 10_000, 1), (500, 100_000, 1)),
+        ("rows", (10_000, 500, 1), (100_000, 500, 1)),
+        ("non-zeros", (10_000, 20_000, 0.005), (10_000, 20_000, 0.05)),
+    ):
+        (before, first), (after, second) = at_size(*small), at_size(*large)
+        shape = f"{small[0]:,} × {small[1]:,}"
+        timing.row(name, shape, before, after, after / before, f"{first:.2g}, then {second:.2g}")
 
 
 def sparse(_):
@@ -174,6 +148,6 @@ def sparse(_):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     options = suite.arguments()
-    sections = {fn.__name__: fn for fn in (solve, path, first, scaling, sparse)}
+    sections = {fn.__name__: fn for fn in (solve, path, scaling, sparse)}
     for section in options.sections or sections:
         sections[section](options)

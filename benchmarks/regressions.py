@@ -7,6 +7,7 @@ import argparse
 import contextlib
 import pathlib
 import select
+import signal
 import subprocess
 import tempfile
 import warnings
@@ -24,7 +25,7 @@ from sklearn import linear_model, svm
 
 from jaxprox import models
 
-SLOW, LIMIT = 3.0, 30.0  # seconds: past the first one run is enough, and at the second adelie ends
+SLOW, LIMIT = 3.0, 30  # seconds: past the first one run is enough, and at the second a run ends
 
 
 class Case(NamedTuple):
@@ -154,7 +155,22 @@ def peers(case):
 
 
 def timed(fit):
-    return lambda tol: timing.once(fit, tol)
+    """A function from a tolerance to the seconds and the answer, which is `None` at the limit."""
+
+    def give_up(*_):
+        raise TimeoutError
+
+    def run(tol):
+        signal.signal(signal.SIGALRM, give_up)
+        signal.alarm(LIMIT)
+        try:
+            return timing.once(fit, tol)
+        except TimeoutError:
+            return LIMIT, None
+        finally:
+            signal.alarm(0)
+
+    return run
 
 
 @contextlib.contextmanager
@@ -193,7 +209,7 @@ def milliseconds(run, case, best):
         if answer is not None and np.all(case.objective(*answer) <= best * (1 + suite.ACCURACY)):
             count = 0 if seconds > SLOW and power > 1 else 3 if seconds > 0.3 else 5
             return 1e3 * float(np.median([run(10.0**-power)[0] for _ in range(count)] or seconds))
-        if seconds > SLOW and power > 1:
+        if (seconds > SLOW and power > 1) or seconds >= LIMIT:
             break
     return np.inf
 
@@ -205,7 +221,8 @@ def compare(case, own, others, python, intercept=True):
     times = [fastest(map(timed, ways)) for ways in ([own], *others)]
     with by_adelie(python, case, intercept) as ways:
         times.append(fastest(ways))
-    ratio = min(t for t in times[1:] if t != "") / times[0]
+    # A peer that is too slow would have taken longer than `SLOW`.
+    ratio = min(1e3 * SLOW if t == np.inf else t for t in times[1:] if t != "") / times[0]
     timing.row(case.name, *("too slow" if t == np.inf else t for t in times), ratio)
     return ratio
 

@@ -21,6 +21,7 @@ ACCURACY = 1e-6  # relative, in the objective
 def arguments():
     parser = argparse.ArgumentParser()
     parser.add_argument("sections", nargs="*", help="the parts to run; all by default")
+    parser.add_argument("--adelie", metavar="PYTHON", help="an interpreter that has adelie")
     parser.add_argument("--data", type=pathlib.Path, help="has leukemia_golub.npz, text_pcmac.mat")
     parser.add_argument("--cases", nargs="*", help="the data sets to run; all by default")
     return parser.parse_args()
