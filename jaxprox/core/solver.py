@@ -108,6 +108,10 @@ class Solver(Struct):
     def _init(self, problem: Problem, x0: Tree) -> Any:
         raise NotImplementedError
 
+    def _init_after(self, problem: Problem, x0: Tree, last: Any) -> Any:
+        """`_init`, with no need to redo what `last` knows of the same `f`. It may be zeros."""
+        return self._init(problem, x0)
+
     def _check(self, problem: Problem, x: Tree) -> None:
         """Call `_refuse` if the problem lacks something that this solver needs."""
         if not problem._smooth:

@@ -144,7 +144,7 @@ def _run(solver: Solver, problem: Problem, x0: Tree, settings: Settings) -> Resu
         return solver._resume(problem, state, old) if same_layout(state, old) else state
 
     def forward() -> tuple[Run, Array, Array]:
-        fresh = solver._init(problem, x0)
+        fresh = solver._init_after(problem, x0, settings.last)
         done = run(solver, problem, resume(problem, fresh), settings, sliced=eager is not None)
         if (first := solver._unchecked_start(problem, fresh)) is not None:
             done = _no_worse(problem, done, fresh, first, tol)

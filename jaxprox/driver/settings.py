@@ -23,6 +23,7 @@ class Settings(Struct):
     state: Any
     unrolled_steps: int | None = static()
     constant: bool = static(default=False)  # the caller knows that no derivative will be taken
+    last: Any = None  # on a path, the state that the last solve of this `f` ended in, or zeros
 
 
 def as_settings(

@@ -3,11 +3,13 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxprox.base import tree
 from jaxprox.base.struct import static
-from jaxprox.linalg.linear_maps import Matrix, by_row, dot
+from jaxprox.linalg.linear_maps import Dense, Matrix, by_row, dot
+
+_LARGEST_GRAM = 2048  # columns; a sparse path may never repay the forming of a larger one
 
 
 class Design(Matrix):
@@ -26,6 +28,7 @@ class Design(Matrix):
     scale: Array | None = None  # likewise, and positive
     intercept: bool = static(default=False)
     spreads: Array | None = None  # if known, each column's root mean square as the loss weighs it
+    gram: Array | None = None  # if kept, the Hessian of that loss, which is then a sum of squares
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -63,6 +66,15 @@ class Design(Matrix):
         if self.intercept:
             block = jnp.where(indices[None] == self.matrix.shape[1], 1, block)
         return block
+
+    def with_gram(self, weights: Array) -> "Design":
+        """Keeping `Aᵀ·diag(weights)·A` for many solves, if the data is dense, large and tall."""
+        n, p = self.shape
+        if self.is_small or not isinstance(self.matrix, Dense) or p > min(n // 2, _LARGEST_GRAM):
+            return self
+        frozen, weights = lax.stop_gradient((self, weights))
+        rows = frozen.columns(jnp.arange(p)).T * jnp.sqrt(jnp.broadcast_to(weights, n))[None]
+        return self.replace(gram=dot(rows, rows.T))
 
     def _moments(self, power: int, weights: Array | None, center: Array | None) -> Array:
         count, origin = self.matrix.shape[1], self.center

@@ -1,7 +1,7 @@
 """Linear maps: matrices and linear functions behind one interface."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -60,7 +60,7 @@ class Identity(LinearMap):
 class Matrix(LinearMap):
     """A map that multiplies a vector, or each column of a matrix."""
 
-    gram: ClassVar[Any] = None  # a `Design` may keep one
+    gram = cast(Any, None)  # a `Design` may keep one
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -104,23 +104,25 @@ def _cross_validate(task: Task, grid: Grid, folds: Folds) -> tuple[CrossValidati
     def hold_out(fold: Array, state: Any) -> Any:
         """One more fold than there are holds out nothing, and solves at the best alpha alone."""
         # Held-out rows get a weight of 0, so that all folds have one shape and share `X`.
-        problem = task.prepared(fold_of != fold)
+        problem = task.prepared(fold_of != fold).for_many()
         w, first = jnp.where(fold_of == fold, task.row_weights(), 0), problem.start()
-        final, (table, solution, _) = fold == last, state
+        final, table = fold == last, state[0]
         chosen = best(table[0])
 
-        def solve(carry: Any, alpha: Array) -> Any:
-            solution, x0 = warm_solve(problem, jnp.where(final, chosen, alpha), carry[1], first)
-            return (solution, x0), (jnp.sum(w * problem.losses(solution)), summary(solution.result))
+        def solve(before: Any, i: Array) -> Any:
+            alpha = jnp.where(final, chosen, alphas[i])
+            solution = warm_solve(problem, alpha, before.result, first, i > 0)
+            return solution, (jnp.sum(w * problem.losses(solution)), summary(solution.result))
 
-        def visit(carry: Any, i: Array) -> Any:
-            return control.cond(final & (i > 0), lambda c, _: (c, nothing), solve, carry, alphas[i])
+        def visit(before: Any, i: Array) -> Any:
+            return control.cond(final & (i > 0), lambda same, _: (same, nothing), solve, before, i)
 
-        (solution, _), row = control.scan(visit, (solution, first), jnp.arange(len(alphas)))
+        # The state of another fold is of another loss.
+        solution, row = control.scan(visit, tree.zeros_like(state[1]), jnp.arange(len(alphas)))
         return written(table, fold, row), solution, chosen
 
     def example() -> Solution:
-        problem = task.prepared(fold_of != 0)
+        problem = task.prepared(fold_of != 0).for_many()
         return problem.solve(alphas[0], problem.start())
 
     solution = blank(example)

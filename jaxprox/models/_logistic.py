@@ -43,7 +43,7 @@ class Logistic(Penalized):
     count: int = static()
     unpenalised: bool = static(default=True)  # alpha, or the penalty weight of a column, may be 0
 
-    probabilistic = True
+    probabilistic, squared = True, False
     advice = {
         Status.DIVERGED: "the classes are separable, wholly or in part, so the coefficients grow "
         "without bound. Raise `alpha`, to 0.01 for instance, or drop the columns that separate them"

@@ -44,6 +44,10 @@ class Model(Struct):
         """The work that all targets and all alphas share."""
         raise NotImplementedError
 
+    def for_many(self, setup: Any, w: Array) -> Any:
+        """`setup`, with the work that only pays over many alphas."""
+        return setup
+
     def start(self, setup: Any, y: Array, w: Array) -> Array | None:
         """The first point in the model's own coordinates, unless it has no use for one."""
         return None

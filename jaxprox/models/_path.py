@@ -161,17 +161,17 @@ def _as_task(model: Any, X: Any, y: Any, arguments: dict[str, Any]) -> Task:
 
 @compiled_on_mesh
 def _path(task: Task, grid: Grid) -> tuple[Path, Result]:
-    problem = for_loops(task).prepared()
+    problem = for_loops(task).prepared().for_many()
     alphas, first = grid.on(problem), problem.start()
-    solve = lambda alpha, x0: warm_solve(problem, alpha, x0, first)
     keep = lambda solution: (solution.coef, solution.intercept, summary(solution.result))
 
     def advance(i: Array, state: Any) -> Any:
-        solution, x0 = solve(alphas[i], state[0])
-        return x0, written(state[1], i, keep(solution))
+        solution = warm_solve(problem, alphas[i], state[0], first, i > 0)
+        return solution.result, written(state[1], i, keep(solution))
 
-    rows = blank(lambda: keep(solve(alphas[0], first)[0]), len(alphas))
-    rows = repeat(len(alphas), advance, (first, rows))[1]
+    nothing = blank(lambda: problem.solve(alphas[0], first))
+    rows = blank(lambda: keep(nothing), len(alphas))
+    rows = repeat(len(alphas), advance, (nothing.result, rows))[1]
     alphas, (coefs, intercepts, metrics) = grid.as_given((alphas, rows))
     return Path(
         alphas, coefs, intercepts, metrics.value, metrics.status, metrics.num_steps

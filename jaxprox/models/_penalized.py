@@ -1,6 +1,6 @@
 """A smooth loss on standardised columns with a penalty: the lasso and its relatives."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -20,8 +20,13 @@ class Penalized(Model):
 
     penalty: Penalty
 
+    squared: ClassVar[bool] = True
+
     def prepare(self, X: Matrix, w: Array) -> Standard:
         return standardize(X, w, self.fit_intercept, rescale=self.penalty.rescaled)
+
+    def for_many(self, setup: Standard, w: Array) -> Standard:
+        return setup.replace(design=setup.design.with_gram(w)) if self.squared else setup
 
     def start(self, setup: Standard, y: Array, w: Array) -> Array:
         """The best fit with `coef = 0`."""

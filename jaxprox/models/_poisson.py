@@ -29,7 +29,7 @@ class OffsetPoisson(_regression.Poisson):
 class Poisson(Penalized):
     offset: Array
 
-    log_link = True
+    log_link, squared = True, False
     advice = {
         Status.DIVERGED: "some column is non-zero only where the counts are 0, so its coefficient "
         "falls without bound. Raise `alpha` or that column's penalty weight, or drop the column"

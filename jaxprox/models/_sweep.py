@@ -35,11 +35,13 @@ def repeat(count: int, step: Callable[[Array, State], State], state: State) -> S
     return in_slices(advance, (jnp.int32(0), state), lambda carry: carry[0] < count)[1]
 
 
-def warm_solve(problem: Prepared, alpha: Array, x0: Any, first: Any) -> tuple[Solution, Any]:
-    """The solution from `x0`, and the next start: that solution, or if it failed the `first`."""
-    solution = problem.solve(alpha, x0)
-    x = solution.result.x
-    return solution, None if first is None else jnp.where(tree.all_finite(x), x, first)
+def warm_solve(problem: Prepared, alpha: Array, last: Result, first: Any, begun: Any) -> Solution:
+    """From the `last` result, or from the `first` point if that failed or none has `begun`."""
+    if first is None:
+        return problem.solve(alpha, None)
+    return problem.solve(
+        alpha, jnp.where(begun & tree.all_finite(last.x), last.x, first), last.state
+    )
 
 
 def summary(result: Result) -> Result:

@@ -114,13 +114,16 @@ class Prepared(Struct):
     def start(self) -> Array | None:
         return self._each(lambda y: self.model.start(self.setup, y, self.w))
 
-    def solve(self, alpha: Array, x0: Array | None) -> Solution:
-        def solve(y: Array, x0: Any, state: Any) -> Solution:
-            options = Options(self.options.settings.replace(state=state))
+    def for_many(self) -> "Prepared":
+        return self.replace(setup=self.model.for_many(self.setup, self.w))
+
+    def solve(self, alpha: Array, x0: Array | None, last: Any = None) -> Solution:
+        def solve(y: Array, x0: Any, state: Any, last: Any) -> Solution:
+            options = Options(self.options.settings.replace(state=state, last=last))
             return self.model.solve(self.setup, y, self.w, alpha.astype(y.dtype), x0, options)
 
         axes = Solution(1, 0, 0, 1)  # type: ignore[arg-type]
-        return self._each(solve, x0, self.options.settings.state, out_axes=axes)
+        return self._each(solve, x0, self.options.settings.state, last, out_axes=axes)
 
     def alpha_range(self) -> tuple[Array, Array]:
         top, bottom = self._each(lambda y: self.model.alpha_range(self.setup, y, self.w))

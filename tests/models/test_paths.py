@@ -123,3 +123,40 @@ def test_cross_validation_is_the_same_under_grad_and_has_the_derivatives_of_its_
     expected[search.scores.argmin()] += slope.sum()
     np.testing.assert_allclose(search.fit.coef, fit.coef_, atol=1e-6)
     np.testing.assert_allclose(slopes, expected, rtol=1e-5)
+
+
+def tall(rng, dtype=np.float64):
+    """Large enough that a path keeps the Gram matrix. Raw units, and a column that repeats."""
+    X = rng.normal(size=(2100, 130)) + rng.normal(size=(2100, 1))
+    y = X[:, :20] @ rng.normal(size=20) + rng.normal(size=len(X))
+    X = (X + 3) * 10 ** rng.uniform(-1, 1, 130)
+    X[:, -1] = X[:, 0]
+    return dtype(X), dtype(y)
+
+
+@pytest.mark.parametrize(("dtype", "rtol"), [(np.float64, 1e-10), (np.float32, 1e-5)])
+def test_a_tall_path_reaches_the_least_value_at_each_alpha(rng, dtype, rtol):
+    X, y = tall(rng, dtype)
+    fits = models.path(models.lasso, X, y, num_alphas=8, min_ratio=1e-4)
+    X, y, alphas = np.float64(X), np.float64(y), np.float64(fits.alphas)
+    X, y = X - X.mean(0), y - y.mean()
+    best = linear_model.lasso_path(X, y, alphas=alphas, tol=1e-12, max_iter=10**6)[1].T
+    value = lambda w: np.mean((w @ X.T - y) ** 2, 1) / 2 + alphas * np.abs(w).sum(1)
+    assert fits.converged.all()
+    np.testing.assert_allclose(value(np.float64(fits.coefs)), value(best), rtol=rtol)
+
+
+def test_each_fold_of_tall_data_has_its_own_gram_matrix_and_gradient(rng):
+    X, y = tall(rng)
+    folds = np.arange(len(y)) % 2
+    y = y * (1 + 9 * folds)
+    # Between these the first fit ends at 0, where the next fold starts.
+    tops = [abs((X[k] - X[k].mean(0)).T @ y[k]).max() / k.sum() for k in (folds == 0, folds == 1)]
+    for alpha in (np.sqrt(np.prod(tops)), 0.1):
+        for names in (folds, 1 - folds):
+            search = models.cross_validate(models.lasso, X, y, [alpha], names)
+            errors = np.zeros(len(y))
+            for held in (folds == 0, folds == 1):
+                peer = linear_model.Lasso(alpha, tol=1e-12, max_iter=10**6, precompute=True)
+                errors[held] = peer.fit(X[~held], y[~held]).predict(X[held]) - y[held]
+            np.testing.assert_allclose(search.scores, np.mean(errors**2) / 2, rtol=1e-7)

@@ -188,7 +188,9 @@ def _solve_on(
     """On the first entries of `model`: all of `z`, `Az`, the metrics, and the largest metric."""
     (size, method), (A, indices, curvature, root, units) = bucket, columns
     (n, p), capacity, metric = A.shape, len(model.x), model.metric
-    whole = size == p and (method == "products" or (isinstance(A, Dense) and not A.is_small))
+    kept = A.gram
+    at_hand = method == "products" or kept is not None or (isinstance(A, Dense) and not A.is_small)
+    whole = size == p and at_hand
     part: Any = A if whole else Dense(A.columns(indices[:size]))
     point = jnp.stack([model.x[:size], model.grad[:size]])
     if method == "products":
@@ -199,11 +201,16 @@ def _solve_on(
             model, product, tree.eps(metric), point, metrics, 0, _MOST_PRODUCTS
         )
     else:
-        # On CPU, a product of rows with rows is twice as fast as one of columns with columns.
-        rows = part.array.T * root[None] * units[0, :size, None]
         # The gradient is exact, so a Gram matrix in float32 only shapes the step.
-        rows = rows.astype(jnp.float32 if method == "gram" else metric.dtype)
-        gram = _gram(rows, None if model.convex else jnp.sign(curvature), whole)
+        dtype = jnp.float32 if method == "gram" else metric.dtype
+        if kept is not None:
+            take = functools.partial(jnp.take, indices=indices[:size], mode="fill", fill_value=0)
+            block = kept if whole else take(take(kept, axis=0), axis=1)
+            gram = (block * units[0, :size, None] * units[0, None, :size]).astype(dtype)
+        else:
+            # On CPU, a product of rows with rows is twice as fast as one of columns with columns.
+            rows = (part.array.T * root[None] * units[0, :size, None]).astype(dtype)
+            gram = _gram(rows, None if model.convex else jnp.sign(curvature), whole)
         model = model if exact else model.rescaled(jnp.diagonal(gram))
         if method == "newton":
             hessian = gram / (units[0, :size, None] * units[0, None, :size])
@@ -216,7 +223,7 @@ def _solve_on(
             point, metrics = accelerate(model, product, tree.eps(gram), point, metrics, *steps)
     z, image = jnp.pad(point[0], (0, capacity - size)), None
     if not A.is_small:
-        few = whole or 6 * n * size <= A.stored
+        few = whole or (kept is None and 6 * n * size <= A.stored)
         image = part(point[0]) if few else A(_spread(z, indices, p))
     # Only a penalty that is not convex depends on the steps that were really taken.
     peak = None if exact or model.penalty.convex else jnp.max(model.metric[:size])
@@ -241,5 +248,6 @@ def _gram(rows: Array, signs: Array | None, whole: bool) -> Array:
 def _free_steps(A: Matrix, size: int) -> int:
     """FISTA steps that cost little beside the rest of a step, by rough times in nanoseconds."""
     n, p = A.shape
-    rest = n * size * (size / 100 + 1.5) + A.stored / 4 + 30 * p + 1e5
+    forming = n * size * (size / 100 + 1.5) if A.gram is None else 2 * size**2
+    rest = forming + A.stored / 4 + 30 * p + 1e5
     return int(0.3 * rest / (3000 + size**2 / 16))

@@ -11,7 +11,7 @@ from jaxprox._jax.batching import across_batch
 from jaxprox.base import tree
 from jaxprox.base.loop import iterate
 from jaxprox.linalg import reductions
-from jaxprox.linalg.linear_maps import Dense, Matrix
+from jaxprox.linalg.linear_maps import Dense, Matrix, dot
 from jaxprox.solvers._working_set.subproblem import QuadraticModel
 
 _FEW = 16  # to gather one column in so many costs about one pass over a dense matrix
@@ -51,9 +51,15 @@ def largest(priority: Array, need: Array, size: Array, capacity: int) -> Array:
     return _positions((priority > threshold) | (size == len(priority)), capacity)
 
 
-def hessian_among(A: Matrix, curvature: Array, chosen: Array) -> Callable[[Array], Array]:
+def hessian_among(
+    A: Matrix, curvature: Array, chosen: Array, hard: Array
+) -> Callable[[Array], Array]:
     """The product with `Aᵀ·diag(curvature)·A`, where only the `chosen` entries matter."""
     on_all = lambda v: A.adjoint(curvature * A(v), v)
+    if (gram := A.gram) is not None:
+        # Its rounding hides the flattest directions, which only a `hard` problem has.
+        hard = across_batch(jnp.any, hard)
+        return lambda v: control.cond(hard, on_all, lambda v: dot(gram, v), v)
     (n, p), size = A.shape, A.shape[1] // _FEW
     if A.is_small or A.stored < n * p - n or size < _FEW:
         return on_all

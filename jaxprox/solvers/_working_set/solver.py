@@ -51,20 +51,23 @@ class WorkingSet(Solver):
             self._refuse(*found, "fista")
 
     def _init(self, problem: Problem, x0: Array) -> WorkingSetState:
+        return self._init_after(problem, x0, None)
+
+    def _init_after(self, problem: Problem, x0: Array, last: Any) -> WorkingSetState:
         loss, one = problem.fun, jnp.ones((), x0.dtype)
         # The shortest step meets every constraint, infinite weights too, and changes nothing else.
         x = problem._prox(x0, one * jnp.finfo(x0.dtype).tiny)
-        if loss.A.is_small:
-            image = loss.A(x)
+        if last is None or loss.A.is_small:
+            image, grad = _products(loss, x)
         else:
-            zeros = jnp.zeros(loss.A.shape[0], jnp.result_type(loss.A.dtype, x))
-            image = control.cond(
-                across_batch(jnp.any, jnp.any(x != 0)), lambda: loss.A(x), lambda: zeros
+            known = across_batch(jnp.all, jnp.all(last.x == x) & (last.step_size > 0))
+            image, grad = control.cond(
+                known, lambda: (last.image, last.grad), lambda: _products(loss, x)
             )
         record = first_record(*_values(problem, x, image), loss._quadratic)
         slopes, curvatures, record = _rows(loss, image, record)
         status = status_if((~jnp.isfinite(record.value), Status.NON_FINITE))
-        grad, norms = loss.A.adjoint(slopes, x), _norms(problem, x)
+        norms = _norms(problem, x)
         state = WorkingSetState(
             x, image, slopes, curvatures, grad, norms, record.pack(), one, jnp.inf * one, status
         )
@@ -116,7 +119,7 @@ class WorkingSet(Solver):
             as_blocks(problem.prox, state.x),
         )
         free = (blocks.pool(jnp.abs(x)) > 0) | (blocks.excess(x, state.grad, state.step_size) >= 0)
-        product = hessian_among(problem.fun.A, state.curvatures, free)
+        product = hessian_among(problem.fun.A, state.curvatures, free, record.hard > 0)
         f = Expansion(x, record.value - record.penalty, state.grad, lambda _, v: product(v), True)
         coupling = norms * record.curvature * reductions.norms(norms * x)[0]
         noise = tree.eps(x) * norms * record.sample_terms
@@ -130,6 +133,17 @@ class WorkingSet(Solver):
 
     def _learns(self, state: WorkingSetState) -> bool:
         return True  # along a flat valley only the test can see that the steps still gain
+
+
+def _products(loss: Any, x: Array) -> tuple[Array, Array]:
+    """`Ax` and the gradient."""
+    if loss.A.is_small:
+        image = loss.A(x)
+    else:
+        zeros = jnp.zeros(loss.A.shape[0], jnp.result_type(loss.A.dtype, x))
+        moved = across_batch(jnp.any, jnp.any(x != 0))
+        image = control.cond(moved, lambda: loss.A(x), lambda: zeros)
+    return image, loss.A.adjoint(loss._slope(image), x)
 
 
 def _norms(problem: Problem, x: Array) -> Array:
