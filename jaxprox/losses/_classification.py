@@ -71,6 +71,9 @@ class Softmax(LinearLoss):
         values = optax.losses.softmax_cross_entropy_with_integer_labels(z, labels)
         return values + jnp.where(self.target < z.shape[-1], 0, jnp.nan)
 
+    def _probabilities(self, z: Array) -> Array:
+        return jax.nn.softmax(z)
+
     def _check(self, x: Tree) -> None:
         self.A.check(x, "A")
         shape = jax.eval_shape(lambda v: self.A(v), x).shape

@@ -21,7 +21,7 @@ from jaxprox.models._labels import class_weights
 from jaxprox.models._model import Solution
 from jaxprox.models._options import Options
 from jaxprox.models._penalized import Penalized
-from jaxprox.models._penalties import ByColumn, as_penalty, by_column
+from jaxprox.models._penalties import as_penalty, by_column
 from jaxprox.models._separation import separates
 from jaxprox.models._standardize import Standard
 from jaxprox.models._task import Task, classification, fit_task
@@ -31,12 +31,17 @@ class AnchoredSoftmax(_classification.Softmax):
     """The softmax loss, less the moves that leave it without one minimiser."""
 
     present: Array  # a class with no rows keeps its first scores, which would fall without end
-    centred: Array  # the penalty does not decide the scores' common shift, so hold that at 0
+    centred: Array | None  # if the penalty does not decide the scores' common shift, hold it at 0
 
     def _pointwise(self, z: Array) -> Array:
         present = self.present[None]
-        shift = jnp.where(self.centred, jnp.mean(z, axis=1, where=present), 0)
-        return super()._pointwise(jnp.where(present, z, lax.stop_gradient(z))) + shift**2 / 2
+        values = super()._pointwise(jnp.where(present, z, lax.stop_gradient(z)))
+        if self.centred is None:
+            return values
+        return values + jnp.where(self.centred, jnp.mean(z, axis=1, where=present), 0) ** 2 / 2
+
+    def _probabilities(self, z: Array) -> Array:
+        return jnp.where(self.present[None], super()._probabilities(z), 0)
 
 
 class Logistic(Penalized):
@@ -65,8 +70,8 @@ class Logistic(Penalized):
         if self.count == 2:
             return _classification.Logistic(setup.design, 2 * y - 1, w)
         present = class_weights(y, w, self.count) > 0
-        bounded = isinstance(self.penalty, ByColumn) and self.penalty.positive
-        centred = ((alpha == 0) | self.penalty.is_ridge) & (not bounded)
+        decided = self.penalty.positive or not (self.unpenalised or self.penalty.is_ridge)
+        centred = None if decided else (alpha == 0) | self.penalty.is_ridge
         return AnchoredSoftmax(setup.design, y, w, present, centred)
 
     def solve(

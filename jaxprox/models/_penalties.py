@@ -20,6 +20,7 @@ from jaxprox.prox._elastic_net import Ridged, SquaredL2
 class Penalty(Struct):
     frees: ClassVar[Any] = False  # it may leave some column without a penalty
     is_ridge: ClassVar[Any] = False
+    positive = False  # it holds `coef ≥ 0`
 
     def operator(self, columns: Standard, alpha: Array, ndim: int) -> Operator:
         """`alpha` times the penalty, for an `x` of `ndim` axes. The intercept is free."""

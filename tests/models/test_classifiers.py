@@ -101,3 +101,28 @@ def test_a_wide_sparse_svm_in_raw_units_is_that_of_the_dense_matrix(rng):
         fit, dense = models.svm(X, y, alpha), models.svm(X.toarray(), y, alpha)
         assert fit.result.converged and dense.result.converged
         np.testing.assert_allclose(fit.result.value, dense.result.value, rtol=1e-6)
+
+
+def test_the_working_set_takes_a_softmax_with_weights_and_an_absent_class():
+    weights, solver = WEIGHTS[: len(WINE)], solvers.working_set()
+    fit = models.logistic(WINE, KINDS, 0.02, 0.7, sample_weight=weights, classes=4, solver=solver)
+    w, b = cp.Variable((WINE.shape[1], 3)), cp.Variable((1, 3))
+    z = (WINE - WINE.mean(0)) @ w + np.ones((len(WINE), 1)) @ b
+    loss = cp.log_sum_exp(z, axis=1) - cp.sum(cp.multiply(np.eye(3)[KINDS], z), axis=1)
+    penalty = 0.7 * cp.sum(cp.abs(w)) + 0.15 * cp.sum_squares(w)
+    value = cp.Problem(cp.Minimize(weights @ loss / weights.sum() + 0.02 * penalty)).solve()
+    assert fit.result.converged and fit.result.num_steps < 20
+    np.testing.assert_allclose(fit.result.value, value, rtol=1e-6)
+    np.testing.assert_allclose(fit.coef, np.pad(w.value, ((0, 0), (0, 1))), atol=1e-3)
+
+
+def test_a_large_sparse_softmax_in_float32_takes_the_working_set_and_is_optimal(rng):
+    X = scipy.sparse.random(700, 2000, 0.2, "csr", np.float32, rng=0)
+    y = np.argmax(X[:, :10] @ rng.normal(size=(10, 4)) + rng.gumbel(size=(700, 4)) / 4, axis=1)
+    fit = models.logistic(X, y, 0.01)
+    assert fit.result.converged and fit.result.num_steps < 20
+    errors = np.float64(fit.predict_proba(X)) - np.eye(4)[y]
+    slopes, coef = X.T @ errors / len(y), np.asarray(fit.coef)
+    assert np.count_nonzero(coef) > 10 and np.abs(slopes).max() <= 0.01 * (1 + 1e-3)
+    np.testing.assert_allclose(slopes[coef != 0], -0.01 * np.sign(coef[coef != 0]), rtol=1e-3)
+    np.testing.assert_allclose(errors.mean(0), 0, atol=1e-5)

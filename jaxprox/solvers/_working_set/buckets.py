@@ -14,7 +14,9 @@ from jaxprox._jax.batching import across_batch, sequential_map
 from jaxprox.base import tree
 from jaxprox.linalg.linear_maps import Dense, Matrix, dot
 from jaxprox.solvers._working_set.blocks import EntryBlocks
+from jaxprox.solvers._working_set.classes import ByClass
 from jaxprox.solvers._working_set.columns import largest, priorities
+from jaxprox.solvers._working_set.hessian import Hessian
 from jaxprox.solvers._working_set.subproblem import (
     QuadraticModel,
     accelerate,
@@ -38,10 +40,9 @@ class Bucket(NamedTuple):
 
 
 class Subproblem(NamedTuple):
-    """The model of one step, on all columns. Its Hessian is `Aᵀ·diag(curvature)·A`."""
+    """The model of one step, on all columns."""
 
-    A: Matrix
-    curvature: Array
+    hessian: Hessian
     model: QuadraticModel
     lipschitz: Array
     step_size: Array
@@ -67,10 +68,9 @@ class _Choice(NamedTuple):
 
 
 class _Columns(NamedTuple):
-    A: Matrix
+    hessian: Hessian
     indices: Any
-    curvature: Array
-    root: Array  # of its size
+    root: Array  # of the size of its curvature
     units: Any  # for each index: the factors of a column, of a move, and of their product
 
 
@@ -93,7 +93,7 @@ def bucket_sizes(A: Matrix, lasso: bool = False) -> list[Bucket]:
     count = min(_GRAM_BUCKETS, 1 + round(math.log(max(top / bottom, 1), ratio))) if top > 32 else 0
     sizes = [top, *(16 * round(s / 16) for s in np.geomspace(top or 1, bottom, count)[1:])][:count]
     buckets = [*(Bucket(size, "gram") for size in sizes[::-1]), Bucket(most, "newton")]
-    if _SMALL < n * p <= A.stored + n and p // 6 >= 2 * most:
+    if _SMALL < n * p <= A.stored + n and p // 6 >= 2 * most and not isinstance(A, ByClass):
         buckets.append(Bucket(p // 6, "products"))
     return buckets if (top if count else most) == p else [*buckets, Bucket(p, "products")]
 
@@ -104,12 +104,10 @@ def solve(subproblem: Subproblem, *, exact: bool) -> Outcome:
 
 
 def _solve(subproblem: Subproblem, exact: bool) -> Outcome:
-    (A, curvature, model), buckets = (
-        subproblem[:3],
-        bucket_sizes(subproblem.A, subproblem.model.penalty.is_l1),
-    )
+    hessian, A, model = subproblem.hessian, subproblem.hessian.A, subproblem.model
+    buckets = bucket_sizes(A, model.penalty.is_l1)
     choice, p = _choose(buckets, subproblem), len(model.x)
-    metrics, root = start(subproblem.lipschitz, choice.goal), jnp.sqrt(jnp.abs(curvature))
+    metrics, root = start(subproblem.lipschitz, choice.goal), jnp.sqrt(jnp.abs(hessian.curvature))
     parts = [bucket for bucket in buckets if bucket != (p, "products")]
 
     def on_part() -> tuple[Any, ...]:
@@ -123,15 +121,13 @@ def _solve(subproblem: Subproblem, exact: bool) -> Outcome:
             chosen = model.take(indices)
         # The goal gives a unit that keeps a move in the range of float32.
         unit, move = jnp.sqrt(chosen.metric), jnp.sqrt(jnp.where(choice.goal > 0, choice.goal, 1))
-        columns = _Columns(
-            A, indices, curvature, root, jnp.stack([1 / unit, unit / move, unit * move])
-        )
+        columns = _Columns(hessian, indices, root, jnp.stack([1 / unit, unit / move, unit * move]))
         branches = [functools.partial(_solve_on, bucket, exact) for bucket in parts]
         z, *rest = control.switch(choice.bucket, branches, columns, chosen, metrics)
         return _spread(z, indices, p), *rest
 
     def on_all() -> tuple[Any, ...]:
-        columns = _Columns(A, None, curvature, root, None)
+        columns = _Columns(hessian, None, root, None)
         return _solve_on(buckets[-1], exact, columns, model, metrics)
 
     found = (
@@ -186,19 +182,18 @@ def _solve_on(
     metrics: Array,
 ) -> tuple[Any, ...]:
     """On the first entries of `model`: all of `z`, `Az`, the metrics, and the largest metric."""
-    (size, method), (A, indices, curvature, root, units) = bucket, columns
-    (n, p), capacity, metric = A.shape, len(model.x), model.metric
-    kept = A.gram
+    (size, method), (hessian, indices, root, units), A = bucket, columns, columns.hessian.A
+    (n, p), capacity, metric, kept = A.shape, len(model.x), model.metric, A.gram
     at_hand = method == "products" or kept is not None or (isinstance(A, Dense) and not A.is_small)
     whole = size == p and at_hand
-    part: Any = A if whole else Dense(A.columns(indices[:size]))
+    part = hessian if whole else hessian.on(indices[:size])
     point = jnp.stack([model.x[:size], model.grad[:size]])
     if method == "products":
         if not exact:
-            model = model.rescaled(part.column_norms(jnp.abs(curvature)) ** 2 / metric[:size])
-        product = lambda v: part.adjoint(curvature * part(v), v)
+            squares = part.A.column_norms(jnp.abs(hessian.curvature)) ** 2
+            model = model.rescaled(squares / metric[:size])
         point, metrics = accelerate(
-            model, product, tree.eps(metric), point, metrics, 0, _MOST_PRODUCTS
+            model, part.product, tree.eps(metric), point, metrics, 0, _MOST_PRODUCTS
         )
     else:
         # The gradient is exact, so a Gram matrix in float32 only shapes the step.
@@ -208,13 +203,11 @@ def _solve_on(
             block = kept if whole else take(take(kept, axis=0), axis=1)
             gram = (block * units[0, :size, None] * units[0, None, :size]).astype(dtype)
         else:
-            # On CPU, a product of rows with rows is twice as fast as one of columns with columns.
-            rows = (part.array.T * root[None] * units[0, :size, None]).astype(dtype)
-            gram = _gram(rows, None if model.convex else jnp.sign(curvature), whole)
+            gram = part.gram(root, units[0, :size], dtype, convex=model.convex, whole=whole)
         model = model if exact else model.rescaled(jnp.diagonal(gram))
         if method == "newton":
-            hessian = gram / (units[0, :size, None] * units[0, None, :size])
-            point, metrics = solve_by_newton(model.first(size), hessian, point, metrics)
+            matrix = gram / (units[0, :size, None] * units[0, None, :size])
+            point, metrics = solve_by_newton(model.first(size), matrix, point, metrics)
         else:
             product = lambda v: (
                 units[2, :size] * dot(gram, (units[1, :size] * v).astype(gram.dtype))
@@ -224,7 +217,7 @@ def _solve_on(
     z, image = jnp.pad(point[0], (0, capacity - size)), None
     if not A.is_small:
         few = whole or (kept is None and 6 * n * size <= A.stored)
-        image = part(point[0]) if few else A(_spread(z, indices, p))
+        image = part.A(point[0]) if few else A(_spread(z, indices, p))
     # Only a penalty that is not convex depends on the steps that were really taken.
     peak = None if exact or model.penalty.convex else jnp.max(model.metric[:size])
     return z, image, metrics, peak
@@ -232,17 +225,6 @@ def _solve_on(
 
 def _spread(z: Array, indices: Array, length: int) -> Array:
     return jnp.zeros(length, z.dtype).at[indices].set(z, mode="drop", wrap_negative_indices=False)
-
-
-def _gram(rows: Array, signs: Array | None, whole: bool) -> Array:
-    if signs is not None:
-        return dot(rows * signs.astype(rows.dtype)[None], rows.T)
-    if not whole or len(rows) < 512:
-        return dot(rows, rows.T)
-    # Symmetry saves a quarter, unless the rows are gathered: XLA then copies them again.
-    a, b = jnp.split(rows, [len(rows) // 32 * 16])
-    corner = dot(a, b.T)
-    return jnp.block([[dot(a, a.T), corner], [corner.T, dot(b, b.T)]])
 
 
 def _free_steps(A: Matrix, size: int) -> int:

@@ -1,20 +1,14 @@
 """Which columns make the working set."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._jax import control
-from jaxprox._jax.batching import across_batch
 from jaxprox.base import tree
 from jaxprox.base.loop import iterate
 from jaxprox.linalg import reductions
-from jaxprox.linalg.linear_maps import Dense, Matrix, dot
 from jaxprox.solvers._working_set.subproblem import QuadraticModel
-
-_FEW = 16  # to gather one column in so many costs about one pass over a dense matrix
 
 
 def priorities(model: QuadraticModel, excess: Array, held: Array, typical: Array) -> Array:
@@ -48,32 +42,11 @@ def largest(priority: Array, need: Array, size: Array, capacity: int) -> Array:
 
     start = jnp.float32(0), jnp.float32(4), jnp.int32(0)
     (_, threshold, _), _ = iterate(halve, start, lambda carry: carry[2] < enough, 23)
-    return _positions((priority > threshold) | (size == len(priority)), capacity)
+    return positions((priority > threshold) | (size == len(priority)), capacity)
 
 
-def hessian_among(
-    A: Matrix, curvature: Array, chosen: Array, hard: Array
-) -> Callable[[Array], Array]:
-    """The product with `Aᵀ·diag(curvature)·A`, where only the `chosen` entries matter."""
-    on_all = lambda v: A.adjoint(curvature * A(v), v)
-    if (gram := A.gram) is not None:
-        # Its rounding hides the flattest directions, which only a `hard` problem has.
-        hard = across_batch(jnp.any, hard)
-        return lambda v: control.cond(hard, on_all, lambda v: dot(gram, v), v)
-    (n, p), size = A.shape, A.shape[1] // _FEW
-    if A.is_small or A.stored < n * p - n or size < _FEW:
-        return on_all
-    indices, few = _positions(chosen, size), across_batch(jnp.all, jnp.sum(chosen) <= size)
-    part = Dense(A.columns(indices))
-
-    def on_few(v: Array) -> Array:
-        u = v.at[indices].get(mode="fill", fill_value=0)
-        return jnp.zeros_like(v).at[indices].set(part.adjoint(curvature * part(u), u), mode="drop")
-
-    return lambda v: control.cond(few, on_few, on_all, v)
-
-
-def _positions(chosen: Array, capacity: int) -> Array:
+def positions(chosen: Array, capacity: int) -> Array:
+    """The ascending indices of what is `chosen`, then fillers."""
     count = len(chosen)
     slots = jnp.where(chosen, jnp.cumsum(chosen, dtype=jnp.int32) - 1, capacity)
     indices = jnp.full(capacity, count, jnp.int32)

@@ -9,7 +9,7 @@ from jaxprox.base.tree import Tree
 from jaxprox.core.operator import Operator, is_whole
 from jaxprox.core.problem import Problem
 from jaxprox.linalg.linear_maps import Matrix
-from jaxprox.losses._classification import Logistic
+from jaxprox.losses._classification import Logistic, Softmax
 from jaxprox.losses._regression import Huber, LeastSquares, Poisson
 from jaxprox.projections._box import Box
 from jaxprox.prox._elastic_net import SquaredL2
@@ -17,19 +17,20 @@ from jaxprox.prox._group_lasso import GroupLasso
 from jaxprox.prox._l1 import L1
 from jaxprox.prox._nonconvex import MCP, SCAD
 
-CONVEX_LOSSES = LeastSquares, Logistic, Poisson, Huber
+CONVEX_LOSSES = LeastSquares, Logistic, Softmax, Poisson, Huber
 
 
 def obstacle(problem: Problem, x: Tree) -> tuple[str, str] | None:
     """What the solver cannot take and why, or `None`."""
     loss, g = problem.fun, problem.prox
-    if not isinstance(loss, CONVEX_LOSSES):
-        return "this `fun`", "it needs losses.least_squares, logistic, poisson or huber"
+    if not isinstance(loss, CONVEX_LOSSES) or getattr(loss, "centred", None) is not None:
+        return "this `fun`", "it needs losses.least_squares, logistic, softmax, poisson or huber"
     if not isinstance(loss.A, Matrix):
         return "a function as `A`", "it needs the columns of a dense or sparse matrix"
-    if getattr(x, "ndim", None) != 1 or 0 in loss.A.shape or tree.is_complex((x, loss)):
+    axes = 2 if isinstance(loss, Softmax) else 1
+    if getattr(x, "ndim", None) != axes or 0 in loss.A.shape or tree.is_complex((x, loss)):
         return "this x", "it needs a real vector, and real data that is not empty"
-    grouped = isinstance(g, GroupLasso) and g.labels is not None
+    grouped = isinstance(g, GroupLasso) and g.labels is not None and axes == 1
     if not grouped and not (g._separable and g._has_value and is_whole(g, x) and _has_slopes(g, x)):
         return g._name, "it needs a separable operator, or group_lasso with `groups`"
     return None
@@ -41,7 +42,10 @@ def suits(problem: Problem, x: Tree) -> bool:
     parts = _parts(problem.prox)
     tame = all(g._convex or isinstance(g, MCP | SCAD) for g in parts)
     sparse = any(isinstance(g, L1 | GroupLasso | MCP | SCAD | Box) for g in parts)
-    return tame and sparse and obstacle(problem, x) is None and len(x) >= 16
+    if not (tame and sparse and obstacle(problem, x) is None):
+        return False
+    # On a small softmax, L-BFGS is as quick and compiles sooner.
+    return len(x) >= 16 and (x.ndim == 1 or not problem.fun.A.is_small)
 
 
 def _has_slopes(g: Operator, x: Tree) -> bool:

@@ -17,11 +17,13 @@ from jaxprox.core.problem import Problem
 from jaxprox.core.result import Status
 from jaxprox.core.solver import Scales, Solver, status_if
 from jaxprox.linalg import reductions
-from jaxprox.linalg.linear_maps import dot
+from jaxprox.linalg.linear_maps import dot, image_like
+from jaxprox.losses._classification import Softmax
 from jaxprox.losses._regression import Huber, LeastSquares
 from jaxprox.solvers._working_set import buckets
 from jaxprox.solvers._working_set.blocks import as_blocks
-from jaxprox.solvers._working_set.columns import hessian_among
+from jaxprox.solvers._working_set.classes import on_vectors
+from jaxprox.solvers._working_set.hessian import Hessian, others
 from jaxprox.solvers._working_set.progress import Record, first_record, judge, unpack
 from jaxprox.solvers._working_set.scope import CONVEX_LOSSES, obstacle
 from jaxprox.solvers._working_set.subproblem import QuadraticModel
@@ -54,20 +56,21 @@ class WorkingSet(Solver):
         return self._init_after(problem, x0, None)
 
     def _init_after(self, problem: Problem, x0: Array, last: Any) -> WorkingSetState:
+        problem = on_vectors(problem, x0)
         loss, one = problem.fun, jnp.ones((), x0.dtype)
         # The shortest step meets every constraint, infinite weights too, and changes nothing else.
-        x = problem._prox(x0, one * jnp.finfo(x0.dtype).tiny)
+        x = problem._prox(x0.ravel(), one * jnp.finfo(x0.dtype).tiny)
         if last is None or loss.A.is_small:
             image, grad = _products(loss, x)
         else:
-            known = across_batch(jnp.all, jnp.all(last.x == x) & (last.step_size > 0))
+            known = across_batch(jnp.all, jnp.all(last.x.ravel() == x) & (last.step_size > 0))
             image, grad = control.cond(
                 known, lambda: (last.image, last.grad), lambda: _products(loss, x)
             )
         record = first_record(*_values(problem, x, image), loss._quadratic)
         slopes, curvatures, record = _rows(loss, image, record)
         status = status_if((~jnp.isfinite(record.value), Status.NON_FINITE))
-        norms = _norms(problem, x)
+        norms, x = _norms(problem, x), x.reshape(x0.shape)
         state = WorkingSetState(
             x, image, slopes, curvatures, grad, norms, record.pack(), one, jnp.inf * one, status
         )
@@ -82,6 +85,11 @@ class WorkingSet(Solver):
                 'solvers.working_set cannot take diff="unroll": its steps hold loops of their own. '
                 'Use diff="implicit", or solvers.fista().'
             )
+        x = state.x
+        state = self._step(on_vectors(problem, x), state._replace(x=x.ravel()))
+        return state._replace(x=state.x.reshape(x.shape))
+
+    def _step(self, problem: Problem, state: WorkingSetState) -> WorkingSetState:
         loss, old = problem.fun, unpack(state.record)
         curvatures, mean = state.curvatures, old.curvature
         if not loss._quadratic:
@@ -95,13 +103,14 @@ class WorkingSet(Solver):
         model = QuadraticModel(state.x, state.grad, blocks, np.True_, metric, convex)
         # An exact model is worth solving well at once; another, only as well as it fits.
         accuracy = jnp.clip(state.residual, 3e-3, 0.01 if loss._quadratic else 0.05)
+        hessian = Hessian(loss.A, curvatures, _rivalry(loss, state.image))
         found = buckets.solve(
             buckets.Subproblem(
-                loss.A, curvatures, model, old.lipschitz, state.step_size, accuracy, old.hard > 0
+                hessian, model, old.lipschitz, state.step_size, accuracy, old.hard > 0
             ),
             exact=isinstance(loss, LeastSquares),
         )
-        x, image, new, gain = _search(problem, state, old, found, curvatures)
+        x, image, new, gain = _search(problem, state, old, found, hessian)
         slopes, curvatures, new = _rows(loss, image, new)
         grad, step_size = loss.A.adjoint(slopes, x), found.step_size / 2
         vectors = x, x - state.x, grad, blocks.excess(x, grad, step_size), state.norms
@@ -112,14 +121,11 @@ class WorkingSet(Solver):
 
     def _expansion(self, problem: Problem, state: WorkingSetState) -> tuple[Expansion, Scales]:
         # Probing `f` would take several passes over the data, which is most of a short solve.
-        x, norms, record, blocks = (
-            state.x,
-            state.norms,
-            unpack(state.record),
-            as_blocks(problem.prox, state.x),
-        )
+        problem, x, norms = on_vectors(problem, state.x), state.x.ravel(), state.norms
+        loss, record, blocks = problem.fun, unpack(state.record), as_blocks(problem.prox, x)
         free = (blocks.pool(jnp.abs(x)) > 0) | (blocks.excess(x, state.grad, state.step_size) >= 0)
-        product = hessian_among(problem.fun.A, state.curvatures, free, record.hard > 0)
+        hessian = Hessian(loss.A, state.curvatures, _rivalry(loss, state.image))
+        product = hessian.among(free, record.hard > 0)
         f = Expansion(x, record.value - record.penalty, state.grad, lambda _, v: product(v), True)
         coupling = norms * record.curvature * reductions.norms(norms * x)[0]
         noise = tree.eps(x) * norms * record.sample_terms
@@ -140,7 +146,7 @@ def _products(loss: Any, x: Array) -> tuple[Array, Array]:
     if loss.A.is_small:
         image = loss.A(x)
     else:
-        zeros = jnp.zeros(loss.A.shape[0], jnp.result_type(loss.A.dtype, x))
+        zeros = image_like(loss.A, x)
         moved = across_batch(jnp.any, jnp.any(x != 0))
         image = control.cond(moved, lambda: loss.A(x), lambda: zeros)
     return image, loss.A.adjoint(loss._slope(image), x)
@@ -171,17 +177,27 @@ def _values(problem: Problem, x: Array, image: Array) -> tuple[Array, Array]:
 def _rows(loss: Any, image: Array, record: Record) -> tuple[Array, Array, Record]:
     """`ℓ′` and `ℓ″` for each row, and `record` with what they say."""
     slopes, curvatures = jax.jvp(loss._slope, (image,), (jnp.ones_like(image),))
+    if (u := _rivalry(loss, image)) is not None:
+        curvatures = u * others(u)
     # A recognised function may be infinitely curved in a row.
     curvatures = jnp.where(jnp.isfinite(curvatures), curvatures, 0).astype(record.value.dtype)
     terms = jnp.abs(curvatures), slopes**2, jnp.abs(slopes * image)
-    total, squares, spread = reductions.sums(*(v.astype(curvatures.dtype) for v in terms))
+    total, squares, spread = reductions.sums(*(v.ravel().astype(curvatures.dtype) for v in terms))
     record = record._replace(
-        curvature=total / len(image),
-        steepest=jnp.maximum(record.steepest, total / len(image)),
-        sample_terms=0.3 * jnp.sqrt(squares / len(image)),
+        curvature=total / image.size,
+        steepest=jnp.maximum(record.steepest, total / image.size),
+        sample_terms=0.3 * jnp.sqrt(squares / image.size),
         rounding=32 * tree.eps(total) * (jnp.abs(record.value) + spread),
     )
     return slopes, curvatures, record
+
+
+def _rivalry(loss: Any, image: Array) -> Array | None:
+    """The `u` of a softmax's `Hessian`."""
+    if not isinstance(loss, Softmax):
+        return None
+    weights = jnp.sqrt(loss._weighted(jnp.ones_like(image)))
+    return weights * loss._probabilities(image)
 
 
 def _damped(loss: Any, state: WorkingSetState, damping: Array) -> Array:
@@ -196,12 +212,13 @@ def _damped(loss: Any, state: WorkingSetState, damping: Array) -> Array:
 
 
 def _search(
-    problem: Problem, state: WorkingSetState, old: Record, found: buckets.Outcome, curvatures: Array
+    problem: Problem, state: WorkingSetState, old: Record, found: buckets.Outcome, hessian: Hessian
 ) -> tuple[Array, Array, Record, Array]:
     """`x`, `Ax` and the record part of the way to `found`, and the gain that the model promises."""
     quadratic, one = problem.fun._quadratic, jnp.ones_like(old.value)
     change = (found.image - state.image).astype(one.dtype)
-    gain = jnp.zeros_like(one) if quadratic else dot(jnp.abs(curvatures) * change, change) / 2
+    pull = hessian._replace(curvature=jnp.abs(hessian.curvature)).of_rows(change)
+    gain = jnp.zeros_like(one) if quadratic else dot(pull.ravel(), change.ravel()) / 2
 
     def at(fraction: Array) -> tuple[Array, Array]:
         between = lambda a, b: jnp.where(fraction == 0, a, b + (1 - fraction) * (a - b))
@@ -234,7 +251,8 @@ def working_set() -> Solver:
 
     `fun` is `losses.least_squares`, `logistic`, `poisson` or `huber` on a dense or sparse matrix,
     and `x` is a real vector. `prox` is separable, such as `l1`, `elastic_net`, `mcp`, `scad` or a
-    box, or it is `group_lasso` with `groups`. Derivatives are implicit only.
+    box, or it is `group_lasso` with `groups`. With a separable one, `fun` may also be
+    `losses.softmax`. Derivatives are implicit only.
 
     Examples:
         >>> f = losses.least_squares([[1.0, 1.0], [0.0, 1.0]], [3.0, -1.0])
