@@ -8,10 +8,13 @@ PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 demo: $(VENV)/.examples
 	$(BIN)/python examples/demo.py
 
-# Whole scripts and several processes, which `make test` leaves to the next two targets.
-SCRIPTS := tests/test_examples.py
-SLOW := tests/test_manual.py tests/scaling
-TESTS ?= $(addprefix --ignore=,$(SCRIPTS) $(SLOW))
+# What `make test` leaves to the next two targets: whole scripts, further processes, and the tests
+# that compile a program for each of a long list of cases.
+ROUNDING := tests/test_examples.py tests/stopping/test_units.py tests/stopping/test_constraints.py
+SLOW := tests/test_manual.py tests/scaling tests/test_modes.py tests/prox/test_catalogue.py \
+	tests/jax_internals/test_program_cache.py tests/driver/test_first_call.py \
+	tests/solvers/test_family.py
+TESTS ?= $(addprefix --ignore=,$(ROUNDING) $(SLOW))
 
 test: $(VENV)/.test
 	$(PYTEST) $(TESTS)
@@ -19,9 +22,9 @@ test: $(VENV)/.test
 test-slow: $(VENV)/.test
 	$(PYTEST) $(SLOW)
 
-# The others turn most of XLA's optimisations off. The verdict depends on rounding, so it runs again.
+# The others turn most of XLA's optimisations off. The verdict depends on rounding, so it needs them.
 test-optimised: $(VENV)/.test
-	JAX_DISABLE_MOST_OPTIMIZATIONS=0 $(PYTEST) $(SCRIPTS) tests/stopping
+	JAX_DISABLE_MOST_OPTIMIZATIONS=0 $(PYTEST) tests/test_examples.py tests/stopping
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -20,7 +20,7 @@ from jaxprox.linalg.linear_maps import Matrix
 _NOT_DIFFERENTIABLE = (TypeError, ValueError, NotImplementedError)
 
 
-class Rows(NamedTuple):
+class Outer(NamedTuple):
     """Where `f(x) = ℓ(Ax)`: the matrix, the gradient of `ℓ`, and the product with its Hessian."""
 
     A: Matrix
@@ -36,7 +36,7 @@ class Expansion(NamedTuple):
     grad: Array
     pull: Callable[[Array, Array], Array]
     exact: bool  # `Hv` comes from autodiff, and not from a difference of gradients
-    rows: Rows | None = None
+    outer: Outer | None = None
 
     def product(self, v: Array) -> Array:
         """`Hv`"""
@@ -116,8 +116,8 @@ def _through_matrix(loss: LinearLoss, point: Array) -> Expansion:
         weights = jnp.asarray(c, value.dtype), loss.A(unravel(v))
         return back(pullback(control.widened(weights, value))[0])
 
-    rows = Rows(loss.A, slope, lambda u: jax.jvp(loss._slope, (image,), (u,))[1])
-    return Expansion(x, value.astype(x.dtype), back(slope), pull, True, rows)
+    outer = Outer(loss.A, slope, lambda u: jax.jvp(loss._slope, (image,), (u,))[1])
+    return Expansion(x, value.astype(x.dtype), back(slope), pull, True, outer)
 
 
 def _by_differences(both: Any, x: Array, eps: float) -> Expansion:

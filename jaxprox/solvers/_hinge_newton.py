@@ -32,7 +32,7 @@ class HingeState(NamedTuple):
     slack: Array  # updated by differences, so that σ does not multiply the rounding of `Ax`
     anchor: Array
     sigma: Array
-    shares: Array  # of σ, for each row
+    row_factors: Array  # on σ
     gap: Array  # the infeasibility at the last update of `anchor`
     step_size: Array
     residual: Array
@@ -40,7 +40,7 @@ class HingeState(NamedTuple):
 
     @property
     def pressure(self) -> Array:
-        return self.anchor + self.sigma * self.shares * self.slack
+        return self.anchor + self.sigma * self.row_factors * self.slack
 
 
 class HingeNewton(Solver):
@@ -52,7 +52,7 @@ class HingeNewton(Solver):
     def step(self, problem: Problem, state: HingeState) -> HingeState:
         A, y, w, ridge = _parts(problem)
         x, sigma, pressure = state.x, state.sigma, state.pressure
-        sigmas = sigma * state.shares
+        sigmas = sigma * state.row_factors
         dual = jnp.clip(pressure, 0, 1)
         grad = ridge * x - A.adjoint(w * y * dual, x)
         curvatures, least = sigmas * w * (_piece(pressure) == 1), sigma * jnp.mean(w)
@@ -104,8 +104,8 @@ class HingeNewton(Solver):
         A, y, w, ridge = _parts(problem)
         slack, one = 1 - y * A(x0), jnp.ones((), x0.dtype)
         sigma, status = _first_sigma(ridge), start_status(slack, w, ridge)
-        shares = _shares(A, ridge) if self.block is None and _is_wide(A) else one
-        return HingeState(x0, slack, 0 * slack, sigma, shares, jnp.inf * one, one, one, status)
+        row_factors = _row_factors(A, ridge) if self.block is None and _is_wide(A) else one
+        return HingeState(x0, slack, 0 * slack, sigma, row_factors, jnp.inf * one, one, one, status)
 
     def _check(self, problem: Problem, x: Array) -> None:
         """The SVM states the problem, so it is always of the right form."""
@@ -138,8 +138,8 @@ def _is_wide(A: Any) -> bool:
     return A.shape[0] < A.shape[1]
 
 
-def _shares(A: Any, ridge: Array) -> Array:
-    """Of σ, so that each row adds about as much to the Hessian. That halves the products."""
+def _row_factors(A: Any, ridge: Array) -> Array:
+    """On σ, so that each row adds about as much to the Hessian. That halves the products."""
     squares = row_norms(A, jnp.where(ridge > 0, lax.rsqrt(ridge), 0)) ** 2
     typical = jnp.exp(jnp.mean(jnp.log(squares), where=squares > 0))
     return jnp.nan_to_num(typical / (squares + typical / 10), nan=1)

@@ -10,7 +10,7 @@ from jax import Array
 from jaxprox._jax.batching import sequential_map
 from jaxprox.base import tree
 from jaxprox.base.loop import iterate
-from jaxprox.core.expansion import Expansion, Rows
+from jaxprox.core.expansion import Expansion, Outer
 from jaxprox.core.solver import Scales
 from jaxprox.linalg import equilibration, reductions
 from jaxprox.linalg.linear_maps import Matrix
@@ -25,7 +25,7 @@ def measure(f: Expansion, eps: float) -> Scales:
     """From one batch of products with the Hessian, and for many unknowns a few more."""
     if len(f.x) <= FEW:
         return with_hessian(f, eps)[0]
-    return _estimate(f, eps) if f.rows is None else _from_rows(f, f.rows)
+    return _estimate(f, eps) if f.outer is None else _from_columns(f, f.outer)
 
 
 def with_hessian(f: Expansion, eps: float) -> tuple[Scales, Array]:
@@ -35,19 +35,19 @@ def with_hessian(f: Expansion, eps: float) -> tuple[Scales, Array]:
     (noise, hidden), hessian = _rounding(f, rows, eps), rows[len(c) :]
     parts = jnp.abs(jnp.where(eye > 0, hessian, 0)), jnp.abs(hessian * f.x[None])
     diagonal, terms = reductions.sums(*(part.T for part in parts))
-    if f.rows is not None:
+    if f.outer is not None:
         # On symmetric data the rows' terms cancel with no rounding, so that no probe shows them.
-        own = _column_norms(f.rows.A, f.rows.slope**2).astype(f.x.dtype)
+        own = _column_norms(f.outer.A, f.outer.slope**2).astype(f.x.dtype)
         terms = jnp.maximum(terms, jnp.where(own < jnp.inf, own, 0))
     return Scales(diagonal, jnp.maximum(hidden, terms), noise), hessian
 
 
-def _from_rows(f: Expansion, rows: Rows) -> Scales:
-    """The columns give the diagonal, in a fifth of the passes over the data that probes take."""
-    A, slope, like = rows.A, rows.slope, f.x.reshape(-1, *rows.slope.shape[1:])
+def _from_columns(f: Expansion, outer: Outer) -> Scales:
+    """The columns give the diagonal, in far fewer passes over the data than probes take."""
+    A, slope, like = outer.A, outer.slope, f.x.reshape(-1, *outer.slope.shape[1:])
     # The ratio is exact if `ℓ` acts entry by entry, and of the right size for a softmax.
     probe = equilibration.signs(slope, 1)[0] * (0.5 + tree.scatter_like(slope, 1))
-    norms = _column_norms(A, jnp.abs(rows.product(probe) / probe)).astype(f.x.dtype)
+    norms = _column_norms(A, jnp.abs(outer.product(probe) / probe)).astype(f.x.dtype)
     again = jax.vmap(lambda c: A.adjoint(c * slope, like).ravel() / c.astype(f.x.dtype))
     noise = _spread(f.grad, *again(np.array(_C[:2], slope.dtype)))
     # Even orthogonal columns share the rounding of `Ax`.

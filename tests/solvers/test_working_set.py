@@ -24,6 +24,7 @@ from jaxprox.diagnostics._duality_gap import duality_gap
 from jaxprox.linalg.convert import as_linear
 from jaxprox.linalg.design import Design
 from jaxprox.solvers._working_set import buckets, columns, suits
+from jaxprox.solvers._working_set.hessian import Hessian
 
 N, P = 40, 150
 KINDS = ["plain", "scaled", "repeated", "collinear", "offset", "huge", "tiny"]
@@ -254,7 +255,7 @@ def test_a_nearly_full_working_set_leaves_out_no_column_that_it_needs(need):
 
 def test_products_among_a_few_columns_of_a_large_matrix(rng):
     X, curvature = rng.normal(size=(300, 1000)), rng.random(300)
-    product = jax.jit(lambda A, chosen, v: columns.hessian_among(A, curvature, chosen)(v))
+    product = jax.jit(lambda A, chosen, v: Hessian(A, curvature).among(chosen, False)(v))
     for share in 0.02, 0.5:  # few enough to gather, and too many
         chosen = rng.random(1000) < share
         v = chosen * rng.normal(size=1000)
