@@ -105,7 +105,7 @@ def has_second_derivative(problem: Problem, x: Tree) -> bool:
     return found[0]
 
 
-def _through_matrix(loss: LinearLoss, point: Array) -> Expansion:
+def _through_matrix(loss: Any, point: Array) -> Expansion:
     """With the matrix's own products, as the transposes that autodiff makes can be far slower."""
     x, unravel = tree.ravel_real(point)
     image = loss.A(point)

@@ -43,7 +43,7 @@ class Certificate(NamedTuple):
     unbounded: Any = False  # the objective falls without end along a ray that the constraints allow
     state: Any = None  # the solver's state at a better point, if the figures are of that one
     grad: Array | None = None  # ∇f(x)
-    alone: Array | None = None  # `settled`, where no entry takes its size from the Hessian
+    alone: Any = None  # `settled`, where no entry takes its size from the Hessian
 
 
 class Multipliers(NamedTuple):
