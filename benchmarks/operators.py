@@ -60,9 +60,11 @@ def simplex():
         rows, peer_rows = jax.vmap(apply, (None, 0)), jax.vmap(peer, (0, None))
         compare(name, "4,096 × 128", g, normal(4096, 128), "optax", peer_rows, 1.0, rows, rounds=3)
         for total in (1e3, 1e5):  # these keep about 0.1% and 10% of the entries
-            x = jnp.asarray(rng.laplace(size=MILLION), jnp.float32)
-            wide, size = getattr(projections, name)(total), f"10⁶ Laplace, float32, total {total:g}"
-            compare(name, size, wide, x, "optax", peer, jnp.float32(total))
+            with jax.enable_x64(False):  # optax would widen its answer
+                x, wide = jnp.asarray(rng.laplace(size=MILLION)), getattr(projections, name)(total)
+                compare(
+                    name, f"10⁶ Laplace, float32, total {total:,.0f}", wide, x, "optax", peer, total
+                )
     # Every scale holds equally many entries, which makes the search take the most passes.
     graded = jnp.asarray(-(10 ** rng.uniform(-15, 0, MILLION)))
     peer = optax_sets.projection_simplex
