@@ -46,7 +46,8 @@ def _from_columns(f: Expansion, outer: Outer) -> Scales:
     """The columns give the diagonal, in far fewer passes over the data than probes take."""
     A, slope, like = outer.A, outer.slope, f.x.reshape(-1, *outer.slope.shape[1:])
     # The ratio is exact if `ℓ` acts entry by entry, and of the right size for a softmax.
-    probe = equilibration.signs(slope, 1)[0] * (0.5 + tree.scatter_like(slope, 1))
+    centred = 2 * tree.scatter_like(slope, np.uint32(1)) - 1  # no constant, as rows may be sharded
+    probe = jnp.ones_like(slope) if slope.ndim == 1 else jnp.sign(centred) / 2 + centred
     norms = _column_norms(A, jnp.abs(outer.product(probe) / probe)).astype(f.x.dtype)
     again = jax.vmap(lambda c: A.adjoint(c * slope, like).ravel() / c.astype(f.x.dtype))
     noise = _spread(f.grad, *again(np.array(_C[:2], slope.dtype)))
