@@ -13,6 +13,9 @@ from sklearn.datasets import load_sample_image
 import jaxprox
 from jaxprox import losses, prox
 
+# Some patches have two codes that are equally good to seven digits. In float32 those are STALLED.
+jax.config.update("jax_enable_x64", True)
+
 image = load_sample_image("flower.jpg")[90:346:2, 190:446:2].mean(axis=2) / 255
 patches = image.reshape(16, 8, 16, 8).swapaxes(1, 2).reshape(256, 64)
 means = patches.mean(axis=1, keepdims=True)
