@@ -44,7 +44,7 @@ def suits(problem: Problem, x: Tree) -> bool:
     sparse = any(isinstance(g, L1 | GroupLasso | MCP | SCAD | Box) for g in parts)
     if not (tame and sparse and obstacle(problem, x) is None):
         return False
-    # On a small softmax, L-BFGS is as quick and compiles sooner.
+    # On small data the first call counts most, and for a softmax L-BFGS compiles sooner.
     return len(x) >= 16 and (x.ndim == 1 or not problem.fun.A.is_small)
 
 
