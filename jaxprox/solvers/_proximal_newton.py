@@ -132,15 +132,19 @@ def _search(problem: Problem, state: NewtonState, model: NewtonModel) -> _Trial:
         damping = old.following
         p = propose(problem, state.x, model, damping, rtol)
         (value, grad), d = evaluate(p.z), p.z - x
-        slope, secant, moved, size = reductions.sums(
-            model.grad * d, (grad - model.grad) * d, model.metric * d * d, model.metric * x * x
+        slope, secant, moved, size, stranded = reductions.sums(
+            model.grad * d,
+            (grad - model.grad) * d,
+            model.metric * d * d,
+            model.metric * x * x,
+            _strands(model, d, grad, damping).astype(x.dtype),
         )
         excess, fall = excess_of(
             model.value, value, slope, secant, p.linear, moved, size, state.pace.total, eps
         )
         promise = -(p.linear + p.curvature / 2)
         ratio = -(p.linear + excess) / promise
-        accepted = (ratio > 1e-4) & (promise > 0) & jnp.isfinite(secant) & (p.short == 0)
+        accepted = (ratio > 1e-4) & (promise > 0) & jnp.isfinite(secant) & (p.short + stranded == 0)
         accepted |= (moved == 0) & (fall >= 0)  # a step whose square underflows may cross a jump
         # Nielsen's rule (1999), but quicker to let go where the model is all but exact.
         less = jnp.where(
@@ -161,6 +165,17 @@ def _search(problem: Problem, state: NewtonState, model: NewtonModel) -> _Trial:
     return iterate(
         attempt, start, lambda t: ~t.accepted & sound & (t.following < 1 / eps**2), _TRIALS
     )[0]
+
+
+def _strands(model: NewtonModel, d: Array, grad: Array, damping: Array) -> Array:
+    """The entries that leap onto a plateau, where no slope would lead them back.
+
+    The damped model leaves each a slope of `μD|d|`. The gain in the others can hide that it is gone,
+    as when the rate of an exponential grows a hundredfold.
+    """
+    foreseen = jnp.minimum(jnp.abs(model.grad), damping * model.metric * jnp.abs(d))
+    leaps = (jnp.abs(d) > jnp.abs(model.x)) & (model.x != 0)
+    return leaps & (jnp.abs(grad) < tree.eps(d) ** 0.5 * foreseen)
 
 
 def _after(

@@ -203,3 +203,17 @@ def test_a_tail_that_ends_at_a_bound_is_no_divergence(solver):
     f = lambda x: 1 + jnp.sum(jnp.exp(-x))
     result = minimize(f, np.zeros(2), prox=projections.box(0.0, 45.0), solver=solver)
     assert result.converged and (result.x == 45).all()
+
+
+@each_solver(NEWTON, MARQUARDT)
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_rate_does_not_leap_to_where_its_slope_underflows(solver, dtype):
+    # From a height far too low, Gauss-Newton makes up for it with a rate of about 100.
+    t = np.array([1, 2, 3, 5, 7, 10], dtype)
+    y = 200 * (1 - np.exp(-t / 2))
+    loss = losses.residuals(lambda p: p[0] * (1 - jnp.exp(-p[1] * t)) - y)
+    result = jax.jit(jax.vmap(lambda start: minimize(loss, start, solver=solver)))(
+        np.array([[1, 1], [2, 0.5], [0.5, 2], [5, 1], [0.1, 1]], dtype)
+    )
+    assert result.converged.all()
+    assert_allclose(result.x, np.tile([200, 0.5], (5, 1)), rtol=1e-4)
