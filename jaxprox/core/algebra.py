@@ -11,8 +11,8 @@ from jax import Array
 from jaxprox.base import inputs, tree
 from jaxprox.base.struct import static
 from jaxprox.base.tree import Tree
+from jaxprox.core.dual_ascent import prox_by_splitting
 from jaxprox.core.operator import ALGEBRA, Operator, Term, Wrapper, as_operator, is_whole, weighted
-from jaxprox.core.splitting import prox_by_splitting
 from jaxprox.core.written import count_terms, merged_positions, positions_of
 
 

@@ -180,7 +180,7 @@ def _partial_jvp(
 def _nan_unless(ok: Any, tangent: Array, inputs: list[Array]) -> Array:
     """`tangent`, or NaN in both modes if not `ok`.
 
-    The NaN is tied to every input, as a prox may mask its own share to a clean 0. A zero cotangent
+    The NaN is tied to every input, as a prox may mask its own part to a clean 0. A zero cotangent
     stays zero, so a failed problem that the user masks out of a batch harms no other.
     """
     if ok is True:

@@ -147,7 +147,7 @@ def _check_optimality(subject: _Subject, calls: list[_Call], rng: np.random.Gene
         x, step, z = call
         nudge = 0.01 * np.abs(x).max() * rng.normal(size=x.size)
         near = [subject.call(x + side * nudge, step).z for side in (1, -1)]
-        near += [z + share * way for share in (0.01, -0.01) for way in (x - z, z)]
+        near += [z + fraction * way for fraction in (0.01, -0.01) for way in (x - z, z)]
         # A misplaced jump shows in the entry that barely survived, or in the one that moved most.
         entries = np.arange(x.size)
         near += [np.where(entries == np.argmin(np.where(z == 0, np.inf, abs(z))), 0, z)]

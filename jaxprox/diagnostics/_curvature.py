@@ -41,8 +41,8 @@ class Lanczos(Struct):
             older, v, coupling = carry
             w, diagonal = matvec(v) - coupling * older, jnp.zeros_like(coupling)
             for _ in range(2):  # one pass lets the Ritz values drift ten times as far
-                share = tree.vdot(v, w)
-                w, diagonal = w - share * v, diagonal + share
+                overlap = tree.vdot(v, w)
+                w, diagonal = w - overlap * v, diagonal + overlap
             coupling = tree.norm(w)
             # Once the space is exhausted, starting again from `v` adds nothing false.
             return (v, jnp.where(coupling > 0, w / coupling, v), coupling), (diagonal, coupling)

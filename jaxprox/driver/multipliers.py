@@ -13,10 +13,11 @@ from jaxprox._jax.closure import detached
 from jaxprox.base import tree
 from jaxprox.base.tree import Tree
 from jaxprox.core.algebra import ClosedSum, Sum
+from jaxprox.core.dual_ascent import prox_and_dual
 from jaxprox.core.operator import Operator, Term, is_whole
 from jaxprox.core.problem import Problem
 from jaxprox.core.solver import Multipliers, Solver
-from jaxprox.core.splitting import Splitting, direct_index, prox_and_dual, times
+from jaxprox.core.splitting import Splitting, direct_index, times
 from jaxprox.core.written import count_terms, positions_of
 from jaxprox.linalg.linear_maps import Identity, image_like
 from jaxprox.projections._affine import AffineSet
@@ -33,8 +34,8 @@ from jaxprox.prox._tree import Blocks
 _WITH_ROWS = AffineSet, Compose, Constraint, Plane, Polyhedron
 
 
-class Share(NamedTuple):
-    """What one summand contributes."""
+class Contribution(NamedTuple):
+    """That of one summand."""
 
     force: Tree  # a subgradient, in the shape of `x`
     rows: Tree = None  # the multipliers of its rows, if it has any
@@ -73,43 +74,49 @@ def from_splitting(
     values = list(map(times, parts.units.rows, y))
     if (index := direct_index(stated._terms(x))) is not None:
         values.insert(index, tree.scale(-1, tree.add(grad, _pull(parts.terms, values, x))))
-    return _by_term(given, stated, _shares(stated, x, iter(values)))
+    return _by_term(given, stated, _contributions(stated, x, iter(values)))
 
 
 def from_summands(
     given: Operator, stated: Operator, x: Tree, found: Multipliers
 ) -> tuple[Tree, ...]:
     """For a solver that took each summand apart."""
-    values, shares = iter(found.values), []
+    values, contributions = iter(found.values), []
     for summand in stated._summands():
-        share = _gather(summand.g, summand.A(x), found.terms, values)
-        shares.append(share if isinstance(summand.A, Identity) else _lifted(summand, share, x))
-    return _by_term(given, stated, shares)
+        contribution = _gather(summand.g, summand.A(x), found.terms, values)
+        contributions.append(
+            contribution if isinstance(summand.A, Identity) else _lifted(summand, contribution, x)
+        )
+    return _by_term(given, stated, contributions)
 
 
-def _by_term(given: Operator, stated: Operator, shares: list[Share]) -> tuple[Tree, ...]:
+def _by_term(
+    given: Operator, stated: Operator, contributions: list[Contribution]
+) -> tuple[Tree, ...]:
     def entry(position: int) -> Tree:
-        own = [s for s, k in zip(shares, positions_of(stated), strict=True) if k == position]
+        own = [s for s, k in zip(contributions, positions_of(stated), strict=True) if k == position]
         if len(own) == 1 and own[0].rows is not None:
             return own[0].rows
-        return functools.reduce(tree.add, (share.force for share in own))
+        return functools.reduce(tree.add, (contribution.force for contribution in own))
 
     return tuple(map(entry, range(count_terms(given))))
 
 
-def _shares(g: Operator, x: Tree, values: Iterator[Tree]) -> list[Share]:
+def _contributions(g: Operator, x: Tree, values: Iterator[Tree]) -> list[Contribution]:
     """One for each summand, from the `values` of `g._terms(x)`."""
     if is_whole(g, x):
         return _divide(g, x, next(values))
     if isinstance(g, Sum):
-        return [share for part in g.parts for share in _shares(part, x, values)]
+        return [
+            contribution for part in g.parts for contribution in _contributions(part, x, values)
+        ]
     if isinstance(g, Blocks):
         direct = g._split(next(values))
 
-        def of_block(part: Operator, block: Tree, own: Tree) -> list[Share]:
+        def of_block(part: Operator, block: Tree, own: Tree) -> list[Contribution]:
             terms = part._terms(block)
             mine = [own if i == direct_index(terms) else next(values) for i in range(len(terms))]
-            return _shares(part, block, iter(mine))
+            return _contributions(part, block, iter(mine))
 
         return _in_blocks(g, x, g._each(of_block, x, direct))
     if isinstance(g, Polyhedron):
@@ -119,22 +126,22 @@ def _shares(g: Operator, x: Tree, values: Iterator[Tree]) -> list[Share]:
 
 def _gather(
     g: Operator, x: Tree, terms_of: Callable[[Operator, Tree], list[Term]], values: Iterator[Tree]
-) -> Share:
-    """The share of one summand that was taken apart into terms."""
+) -> Contribution:
+    """The contribution of one summand that was taken apart into terms."""
     terms = terms_of(g, x)
     own = list(itertools.islice(values, len(terms)))
     force = _pull(terms, own, x)
     if isinstance(g, Compose):
         image = image_like(g.A, x)
-        return Share(force, _pull(terms_of(g.g, image), own, image))
+        return Contribution(force, _pull(terms_of(g.g, image), own, image))
     if isinstance(g, Plane):
-        return Share(force, g._as_written(own[0][0]))
+        return Contribution(force, g._as_written(own[0][0]))
     if isinstance(g, Polyhedron):
-        return Share(force, g._as_written(own[0]))
-    return Share(force, own[0] if isinstance(g, AffineSet | Constraint) else None)
+        return Contribution(force, g._as_written(own[0]))
+    return Contribution(force, own[0] if isinstance(g, AffineSet | Constraint) else None)
 
 
-def _divide(g: Operator, x: Tree, force: Tree) -> list[Share]:
+def _divide(g: Operator, x: Tree, force: Tree) -> list[Contribution]:
     """A subgradient of an operator that has a closed form, shared among its summands."""
     if g._is_zero:
         return []
@@ -151,16 +158,16 @@ def _divide(g: Operator, x: Tree, force: Tree) -> list[Share]:
         case Plane():
             a = g._normal(x)
             y = tree.ratio(tree.vdot(a, force), tree.squared_norm(a))
-            return [Share(force, g._as_written(y))]
+            return [Contribution(force, g._as_written(y))]
         case Polyhedron():
             point, push = tree.ravel(x)[0], tree.ravel(force)[0]
             return _by_rows(g, x, g._fitted(point)._row_multipliers(point, push, _step(x, force)))
         case AffineSet():
             push = tree.ravel(force)[0]
-            return [Share(force, g._fitted(push)._row_multipliers(push))]
+            return [Contribution(force, g._fitted(push)._row_multipliers(push))]
         case Compose(tight=tight) if tight is not None:
-            return [Share(force, tree.scale(1 / tight, g.A(force)))]
-    return [Share(force)]
+            return [Contribution(force, tree.scale(1 / tight, g.A(force)))]
+    return [Contribution(force)]
 
 
 def _of_first(g: ClosedSum, x: Tree, force: Tree) -> Tree:
@@ -177,22 +184,28 @@ def _of_first(g: ClosedSum, x: Tree, force: Tree) -> Tree:
     return tree.scale(1 / step, tree.sub(v, tree.cast(first._prox(v, step), v)))
 
 
-def _by_rows(g: Polyhedron, x: Tree, y: Array) -> list[Share]:
+def _by_rows(g: Polyhedron, x: Tree, y: Array) -> list[Contribution]:
     flat, unravel = tree.ravel(x)
     parts: list[Any] = [term.g for term in g._summands()]
     values = jnp.split(y, list(itertools.accumulate(g.sizes))[:-1])
     pairs = zip(parts, values, strict=True)
-    return [Share(unravel(part.A.adjoint(v, flat)), part._as_written(v)) for part, v in pairs]
+    return [
+        Contribution(unravel(part.A.adjoint(v, flat)), part._as_written(v)) for part, v in pairs
+    ]
 
 
-def _in_blocks(g: Blocks, x: Tree, shares: list[list[Share]]) -> list[Share]:
+def _in_blocks(g: Blocks, x: Tree, contributions: list[list[Contribution]]) -> list[Contribution]:
     blank = tree.zeros_like(g._split(x))
     spread = lambda i, force: g.prefix.unflatten([*blank[:i], force, *blank[i + 1 :]])
-    return [Share(spread(i, share.force)) for i, own in enumerate(shares) for share in own]
+    return [
+        Contribution(spread(i, contribution.force))
+        for i, own in enumerate(contributions)
+        for contribution in own
+    ]
 
 
-def _lifted(summand: Term, share: Share, x: Tree) -> Share:
-    return Share(summand.A.adjoint(share.force, x))
+def _lifted(summand: Term, contribution: Contribution, x: Tree) -> Contribution:
+    return Contribution(summand.A.adjoint(contribution.force, x))
 
 
 def _has_rows(summand: Term) -> bool:

@@ -24,7 +24,7 @@ from jaxprox.driver.history import Recorder, metrics_at
 from jaxprox.driver.settings import Settings
 from jaxprox.stopping import verdict
 
-_IMPROVEMENT = 0.9  # an error above this share of the least so far has stopped falling
+_IMPROVEMENT = 0.9  # an error above this fraction of the least so far has stopped falling
 _MOTIONLESS = 30  # an estimate within so many eps says that the steps are rounding
 _PATIENCE = 1024  # steps after which even long ones may be rounding, as about a solution at 0
 _ENDLESS = 2**31 - 1

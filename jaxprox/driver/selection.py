@@ -16,10 +16,9 @@ from jaxprox.losses._residuals import Residuals
 from jaxprox.solvers import _interior_point
 from jaxprox.solvers._admm_update import DENSE_LIMIT
 from jaxprox.solvers._faces import has_faces
+from jaxprox.solvers._proximal_newton import NEWTON_LIMIT
 from jaxprox.solvers._working_set import suits, working_set
 
-# A Newton step takes a product with the Hessian for each unknown, and L-BFGS a few hundred in all.
-_NEWTON_LIMIT = 100
 _NEWTON_LIMIT_IN_A_BATCH = 16  # where each problem's inner loops wait for the slowest
 
 
@@ -62,7 +61,7 @@ def select(
         structured = problem._with(fun=loss, _args=(), _has_aux=False)
         if suits(structured._with(fun=LeastSquares(loss.A, loss.target, None)), x):
             return working_set(), structured
-    few = size <= (_NEWTON_LIMIT_IN_A_BATCH if batch.large else _NEWTON_LIMIT)
+    few = size <= (_NEWTON_LIMIT_IN_A_BATCH if batch.large else NEWTON_LIMIT)
     if few and has_second_derivative(problem, x):
         return solvers.proximal_newton(), problem
     return solvers.lbfgs() if has_faces(problem, x) else solvers.fista(), problem

@@ -9,7 +9,7 @@ from jaxprox.base import tree
 from jaxprox.base.struct import static
 from jaxprox.linalg.linear_maps import Dense, Matrix, by_row, dot
 
-_LARGEST_GRAM = 2048  # columns; a sparse path may never repay the forming of a larger one
+_LARGEST_KEPT = 2048  # columns; a sparse path may never repay the forming of a larger one
 
 
 class Design(Matrix):
@@ -19,8 +19,8 @@ class Design(Matrix):
 
     Products subtract the centre after multiplying, so they lose the digits of `|mean| / spread`.
     Where that ratio may pass about 10 in float32 (or 1e5 in float64), centre a dense copy instead.
-    In a sparse column it is below `√(1/z)`, for a share `z` of zeros. `columns`, `column_means` and
-    `column_norms` subtract first, and lose nothing.
+    In a sparse column it is below `√(1/z)`, for a fraction `z` of zeros. `columns`, `column_means`
+    and `column_norms` subtract first, and lose nothing.
     """
 
     matrix: Matrix
@@ -70,7 +70,7 @@ class Design(Matrix):
     def with_gram(self, weights: Array) -> "Design":
         """Keeping `Aᵀ·diag(weights)·A` for many solves, if the data is dense, large and tall."""
         n, p = self.shape
-        if self.is_small or not isinstance(self.matrix, Dense) or p > min(n // 2, _LARGEST_GRAM):
+        if self.is_small or not isinstance(self.matrix, Dense) or p > min(n // 2, _LARGEST_KEPT):
             return self
         frozen, weights = lax.stop_gradient((self, weights))
         rows = frozen.columns(jnp.arange(p)).T * jnp.sqrt(jnp.broadcast_to(weights, n))[None]

@@ -24,6 +24,12 @@ def signs(like: Array, count: int, seed: Any = 0) -> Array:
     return jnp.sign(tree.scatter_like(rows, seed) - 0.5)
 
 
+def uneven_signs(like: Any, seed: Any) -> Array:
+    """Of about ±1, but not all alike, or the terms of a difference would often cancel exactly."""
+    centred = 2 * tree.scatter_like(like, seed) - 1
+    return jnp.sign(centred) / 2 + centred
+
+
 def diagonal_size(products: Callable[[Array], Array], like: Array) -> Array:
     """A positive `d` for which the rows of `d^-½·H·d^-½` are about as long as each other.
 
@@ -47,9 +53,7 @@ def diagonal_size(products: Callable[[Array], Array], like: Array) -> Array:
 def probes(d: Array, count: Array) -> Array:
     """What to multiply by `H` in the round `count`."""
     rows = jax.ShapeDtypeStruct((PROBES, len(d)), d.dtype)
-    centred = 2 * tree.scatter_like(rows, count.astype(jnp.uint32)) - 1
-    # Of about 1, but not all alike, or the terms of a difference would often cancel exactly.
-    return jnp.where(d > 0, d, 1)[None] ** -0.5 * (jnp.sign(centred) / 2 + centred)
+    return jnp.where(d > 0, d, 1)[None] ** -0.5 * uneven_signs(rows, count.astype(jnp.uint32))
 
 
 def rescale(d: Array, products: Array) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox._jax import control
+from jaxprox._jax.batching import sequential_map
 from jaxprox.base import tree
 from jaxprox.base.struct import Struct
 from jaxprox.base.tree import Tree
@@ -25,7 +26,7 @@ def dot(a: Array, b: Array) -> Array:
 class LinearMap(Struct):
     """`A(x)` is `Ax`."""
 
-    shares_units: ClassVar[bool] = False  # its form implies one unit for all entries and rows
+    uniform_units: ClassVar[bool] = False  # its form implies one unit for all entries and rows
     linear: ClassVar[Any] = True  # else it is a `Curve`, and its adjoint depends on the point
 
     def __call__(self, x: Tree) -> Tree:
@@ -218,6 +219,14 @@ class Tangent(LinearMap):
 
     def adjoint(self, y: Tree, like: Tree) -> Tree:
         return self.curve.adjoint(y, self.point)
+
+
+def norms_by_class(A: Matrix, weights: Array) -> Array:
+    """`column_norms` under each column of `weights`, flat as an `x` with those columns is."""
+    norms: Any = lambda pair: pair[0].column_norms(pair[1])
+    norms = norms if A.is_small else sequential_map(norms)  # a batch would copy the data for each
+    each = lambda w: norms((A, w))
+    return (each(weights) if weights.ndim == 1 else jax.vmap(each, 1, 1)(weights)).ravel()
 
 
 def image_like(A: LinearMap, x: Tree) -> Tree:

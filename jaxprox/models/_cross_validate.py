@@ -17,7 +17,7 @@ from jaxprox.core.result import Result, Status
 from jaxprox.models._data import check_length
 from jaxprox.models._fit import Fit
 from jaxprox.models._labels import class_weights
-from jaxprox.models._model import Solution
+from jaxprox.models._model import Estimate
 from jaxprox.models._path import Grid, as_search
 from jaxprox.models._sweep import blank, for_loops, repeat, summary, warm_solve, written
 from jaxprox.models._task import Task
@@ -121,8 +121,8 @@ def _cross_validate(task: Task, grid: Grid, folds: Folds) -> tuple[CrossValidati
         solution, row = control.scan(visit, tree.zeros_like(state[1]), jnp.arange(len(alphas)))
         return written(table, fold, row), solution, chosen
 
-    def example() -> Solution:
-        problem = task.prepared(fold_of != 0).for_many()
+    def example() -> Estimate:
+        problem = task.prepared(fold_of != 0)
         return problem.solve(alphas[0], problem.start())
 
     solution = blank(example)

@@ -69,10 +69,10 @@ class GroupPenalty(Penalty):
     labels: Array  # from 0
     weights: Any  # one for each group
     # The working set needs a closed-form prox, and its Newton steps need no even columns.
-    shares_scales: bool = static(default=False)
+    one_scale: bool = static(default=False)
 
     def rescaled(self, spread: Array, scale: Array) -> Array:
-        if not self.shares_scales:
+        if not self.one_scale:
             return scale
         total = lambda v: jax.ops.segment_sum(v, self.labels, len(self.weights))[self.labels]
         largest = jax.ops.segment_max(spread, self.labels, len(self.weights))[self.labels]
@@ -81,7 +81,7 @@ class GroupPenalty(Penalty):
     def operator(self, columns: Standard, alpha: Array, ndim: int) -> Operator:
         count = len(self.weights)
         labels = columns.padded(self.labels, count)
-        if self.shares_scales:
+        if self.one_scale:
             scales = jax.ops.segment_max(columns.scale, self.labels, count)
             weights = alpha * self.weights.astype(alpha.dtype) / jnp.where(scales > 0, scales, 1)
             return GroupLasso(jnp.append(weights, 0), labels, count + 1)

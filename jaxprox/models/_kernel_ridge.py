@@ -15,7 +15,7 @@ from jaxprox.linalg.linear_maps import Matrix, dot
 from jaxprox.models._data import as_features
 from jaxprox.models._fit import Fit
 from jaxprox.models._kernels import Expansion, Kernel, as_kernel
-from jaxprox.models._model import Model, Solution
+from jaxprox.models._model import Estimate, Model
 from jaxprox.models._options import Options
 from jaxprox.models._ridge import ridge_model
 from jaxprox.models._task import Task, fit_task, regression
@@ -35,7 +35,7 @@ class KernelRidge(Model):
 
     def solve(
         self, setup: Array, y: Array, w: Array, alpha: Array, x0: Any, options: Options
-    ) -> Solution:
+    ) -> Estimate:
         w = jnp.broadcast_to(w, y.shape)
         system = w[:, None] * setup + alpha * jnp.eye(len(y), dtype=y.dtype)
         direct = jnp.linalg.solve(system, w * y)
@@ -57,17 +57,17 @@ class KernelRidge(Model):
         scores = dot(setup, c)
         value = jnp.sum(w * self.loss(scores, y)) + alpha * tree.vdot(c, scores) / 2
         history = result.history and implicit.without_derivative(result.history, value)
-        return Solution(c, jnp.zeros_like(value), result.replace(value=value, history=history))
+        return Estimate(c, jnp.zeros_like(value), result.replace(value=value, history=history))
 
     def alpha_range(self, setup: Array, y: Array, w: Array) -> tuple[Array, Array]:
         size = jnp.sum(w * jnp.abs(jnp.diag(setup)))
         size = jnp.where(size == 0, 1, size)
         return 10 * size, max(1e-7, 100 * tree.eps(y)) * size
 
-    def predictor(self, X: Matrix, solution: Solution) -> Expansion:
+    def predictor(self, X: Matrix, solution: Estimate) -> Expansion:
         return Expansion(self.kernel, X, solution.coef)
 
-    def fitted(self, setup: Array, X: Matrix, solution: Solution) -> Array:
+    def fitted(self, setup: Array, X: Matrix, solution: Estimate) -> Array:
         return dot(setup, solution.coef)
 
 
@@ -93,17 +93,17 @@ class LinearKernelRidge(Model):
 
     def solve(
         self, setup: Any, y: Array, w: Array, alpha: Array, x0: Any, options: Options
-    ) -> Solution:
+    ) -> Estimate:
         primal, zero, result, _ = self.ridge.solve(setup[1], y, w, alpha, x0, options)
-        return Solution(w * (y - setup[0](primal)) / alpha, zero, result, primal)
+        return Estimate(w * (y - setup[0](primal)) / alpha, zero, result, primal)
 
     def alpha_range(self, setup: Any, y: Array, w: Array) -> tuple[Array, Array]:
         return self.ridge.alpha_range(setup[1], y, w)
 
-    def predictor(self, X: Matrix, solution: Solution) -> Weights:
+    def predictor(self, X: Matrix, solution: Estimate) -> Weights:
         return Weights(solution.primal)
 
-    def fitted(self, setup: Any, X: Matrix, solution: Solution) -> Array:
+    def fitted(self, setup: Any, X: Matrix, solution: Estimate) -> Array:
         return Weights(solution.primal)(X)
 
 

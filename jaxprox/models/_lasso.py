@@ -130,6 +130,6 @@ def group_lasso_task(
     X = as_features(X)
     penalty = as_groups(groups, group_weights, X.shape[1])
     if options.get("solver") is None and options.get("diff") != "unroll":
-        penalty, options = penalty.replace(shares_scales=True), options | {"solver": working_set()}
+        penalty, options = penalty.replace(one_scale=True), options | {"solver": working_set()}
     model = Penalized(bool(fit_intercept), penalty)
     return regression(model, X, y, sample_weight, options)

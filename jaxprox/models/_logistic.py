@@ -18,7 +18,7 @@ from jaxprox.losses import _classification
 from jaxprox.models._data import as_features, for_many_products
 from jaxprox.models._fit import Fit
 from jaxprox.models._labels import class_weights
-from jaxprox.models._model import Solution
+from jaxprox.models._model import Estimate
 from jaxprox.models._options import Options
 from jaxprox.models._penalized import Penalized
 from jaxprox.models._penalties import as_penalty, by_column
@@ -76,7 +76,7 @@ class Logistic(Penalized):
 
     def solve(
         self, setup: Standard, y: Array, w: Array, alpha: Array, x0: Any, options: Options
-    ) -> Solution:
+    ) -> Estimate:
         solution = super().solve(setup, y, w, alpha, x0, options)
         result = solution.result
         if not self.unpenalised:

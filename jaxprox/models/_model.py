@@ -12,7 +12,7 @@ from jaxprox.linalg.linear_maps import Matrix
 from jaxprox.models._options import Options
 
 
-class Solution(NamedTuple):
+class Estimate(NamedTuple):
     coef: Array
     intercept: Array
     result: Result  # its `x` is in the model's own coordinates
@@ -54,18 +54,18 @@ class Model(Struct):
 
     def solve(
         self, setup: Any, y: Array, w: Array, alpha: Array, x0: Any, options: Options
-    ) -> Solution:
+    ) -> Estimate:
         raise NotImplementedError
 
     def alpha_range(self, setup: Any, y: Array, w: Array) -> tuple[Array, Array]:
         """The largest and the smallest alpha of the default grid."""
         raise NotImplementedError
 
-    def predictor(self, X: Matrix, solution: Solution) -> Callable[[Matrix], Array] | None:
+    def predictor(self, X: Matrix, solution: Estimate) -> Callable[[Matrix], Array] | None:
         """What stands in for `X @ coef` on new rows, if anything."""
         return None
 
-    def fitted(self, setup: Any, X: Matrix, solution: Solution) -> Array:
+    def fitted(self, setup: Any, X: Matrix, solution: Estimate) -> Array:
         """The scores of the training rows."""
         return X(solution.coef) + solution.intercept[None]
 

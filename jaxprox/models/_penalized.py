@@ -9,7 +9,7 @@ from jaxprox._jax.closure import detached
 from jaxprox.core.loss import Loss
 from jaxprox.linalg.linear_maps import Matrix, by_row
 from jaxprox.losses._regression import LeastSquares
-from jaxprox.models._model import Model, Solution
+from jaxprox.models._model import Estimate, Model
 from jaxprox.models._options import Options, as_options
 from jaxprox.models._penalties import Penalty
 from jaxprox.models._standardize import Standard, standardize
@@ -41,10 +41,10 @@ class Penalized(Model):
 
     def solve(
         self, setup: Standard, y: Array, w: Array, alpha: Array, x0: Any, options: Options
-    ) -> Solution:
+    ) -> Estimate:
         penalty = self.penalty.operator(setup, alpha, x0.ndim)
         result = options.minimize(self.smooth(setup, y, w, alpha), x0, penalty, setup.coef)
-        return Solution(*self.restore(setup, y, w, result.x), result)
+        return Estimate(*self.restore(setup, y, w, result.x), result)
 
     def alpha_range(self, setup: Standard, y: Array, w: Array) -> tuple[Array, Array]:
         loss, x = self.smooth(setup, y, w, jnp.ones((), y.dtype)), self.start(setup, y, w)

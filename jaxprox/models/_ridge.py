@@ -13,7 +13,7 @@ from jaxprox.linalg.design import Design
 from jaxprox.linalg.linear_maps import Chain, Dense, LinearMap, Matrix, dot
 from jaxprox.models._data import as_features
 from jaxprox.models._fit import Fit
-from jaxprox.models._model import Model, Solution
+from jaxprox.models._model import Estimate, Model
 from jaxprox.models._options import Options
 from jaxprox.models._penalized import Penalized
 from jaxprox.models._penalties import L2
@@ -61,7 +61,7 @@ class Ridge(Model):
 
     def solve(
         self, setup: Whitened, y: Array, w: Array, alpha: Array, x0: Any, options: Options
-    ) -> Solution:
+    ) -> Estimate:
         columns, space, scores = setup
         w, offset = jnp.broadcast_to(w, y.shape), columns.offset(y, w)
         none = jnp.zeros(len(space.basis) if self.penalized else 0, y.dtype)
@@ -77,7 +77,7 @@ class Ridge(Model):
         coef = A.coef(result.x)
         coef += _drift(setup, y - offset, w, alpha, coef, (target - A(result.x))[: len(y)])
         x = columns.padded(coef * columns.scale, result.x[-1])
-        return Solution(coef, columns.intercept(x) + offset, result)
+        return Estimate(coef, columns.intercept(x) + offset, result)
 
     def alpha_range(self, setup: Whitened, y: Array, w: Array) -> tuple[Array, Array]:
         return setup.columns.ridge_range()

@@ -14,7 +14,7 @@ from jaxprox.base.struct import static
 from jaxprox.linalg.linear_maps import Dense, Matrix
 from jaxprox.models._data import for_many_products
 from jaxprox.models._fit import Fit
-from jaxprox.models._model import Model, Solution
+from jaxprox.models._model import Estimate, Model
 from jaxprox.models._options import Options
 from jaxprox.models._penalties import L2
 from jaxprox.models._row_space import graded_qr
@@ -41,14 +41,14 @@ class Svm(Model):
 
     def solve(
         self, setup: Any, y: Array, w: Array, alpha: Array, x0: Any, options: Options
-    ) -> Solution:
+    ) -> Estimate:
         columns, solver = setup
         loss, ridge = losses.hinge(columns.design, y, weights=w), L2().operator(columns, alpha, 1)
         result = options.minimize(loss, x0, ridge, columns.coef, solver)
         x = result.x
         if self.fit_intercept:
             x = x.at[-1].set(_best_intercept(columns.design(x.at[-1].set(0)), y, w))
-        return Solution(columns.coef(x), columns.intercept(x), result)
+        return Estimate(columns.coef(x), columns.intercept(x), result)
 
     def alpha_range(self, setup: Any, y: Array, w: Array) -> tuple[Array, Array]:
         top, bottom = setup[0].ridge_range()

@@ -11,7 +11,7 @@ from jaxprox._jax import control
 from jaxprox._jax.eager import in_slices, outermost
 from jaxprox.base import tree
 from jaxprox.core.result import Result
-from jaxprox.models._model import Solution
+from jaxprox.models._model import Estimate
 from jaxprox.models._options import Options
 from jaxprox.models._task import Prepared, Task
 
@@ -35,7 +35,7 @@ def repeat(count: int, step: Callable[[Array, State], State], state: State) -> S
     return in_slices(advance, (jnp.int32(0), state), lambda carry: carry[0] < count)[1]
 
 
-def warm_solve(problem: Prepared, alpha: Array, last: Result, first: Any, begun: Any) -> Solution:
+def warm_solve(problem: Prepared, alpha: Array, last: Result, first: Any, begun: Any) -> Estimate:
     """From the `last` result, or from the `first` point if that failed or none has `begun`."""
     if first is None:
         return problem.solve(alpha, None)

@@ -20,7 +20,7 @@ from jaxprox.models import _data as data
 from jaxprox.models._fit import Fit
 from jaxprox.models._frames import Names, split_names
 from jaxprox.models._labels import Classes, as_labels, class_weights
-from jaxprox.models._model import Model, Solution
+from jaxprox.models._model import Estimate, Model
 from jaxprox.models._options import Options, as_options
 
 
@@ -73,7 +73,7 @@ class Task(Struct):
         problem = self.prepared()
         return self.as_fit(problem.solve(alpha, problem.start()))
 
-    def as_fit(self, solution: Solution) -> Fit:
+    def as_fit(self, solution: Estimate) -> Fit:
         coef, intercept, result, _ = solution
         predictor = self.model.predictor(data.widened(self.X), solution)
         kind = self.X.shape[1], intercept.shape, self.model.probabilistic, self.model.log_link
@@ -117,19 +117,19 @@ class Prepared(Struct):
     def for_many(self) -> "Prepared":
         return self.replace(setup=self.model.for_many(self.setup, self.w))
 
-    def solve(self, alpha: Array, x0: Array | None, last: Any = None) -> Solution:
-        def solve(y: Array, x0: Any, state: Any, last: Any) -> Solution:
+    def solve(self, alpha: Array, x0: Array | None, last: Any = None) -> Estimate:
+        def solve(y: Array, x0: Any, state: Any, last: Any) -> Estimate:
             options = Options(self.options.settings.replace(state=state, last=last))
             return self.model.solve(self.setup, y, self.w, alpha.astype(y.dtype), x0, options)
 
-        axes = Solution(1, 0, 0, 1)  # type: ignore[arg-type]
+        axes = Estimate(1, 0, 0, 1)  # type: ignore[arg-type]
         return self._each(solve, x0, self.options.settings.state, last, out_axes=axes)
 
     def alpha_range(self) -> tuple[Array, Array]:
         top, bottom = self._each(lambda y: self.model.alpha_range(self.setup, y, self.w))
         return jnp.max(top), jnp.max(bottom)
 
-    def losses(self, solution: Solution) -> Array:
+    def losses(self, solution: Estimate) -> Array:
         """The loss of each row, summed over the targets."""
         values = self.model.loss(self.model.fitted(self.setup, self.X, solution), self.y)
         return values if values.ndim == 1 else jnp.sum(values, axis=1)

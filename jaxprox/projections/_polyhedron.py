@@ -13,8 +13,8 @@ from jaxprox.base import inputs, tree
 from jaxprox.base.loop import iterate
 from jaxprox.base.struct import static
 from jaxprox.base.tree import Tree
+from jaxprox.core.dual_ascent import prox_by_splitting
 from jaxprox.core.operator import Operator, Term, rounding
-from jaxprox.core.splitting import prox_by_splitting
 from jaxprox.linalg.linear_maps import Chain, Dense, LinearMap, Matrix, dot
 from jaxprox.linalg.sparse_maps import Sparse
 from jaxprox.projections._accuracy import (

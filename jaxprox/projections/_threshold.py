@@ -27,8 +27,8 @@ class _Search(NamedTuple):
 def two_sum(a: Array, b: Array) -> tuple[Array, Array]:
     """`a + b` rounded, and exactly what the rounding lost."""
     total = a + b
-    share = total - a
-    return total, (a - (total - share)) + (b - share)
+    rounded_b = total - a
+    return total, (a - (total - rounded_b)) + (b - rounded_b)
 
 
 def above_threshold(x: Array, total: Any) -> tuple[Array, Array]:

@@ -106,8 +106,8 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (x, pull), (dx, dpull) = primals, tangents
     z = _entropy_root(x, pull)
     safe = jnp.where(z == 0, 1, z)
-    share = jnp.where(z == 0, 0, safe / (safe + pull))
-    return z, share * (dx - (1 + jnp.log(safe)) * dpull)
+    fraction = jnp.where(z == 0, 0, safe / (safe + pull))
+    return z, fraction * (dx - (1 + jnp.log(safe)) * dpull)
 
 
 def log_barrier(weight: Any = 1.0) -> Operator:

@@ -8,8 +8,8 @@ from jax import Array
 
 from jaxprox.base import inputs, tree
 from jaxprox.base.tree import Tree
+from jaxprox.core.dual_ascent import prox_by_splitting
 from jaxprox.core.operator import Operator, Term, Wrapper, as_operator, is_whole
-from jaxprox.core.splitting import prox_by_splitting
 from jaxprox.linalg.convert import as_linear
 from jaxprox.linalg.linear_maps import LinearFunction, LinearMap, Matrix, Tangent, image_like
 

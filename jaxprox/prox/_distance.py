@@ -65,8 +65,8 @@ class Distance(Wrapper):
         way = tree.sub(nearest, x)
         length = tree.norm(way)
         arrives = (length <= step) & (step > 0)
-        share = step / jnp.where(arrives | (length == 0), 1, length)
-        return tree.where(arrives, nearest, tree.add_scaled(x, share, way))
+        fraction = step / jnp.where(arrives | (length == 0), 1, length)
+        return tree.where(arrives, nearest, tree.add_scaled(x, fraction, way))
 
     def _value(self, x: Tree) -> Array:
         return tree.norm(tree.sub(x, self._nearest(x)))

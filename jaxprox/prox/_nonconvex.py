@@ -143,8 +143,8 @@ class LogSum(Folded):
 def _ramp(a: Array, start: Array, end: Array, low: Any) -> Array:
     """`low` up to `start`, `a` from `end` on, and a straight line between."""
     between = (a > start) & (a < end)
-    share = jnp.where(between, a - start, 0) / jnp.where(between, end - start, 1)
-    return jnp.where(a >= end, a, low + (end - low) * share)
+    fraction = jnp.where(between, a - start, 0) / jnp.where(between, end - start, 1)
+    return jnp.where(a >= end, a, low + (end - low) * fraction)
 
 
 def l0(weight: Any = 1.0) -> Operator:

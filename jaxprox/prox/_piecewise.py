@@ -48,12 +48,12 @@ class Kinked(Elementwise):
     _homogeneous = ("weight",)
     _corner = 0.0
 
-    def _shares(self) -> tuple[Any, Any]:
+    def _unit_slopes(self) -> tuple[Any, Any]:
         """The parts of the weight by which the value rises to the left and to the right."""
         raise NotImplementedError
 
     def _rates(self) -> list[Array]:
-        return [weighted(self.weight, share) for share in self._shares()]
+        return [weighted(self.weight, slope) for slope in self._unit_slopes()]
 
     def _leaf_prox(self, x: Array, step: Array) -> Array:
         left, right = (weighted(rate, step) for rate in self._rates())
@@ -79,14 +79,14 @@ class Kinked(Elementwise):
 class Hinge(Kinked):
     _corner = 1.0
 
-    def _shares(self) -> tuple[Any, Any]:
+    def _unit_slopes(self) -> tuple[Any, Any]:
         return 1, 0
 
 
 class Pinball(Kinked):
     quantile: Tree
 
-    def _shares(self) -> tuple[Any, Any]:
+    def _unit_slopes(self) -> tuple[Any, Any]:
         return 1 - self.quantile, self.quantile
 
 

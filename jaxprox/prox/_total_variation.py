@@ -11,8 +11,8 @@ from jaxprox.base import inputs, tree
 from jaxprox.base.struct import dynamic_fields, static
 from jaxprox.base.tree import Tree
 from jaxprox.core.algebra import ClosedSum, Scaled, Sum, closed_sum
+from jaxprox.core.dual_ascent import prox_by_splitting
 from jaxprox.core.operator import Elementwise, Operator, Term, weighted
-from jaxprox.core.splitting import prox_by_splitting
 from jaxprox.linalg.linear_maps import LinearMap
 from jaxprox.prox._axes import as_axes, as_axis
 from jaxprox.prox._closed_sums import Composed
@@ -26,7 +26,7 @@ class Differences(LinearMap):
 
     axes: tuple[int, ...] = static()
 
-    shares_units = True
+    uniform_units = True
 
     def __call__(self, x: Tree) -> list[Array]:
         return [jnp.diff(_as_grid(x), axis=axis) for axis in self.axes]

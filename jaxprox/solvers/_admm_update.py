@@ -97,8 +97,8 @@ def _newton_cg(grad: Field, x: Array, rtol: Any) -> Array:
     def step(carry: Any) -> Any:
         x, g, _ = carry
         hvp = jax.linearize(grad, x)[1]
-        share = tree.ratio(target, tree.norm(g)) / 2
-        direction = cg(hvp, -g, share, 50 + 2 * x.size, indefinite=True)[0]
+        fraction = tree.ratio(target, tree.norm(g)) / 2
+        direction = cg(hvp, -g, fraction, 50 + 2 * x.size, indefinite=True)[0]
         t = line_minimum(along(x, direction, grad), jnp.ones((), x.dtype), rtol=0.3)
         following = x + t * direction
         moved = tree.norm(following - x) > 8 * tree.eps(x) * tree.norm(x)

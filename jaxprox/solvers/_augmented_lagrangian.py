@@ -23,15 +23,14 @@ from jaxprox.prox._compose import Compose
 from jaxprox.solvers._equilibrate import equilibrate
 from jaxprox.solvers._fista import fista
 from jaxprox.solvers._lbfgs import lbfgs
-from jaxprox.solvers._proximal_newton import proximal_newton
+from jaxprox.solvers._proximal_newton import NEWTON_LIMIT, proximal_newton
 from jaxprox.solvers._step_balance import natural_step
 from jaxprox.stopping import kkt
 from jaxprox.stopping.newton_step import ROUNDING
 
-_NEWTON_LIMIT = 100  # unknowns
 _INNER_STEPS = 500
 _GROWTH = 10  # of the penalty, which also starts so many times stiffer than `f`
-_PROGRESS = 0.25  # the share of the violation that a step may leave, or the penalty grows
+_PROGRESS = 0.25  # the fraction of the violation that a step may leave, or the penalty grows
 _NUDGE = 0.01  # of the size of `x`, to leave a saddle of the violation
 
 
@@ -170,7 +169,7 @@ def _minimise(problem: Problem, x: Tree, accuracy: Array) -> Any:
     if not problem.prox._convex:
         solver = fista()
     else:
-        few = tree.size(x) <= _NEWTON_LIMIT and has_second_derivative(problem, x)
+        few = tree.size(x) <= NEWTON_LIMIT and has_second_derivative(problem, x)
         solver = proximal_newton() if few else lbfgs()
     advance = lambda carry: (solver.step(problem, carry[0]), jnp.array(False))
     going = lambda carry: (carry[1] | (carry[0].residual > accuracy)) & (carry[0].status == RUNNING)

@@ -32,7 +32,7 @@ def equilibrate(problem: Problem, x: Tree) -> Units:
         return split(problem.prox, x).units
     # A prox that couples entries needs one step for them all.
     free = by_entry(problem._with(prox=parts.direct), x)
-    free = free and not any(term.A.shares_units for term in parts.terms)
+    free = free and not any(term.A.uniform_units for term in parts.terms)
     parts = parts.replace(units=Units(None, [jnp.ones((), tree.real_dtype(x))] * len(parts.terms)))
     columns = _columns(problem, parts, x) if free else None
     parts = parts.replace(units=parts.units._replace(columns=columns))
@@ -53,7 +53,7 @@ def _columns(problem: Problem, parts: Splitting, x: Tree) -> Tree:
     # 0 is a unit not yet known. Units spread from the known ones, and so depend on no others.
     def sweep(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         old = carry[0]
-        lengths = row_norms(backward, _inverse(parts.shared(row_norms(forward, old), x)))
+        lengths = row_norms(backward, _inverse(parts.pooled(row_norms(forward, old), x)))
         total, count = reductions.sums((old * lengths) ** 2, jnp.sign(old * lengths))
         new = jnp.where(given > 0, given, jnp.sqrt(tree.ratio(total, count)) * _inverse(lengths))
         spreading = jnp.any((new > 0) & (old == 0))
@@ -67,7 +67,7 @@ def _columns(problem: Problem, parts: Splitting, x: Tree) -> Tree:
 def _rows(parts: Splitting, index: int, x: Tree) -> Tree:
     """The inverse length of each row of one term, or 1 if they must or do share a scale."""
     term, columns = parts.terms[index], parts.units.columns
-    even = columns is None and (isinstance(term.A, Identity) or term.A.shares_units)
+    even = columns is None and (isinstance(term.A, Identity) or term.A.uniform_units)
     if even or not term.g._separable:
         return parts.units.rows[index]
     alone = Splitting(parts.direct, [term], Units(columns, [parts.units.rows[index]]))

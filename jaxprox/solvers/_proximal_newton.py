@@ -23,6 +23,8 @@ from jaxprox.solvers._newton_model import NewtonModel, Proposal, propose, with_d
 from jaxprox.solvers._pace import Pace, keep_pace, start_pace, unconfined
 from jaxprox.steps._line_search import excess_of
 
+# A step takes a product with the Hessian for each unknown, and L-BFGS a few hundred in all.
+NEWTON_LIMIT = 100  # unknowns, up to which it is the better choice
 DENSE_LIMIT = 256  # unknowns; beyond it the Hessian is never formed
 _TRIALS = 40
 _PATIENCE = 3  # idle steps
@@ -170,8 +172,8 @@ def _search(problem: Problem, state: NewtonState, model: NewtonModel) -> _Trial:
 def _strands(model: NewtonModel, d: Array, grad: Array, damping: Array) -> Array:
     """The entries that leap onto a plateau, where no slope would lead them back.
 
-    The damped model leaves each a slope of `μD|d|`. The gain in the others can hide that it is gone,
-    as when the rate of an exponential grows a hundredfold.
+    The damped model leaves each a slope of `μD|d|`. The gain in the others can hide that it is
+    gone, as when the rate of an exponential grows a hundredfold.
     """
     foreseen = jnp.minimum(jnp.abs(model.grad), damping * model.metric * jnp.abs(d))
     leaps = (jnp.abs(d) > jnp.abs(model.x)) & (model.x != 0)

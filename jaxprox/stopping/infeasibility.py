@@ -100,7 +100,7 @@ def falls_forever(
         straight = (curvature <= FLAT * eps * steepest) & (
             tree.max_abs(outside) <= ROUNDING * eps * far
         )
-        # The ray may be off by eps, and so may climb by that share of any other slope.
+        # The ray may be off by eps, and so may climb by that fraction of any other slope.
         least = eps**FAR * terms + ROUNDING * eps * tree.max_abs(grad)
         return straight & (slope + rise(problem._g) < -least)
 

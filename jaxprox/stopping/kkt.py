@@ -146,7 +146,7 @@ def _test(
     moved = flat(parts.dual_prox(rows(w + image), gamma)) != 0
     gap, terms = jnp.where(moved, image - target, -w), row_norms(forward, x)
     bound = parts.constrained(point) & moved & (target != 0)
-    extent = parts.shared(
+    extent = parts.pooled(
         jnp.abs(target) + jnp.where(bound, terms, row_norms(forward, size)), point
     )
 

@@ -147,12 +147,14 @@ def _floors(x: Array, start: Array, curvature: Array, eps: float, tol: Array) ->
     start; or, once the solver is stuck, within `tol` of that.
     """
     root, fractions = jnp.sqrt(curvature), (tol**2, tol)
-    shrunk = [jnp.where(jnp.abs(x) <= share * jnp.abs(start), start, 0) for share in fractions]
+    shrunk = [
+        jnp.where(jnp.abs(x) <= fraction * jnp.abs(start), start, 0) for fraction in fractions
+    ]
     largest = reductions.peaks(*(root * v for v in (x, *shrunk)))
     borrowed = [jnp.where(curvature > 0, peak / root, 0) for peak in largest]
     floors = [eps**2 / tol * borrowed[0]]
-    for share, other in zip(fractions, borrowed[1:], strict=True):
-        floor = share * jnp.where(start != 0, jnp.abs(start), other)
+    for fraction, other in zip(fractions, borrowed[1:], strict=True):
+        floor = fraction * jnp.where(start != 0, jnp.abs(start), other)
         floors.append(jnp.where(jnp.abs(x) <= floor, floor / tol, 0))
     return floors
 
@@ -199,7 +201,7 @@ def _coupled(problem: Problem, point: Tree, f: Expansion, scales: Scales, step: 
     x, eps = f.x, tree.eps(point)
     norm, terms = reductions.norms(x, scales.coupling + jnp.abs(f.grad) + scales.noise / eps)
     steepest = tree.max_abs(scales.curvature)
-    # An inner loop gives no exact 0, but a share of the step that led there.
+    # An inner loop gives no exact 0, but a fraction of the step that led there.
     zero = 0 if is_whole(problem.prox, point) else eps**NEGLIGIBLE * terms / steepest
     gamma = jnp.where(norm > jnp.where(steepest > 0, zero, 0), norm / terms, 1 / steepest)
     gamma = jnp.where(gamma < jnp.inf, gamma, _long_step(problem, point, step)).astype(x.dtype)

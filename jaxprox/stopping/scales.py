@@ -7,13 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprox._jax.batching import sequential_map
-from jaxprox.base import tree
 from jaxprox.base.loop import iterate
 from jaxprox.core.expansion import Expansion, Outer
 from jaxprox.core.solver import Scales
 from jaxprox.linalg import equilibration, reductions
-from jaxprox.linalg.linear_maps import Matrix
+from jaxprox.linalg.linear_maps import norms_by_class
 
 FEW = 32  # up to so many unknowns, a product for each gives the exact diagonal of the Hessian
 # Each probe is `c·∇f + t·H(±x)`. No factor is a power of 2, so each rounds the terms anew.
@@ -37,7 +35,7 @@ def with_hessian(f: Expansion, eps: float) -> tuple[Scales, Array]:
     diagonal, terms = reductions.sums(*(part.T for part in parts))
     if f.outer is not None:
         # On symmetric data the rows' terms cancel with no rounding, so that no probe shows them.
-        own = _column_norms(f.outer.A, f.outer.slope**2).astype(f.x.dtype)
+        own = norms_by_class(f.outer.A, f.outer.slope**2).astype(f.x.dtype)
         terms = jnp.maximum(terms, jnp.where(own < jnp.inf, own, 0))
     return Scales(diagonal, jnp.maximum(hidden, terms), noise), hessian
 
@@ -46,23 +44,15 @@ def _from_columns(f: Expansion, outer: Outer) -> Scales:
     """The columns give the diagonal, in far fewer passes over the data than probes take."""
     A, slope, like = outer.A, outer.slope, f.x.reshape(-1, *outer.slope.shape[1:])
     # The ratio is exact if `ℓ` acts entry by entry, and of the right size for a softmax.
-    centred = 2 * tree.scatter_like(slope, np.uint32(1)) - 1  # no constant, as rows may be sharded
-    probe = jnp.ones_like(slope) if slope.ndim == 1 else jnp.sign(centred) / 2 + centred
-    norms = _column_norms(A, jnp.abs(outer.product(probe) / probe)).astype(f.x.dtype)
+    seed = np.uint32(1)  # so that the probe is no constant, as the rows may be sharded
+    probe = jnp.ones_like(slope) if slope.ndim == 1 else equilibration.uneven_signs(slope, seed)
+    norms = norms_by_class(A, jnp.abs(outer.product(probe) / probe)).astype(f.x.dtype)
     again = jax.vmap(lambda c: A.adjoint(c * slope, like).ravel() / c.astype(f.x.dtype))
     noise = _spread(f.grad, *again(np.array(_C[:2], slope.dtype)))
     # Even orthogonal columns share the rounding of `Ax`.
     shared = norms * reductions.norms(norms * f.x)[0] / len(slope) ** 0.5
     coupling = 2 * jnp.abs(f.product(equilibration.signs(f.x, 1)[0] * f.x))
     return Scales(norms**2, jnp.maximum(shared, coupling), noise)
-
-
-def _column_norms(A: Matrix, weights: Array) -> Array:
-    """Under each column of `weights`, flat as `x` is. A batch would copy the data for each."""
-    norms: Any = lambda pair: pair[0].column_norms(pair[1])
-    norms = norms if A.is_small else sequential_map(norms)
-    each = lambda w: norms((A, w))
-    return (each(weights) if weights.ndim == 1 else jax.vmap(each, 1, 1)(weights)).ravel()
 
 
 def _estimate(f: Expansion, eps: float) -> Scales:

@@ -16,7 +16,6 @@ from jaxprox.core.solver import Certificate, Scales, Solver
 from jaxprox.stopping import kkt, newton_step, scales
 
 _LEAST_PRODUCTS = 12  # find the few flat directions of a large problem, even after a warm start
-_STEADY_STEPS = 8  # one may land where rounding happens to be the same
 
 _Local = tuple[Expansion, Scales, Array]  # `f` near a point, with its Hessian
 
@@ -84,7 +83,7 @@ def certify(
 def _if_steady(
     examine: Callable[[Array], _Local], test: Callable[..., Certificate], x: Array, tol: Array
 ) -> Certificate:
-    """The test at `x`, and if its verdict is close, again with the Hessian from a few steps back.
+    """The test at `x`, and if its verdict is close, again with the Hessian from one step back.
 
     Kantorovich's theorem asks that the two give about the same step. In a curved valley the
     rounding of `x` alone can make the curvature many times what it is on the floor. Then the
@@ -94,7 +93,7 @@ def _if_steady(
     def look(carry: tuple[Certificate, Scales, Array]) -> tuple[Certificate, Scales, Array]:
         old, here, first = carry
         d = old.newton_step
-        f, there, hessian = examine(x - _STEADY_STEPS * d)
+        f, there, hessian = examine(x - d)
         value, grad, here = tree.where(first, (f.value, f.grad, there), (old.value, old.grad, here))
         found = test(f._replace(x=x, value=value, grad=grad), here, hessian)
         holds = jnp.all(jnp.abs(found.newton_step - d) <= (jnp.abs(d) + tol * jnp.abs(x)) / 2)

@@ -34,7 +34,7 @@ class TrainState(NamedTuple):
     waited: Any
 
 
-class Run(NamedTuple):
+class TrainRun(NamedTuple):
     state: TrainState
     status: Array
     epochs: Array
@@ -82,14 +82,14 @@ class Training(Struct):
         shapes = jax.eval_shape(attempt, state)[2]
         blank = jax.tree.map(lambda v: padding(v.shape, v.dtype, self.nans_raise), shapes)
 
-        def epoch(run: Run) -> Run:
+        def epoch(run: TrainRun) -> TrainRun:
             state, status, metrics = attempt(run.state)
-            new = Run(state, status, run.epochs + 1, metrics)
+            new = TrainRun(state, status, run.epochs + 1, metrics)
             failed = status == int(Status.NON_FINITE)
             kept = run._replace(status=jnp.where(run.status == RUNNING, status, run.status))
             return tree.where((run.status == RUNNING) & ~failed, new, kept)
 
-        def advance(carry: tuple[Run, Any], _: None) -> tuple[tuple[Run, Any], History]:
+        def advance(carry: tuple[TrainRun, Any], _: None) -> tuple[tuple[TrainRun, Any], History]:
             old, progress_state = carry
             going = across_batch(jnp.any, old.status == RUNNING)
             run = control.cond(
@@ -102,7 +102,7 @@ class Training(Struct):
             return (run, progress_state), tree.where(moved, run.metrics, blank)
 
         first = (
-            Run(state, jnp.int32(RUNNING), jnp.int32(0), blank),
+            TrainRun(state, jnp.int32(RUNNING), jnp.int32(0), blank),
             self.monitor.start(self.epochs),
         )
         (run, progress_state), history = control.scan(advance, first, length=self.epochs)
@@ -186,7 +186,7 @@ class Training(Struct):
     def _out_of_patience(self, state: TrainState) -> Any:
         return False if self.patience is None else state.waited >= self.patience
 
-    def _salvaged(self, run: Run) -> Run:
+    def _salvaged(self, run: TrainRun) -> TrainRun:
         """If an epoch failed, with that epoch taken again up to its last sound step."""
         if self.batch_size >= batches.rows(self.data):
             return run
@@ -210,7 +210,7 @@ class Training(Struct):
             return state.params
         return tree.where(state.best_loss < jnp.inf, state.best, state.params)
 
-    def result(self, run: Run, value: Array, history: History) -> Result:
+    def result(self, run: TrainRun, value: Array, history: History) -> Result:
         """`value` is the loss of the `answer`."""
         status = jnp.where(run.status == RUNNING, int(Status.MAX_STEPS), run.status)
         return Result(

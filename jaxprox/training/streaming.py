@@ -13,7 +13,7 @@ from jaxprox.base import inputs, tree
 from jaxprox.base.tree import Tree
 from jaxprox.core.result import RUNNING, History, Result, Status, padding
 from jaxprox.training import batches
-from jaxprox.training.epochs import Run, Training, TrainState, shown
+from jaxprox.training.epochs import Training, TrainRun, TrainState, shown
 from jaxprox.training.loader import Loader
 
 
@@ -54,7 +54,7 @@ def stream(training: Training, params: Tree, state: TrainState | None) -> Result
         np.pad(np.array(rows, end.dtype), (0, training.epochs - len(rows)), constant_values=end)
     )
     history = jax.tree.map(column, *jax.device_get([blank, *entries]))
-    return training.result(Run(state, status, jnp.int32(len(entries)), last), value, history)
+    return training.result(TrainRun(state, status, jnp.int32(len(entries)), last), value, history)
 
 
 def _sweeper(step: Callable[..., Any], size: int) -> Callable[[Any, Any, Any], tuple[Any, Array]]:

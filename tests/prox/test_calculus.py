@@ -10,8 +10,8 @@ import pytest
 from jaxprox import projections as sets
 from jaxprox import prox
 from jaxprox.core.algebra import Sum
+from jaxprox.core.dual_ascent import prox_by_splitting
 from jaxprox.core.operator import is_whole
-from jaxprox.core.splitting import prox_by_splitting
 from jaxprox.diagnostics._check_prox import check_prox
 from tests.catalogue import GRAM, LABELS, ROW, WEIGHTS
 

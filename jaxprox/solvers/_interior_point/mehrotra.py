@@ -36,7 +36,7 @@ class Direction(NamedTuple):
     curvature: Array  # of the Newton model along `change.x`
 
 
-class Residuals(NamedTuple):
+class PathResiduals(NamedTuple):
     """Of the central path's linear equations."""
 
     dual: Array
@@ -56,10 +56,10 @@ def start(model: Program, x: Array, inside: bool) -> Iterate:
     return Iterate(x, rows.if_kink(y, z[1] - z[0]), s, z)
 
 
-def residuals(rows: Rows, point: Iterate, grad: Array) -> Residuals:
+def residuals(rows: Rows, point: Iterate, grad: Array) -> PathResiduals:
     (_, y, s, z), r = point, rows.apply(point.x)
     a, b = rows.if_kink(y, r), rows.if_kink(r - rows.corner, y)
-    return Residuals(
+    return PathResiduals(
         grad + rows.adjoint(y),
         jnp.where(rows.barriers, _slack(rows, a) - s, 0),
         jnp.where(rows.fixed, a - rows.ends[0], 0),
@@ -67,7 +67,7 @@ def residuals(rows: Rows, point: Iterate, grad: Array) -> Residuals:
     )
 
 
-def direction(model: Program, point: Iterate, off: Residuals) -> Direction:
+def direction(model: Program, point: Iterate, off: PathResiduals) -> Direction:
     rows, (x, _, s, z) = model.rows, point
     barriers, fixed, sign, softness = rows.barriers, rows.fixed, _signs(x), model.softness
 
@@ -105,7 +105,7 @@ def direction(model: Program, point: Iterate, off: Residuals) -> Direction:
     return control.fori_loop(0, 2, newton, (-s * z, Direction(blank, zero, blank.y, zero)))[1]
 
 
-def errors(model: Program, point: Iterate, off: Residuals, grad: Array) -> tuple[Array, Array]:
+def errors(model: Program, point: Iterate, off: PathResiduals, grad: Array) -> tuple[Array, Array]:
     """The largest residual beside the model's sizes, and the gap beside the objective's terms."""
     rows, (length, force, _), (x, y, s, z) = model.rows, model.sizes, point
     unit = rows.if_kink(force, length + 0 * y)

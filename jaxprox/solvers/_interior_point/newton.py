@@ -20,7 +20,7 @@ from jaxprox.solvers._interior_point.rows import Rows
 
 _RETRY = 16  # the factor on the margin, where rounding or `f` makes the matrix indefinite
 _REFINEMENTS = 30
-_GAIN = 0.8  # a correction above this share of the last is rounding
+_GAIN = 0.8  # a correction above this fraction of the last is rounding
 
 
 class Sizes(NamedTuple):
@@ -48,8 +48,8 @@ class Program(NamedTuple):
         """`δ`. Rounding in `AᵀWA` acts as `ρ = eps/δ`, so `√eps` keeps both small."""
         eps = tree.eps(self.H)
         # A weight on the diagonal rounds nothing else away, so it may be far larger.
-        share = jnp.where(self.rows.is_entry, eps**1.5, eps**0.5).astype(self.H.dtype)
-        return share / (self.across + self.sizes.weight)
+        fraction = jnp.where(self.rows.is_entry, eps**1.5, eps**0.5).astype(self.H.dtype)
+        return fraction / (self.across + self.sizes.weight)
 
 
 def model_of(rows: Rows, H: Array, q: Array, sizes: Any) -> Program:

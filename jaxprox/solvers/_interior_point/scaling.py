@@ -53,11 +53,11 @@ def _fit(logs: Array, known: Array) -> tuple[Array, Array]:
 
 def _balance(squares: Array) -> Array:
     """Weights for the columns, with which rows of equal sums give columns of equal sums."""
-    share = squares.shape[0] / squares.shape[1]
+    aspect = squares.shape[0] / squares.shape[1]
 
     def sweep(_: int, weights: Array) -> Array:
         sums = dot(1 / _or_1(dot(squares, weights)), squares)
-        return jnp.where(sums > 0, share / sums, 1)
+        return jnp.where(sums > 0, aspect / sums, 1)
 
     return control.fori_loop(0, _BALANCING, sweep, jnp.ones_like(squares[0]))
 

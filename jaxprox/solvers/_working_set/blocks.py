@@ -13,7 +13,7 @@ from jaxprox.prox._group_lasso import GroupLasso
 from jaxprox.prox._l1 import L1
 
 
-class Face(NamedTuple):
+class BlockFace(NamedTuple):
     """The smooth piece of `g` around a point."""
 
     free: Array  # the entries that can move along it
@@ -61,7 +61,7 @@ class BlockPenalty(Struct):
         """
         raise NotImplementedError
 
-    def face(self, x: Array) -> Face:
+    def face(self, x: Array) -> BlockFace:
         raise NotImplementedError
 
     def kinked(self, x: Array) -> Array:
@@ -106,9 +106,9 @@ class EntryBlocks(BlockPenalty):
         jump = jnp.abs(self.prox(x - step * grad, step)) / step
         return jnp.where((x == 0) & (jump > 0), jump, excess)
 
-    def face(self, x: Array) -> Face:
+    def face(self, x: Array) -> BlockFace:
         (lower, upper), (curvature, _) = jax.jvp(self._interval, (x,), (jnp.ones_like(x),))
-        return Face((lower == upper) & jnp.isfinite(lower), lower, curvature)
+        return BlockFace((lower == upper) & jnp.isfinite(lower), lower, curvature)
 
     def kinked(self, x: Array) -> Array:
         lower, upper = self._interval(jnp.zeros_like(x))
@@ -148,12 +148,12 @@ class GroupBlocks(BlockPenalty):
         slope = jnp.where(norm > 0, self.weight * (x / norm), 0)
         return self._norms(grad + slope) - jnp.where(norm > 0, 0, self.weight)
 
-    def face(self, x: Array) -> Face:
+    def face(self, x: Array) -> BlockFace:
         norm = self._norms(x)
         unit, curvature = (jnp.where(norm > 0, v / norm, 0) for v in (x, self.weight))
         along = jnp.where(self.leader[:, None] == self.leader[None], jnp.outer(unit, unit), 0)
         free = (norm > 0) | (self.weight == 0)
-        return Face(free, self.weight * unit, curvature, curvature[:, None] * along)
+        return BlockFace(free, self.weight * unit, curvature, curvature[:, None] * along)
 
     def kinked(self, x: Array) -> Array:
         return self.weight > 0

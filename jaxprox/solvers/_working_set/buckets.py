@@ -46,7 +46,7 @@ class Subproblem(NamedTuple):
     model: QuadraticModel
     lipschitz: Array
     step_size: Array
-    accuracy: Array  # the share of the error that may remain, if no column is missing
+    accuracy: Array  # the fraction of the error that may remain, if no column is missing
     hard: Array  # FISTA alone has been too slow
 
 

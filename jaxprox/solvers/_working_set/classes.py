@@ -4,11 +4,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxprox.base.struct import static
 from jaxprox.core.problem import Problem
-from jaxprox.linalg.linear_maps import Dense, Matrix
+from jaxprox.linalg.linear_maps import Dense, Matrix, norms_by_class
 
 
 class ByClass(Matrix):
@@ -53,7 +53,7 @@ class ByClass(Matrix):
     def column_norms(self, weights: Array | None = None, center: Any = None) -> Array:
         if weights is None or weights.ndim == 1:
             return jnp.repeat(self.matrix.column_norms(weights), self.count)
-        return lax.map(self.matrix.column_norms, weights.T).T.ravel()
+        return norms_by_class(self.matrix, weights)
 
     @property
     def _copies(self) -> int:
