@@ -11,6 +11,7 @@ from jax import Array
 from jaxprox._jax import control
 from jaxprox._jax.modes import plain_modes
 from jaxprox.base import inputs, tree
+from jaxprox.base.loop import iterate
 from jaxprox.base.struct import Struct
 from jaxprox.base.tree import Tree
 from jaxprox.core.expansion import Expansion
@@ -206,6 +207,13 @@ def _require_problem(problem: Any, call: str) -> None:
             f"`problem` must be a jaxprox.Problem, got {inputs.describe(problem)}: the order of "
             f"the arguments is `solver.{call}`."
         )
+
+
+def solve_roughly(solver: Solver, problem: Problem, x0: Tree, accuracy: Any, max_steps: int) -> Any:
+    """The state once its own estimate is within `accuracy`: an inner solve, with no verdict."""
+    advance = lambda carry: (solver.step(problem, carry[0]), jnp.array(False))
+    going = lambda carry: (carry[1] | (carry[0].residual > accuracy)) & (carry[0].status == RUNNING)
+    return iterate(advance, (solver._init(problem, x0), jnp.array(True)), going, max_steps)[0][0]
 
 
 def status_if(*cases: tuple[Any, Status]) -> Array:

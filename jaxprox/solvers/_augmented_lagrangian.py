@@ -8,14 +8,13 @@ from jax import Array
 
 from jaxprox._jax.closure import detached
 from jaxprox.base import tree
-from jaxprox.base.loop import iterate
 from jaxprox.base.tree import Tree
 from jaxprox.core.algebra import Sum
 from jaxprox.core.expansion import has_second_derivative
 from jaxprox.core.operator import Term
 from jaxprox.core.problem import Problem
 from jaxprox.core.result import RUNNING, Status
-from jaxprox.core.solver import Solver, start_status, status_if
+from jaxprox.core.solver import Solver, solve_roughly, start_status, status_if
 from jaxprox.core.splitting import Splitting, Units, inverse, separate, split, times
 from jaxprox.core.zero import Zero
 from jaxprox.linalg.linear_maps import Tangent
@@ -171,9 +170,7 @@ def _minimise(problem: Problem, x: Tree, accuracy: Array) -> Any:
     else:
         few = tree.size(x) <= NEWTON_LIMIT and has_second_derivative(problem, x)
         solver = proximal_newton() if few else lbfgs()
-    advance = lambda carry: (solver.step(problem, carry[0]), jnp.array(False))
-    going = lambda carry: (carry[1] | (carry[0].residual > accuracy)) & (carry[0].status == RUNNING)
-    return iterate(advance, (solver._init(problem, x), jnp.array(True)), going, _INNER_STEPS)[0][0]
+    return solve_roughly(solver, problem, x, accuracy, _INNER_STEPS)
 
 
 def _violation(parts: Splitting, u: Tree) -> Array:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
+from jaxprox._jax.closure import detached
 from jaxprox.base import tree
 from jaxprox.core.algebra import Sum
 from jaxprox.core.problem import Problem
@@ -20,7 +21,9 @@ from jaxprox.core.splitting import Splitting, Units
 from jaxprox.linalg.krylov import cg
 from jaxprox.linalg.linear_maps import dot
 from jaxprox.linalg.row_norms import row_norms
+from jaxprox.solvers._hinge_dual import solve_dual
 from jaxprox.steps._line_search import line_minimum
+from jaxprox.stopping.newton_step import ROUNDING
 
 _GROWTH = 4  # of σ, when an update of the multipliers leaves much of the infeasibility
 _CG_STEPS = 2000
@@ -102,10 +105,13 @@ class HingeNewton(Solver):
 
     def _init(self, problem: Problem, x0: Array) -> HingeState:
         A, y, w, ridge = _parts(problem)
-        slack, one = 1 - y * A(x0), jnp.ones((), x0.dtype)
-        sigma, status = _first_sigma(ridge), start_status(slack, w, ridge)
-        row_factors = _row_factors(A, ridge) if self.block is None and _is_wide(A) else one
-        return HingeState(x0, slack, 0 * slack, sigma, row_factors, jnp.inf * one, one, one, status)
+        one = jnp.ones((), x0.dtype)
+        x, anchor, row_factors = x0, jnp.zeros_like(y), one
+        if self.block is None and _is_wide(A):
+            x, anchor, row_factors = detached(lambda: _wide_start(problem, x0))
+        slack, sigma = 1 - y * A(x), _first_sigma(ridge)
+        status = start_status(slack, w, ridge)
+        return HingeState(x, slack, anchor, sigma, row_factors, jnp.inf * one, one, one, status)
 
     def _check(self, problem: Problem, x: Array) -> None:
         """The SVM states the problem, so it is always of the right form."""
@@ -123,8 +129,9 @@ class HingeNewton(Solver):
     def _move(self, problem: Problem, state: HingeState, x: Array, y: list[Any]) -> HingeState:
         A, signs, w, _ = _parts(problem)
         dual = jnp.clip(jnp.where(w > 0, -signs * y[0] / (w * len(w) ** 0.5), 0), 0, 1)
-        # On the margin σ would multiply the rounding of the slack.
-        slack = jnp.where((dual > 0) & (dual < 1), 0, 1 - signs * A(x))
+        # σ would multiply the rounding of a slack on the margin, but a true one must be kept.
+        slack, rounding = 1 - signs * A(x), ROUNDING * tree.eps(x) * (1 + tree.norm(x))
+        slack = jnp.where((dual > 0) & (dual < 1) & (jnp.abs(slack) <= rounding), 0, slack)
         return state._replace(x=x, slack=slack, anchor=dual)
 
 
@@ -138,11 +145,15 @@ def _is_wide(A: Any) -> bool:
     return A.shape[0] < A.shape[1]
 
 
-def _row_factors(A: Any, ridge: Array) -> Array:
-    """On σ, so that each row adds about as much to the Hessian. That halves the products."""
+def _wide_start(problem: Problem, x0: Array) -> tuple[Array, Array, Array]:
+    """The better of `x0` and the dual's point, its multipliers, and each row's factor on σ."""
+    A, y, w, ridge = _parts(problem)
     squares = row_norms(A, jnp.where(ridge > 0, lax.rsqrt(ridge), 0)) ** 2
-    typical = jnp.exp(jnp.mean(jnp.log(squares), where=squares > 0))
-    return jnp.nan_to_num(typical / (squares + typical / 10), nan=1)
+    typical = jnp.nan_to_num(jnp.exp(jnp.mean(jnp.log(squares), where=squares > 0)), nan=1)
+    x, anchor = solve_dual(A, y, w, ridge, squares, typical)
+    value = lambda v: problem._f(v) + problem._g(v)
+    # With these factors each row adds about as much to the Hessian, which halves the products.
+    return jnp.where(value(x) < value(x0), x, x0), anchor, typical / (squares + typical / 10)
 
 
 def _first_sigma(ridge: Array) -> Array:

@@ -126,3 +126,14 @@ def test_a_large_sparse_softmax_in_float32_takes_the_working_set_and_is_optimal(
     assert np.count_nonzero(coef) > 10 and np.abs(slopes).max() <= 0.01 * (1 + 1e-3)
     np.testing.assert_allclose(slopes[coef != 0], -0.01 * np.sign(coef[coef != 0]), rtol=1e-3)
     np.testing.assert_allclose(errors.mean(0), 0, atol=1e-5)
+
+
+def test_a_wide_sparse_svm_starts_from_its_dual_and_meets_a_loose_tolerance_in_few_steps(rng):
+    counts = rng.poisson(rng.lognormal(-3.5, 1.2, 700), (400, 700)) + np.eye(400, 700)
+    X = counts / np.linalg.norm(counts, axis=1, keepdims=True)
+    y = X @ rng.normal(size=700) + rng.normal(size=400) / 4 > 0.3
+    expected = SVC(kernel="linear", tol=1e-10).fit(X, y)
+    for tol in 10.0 ** -np.arange(2, 10):
+        fit = models.svm(scipy.sparse.csr_array(X), y, 1 / 400, tol=tol)
+        assert fit.result.converged and fit.result.num_steps <= 20
+    np.testing.assert_allclose(fit.coef, expected.coef_[0], atol=1e-6)
