@@ -1,5 +1,6 @@
 """Linear maps: matrices and linear functions behind one interface."""
 
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, cast
 
@@ -16,6 +17,7 @@ from jaxprox.linalg.power_iteration import power_iteration
 
 _BANDS = 16
 _SMALL = 2**18
+_SPARSE_COST = 8  # of an entry in a product, beside a dense one
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -79,7 +81,7 @@ class Matrix(LinearMap):
     @property
     def is_small(self) -> bool:
         """Whether a pass or a copy is so quick that code to save one is not worth compiling."""
-        return self.stored <= _SMALL
+        return min(_SPARSE_COST * self.stored, math.prod(self.shape)) <= _SMALL
 
     def columns(self, indices: Array) -> Array:
         """`A[:, indices]` as a dense block. An index past the last column gives zeros."""
