@@ -49,7 +49,8 @@ def support_shortcut(problem: Problem, x: Tree, root: Tree) -> tuple[Shortcut, A
 def _sizes(A: Matrix) -> list[int]:
     n, p = A.shape
     room = max(A.stored, 2**22)
-    sizes = sorted({min(size, p) for size in _SIZES if size < 2 * max(n, 64)})
+    # No size is over 2.5 times the last, so one of these holds a lasso's `n` columns.
+    sizes = sorted({min(size, p) for size in _SIZES if size <= 2.5 * n or size == _SIZES[0]})
     return [size for size in sizes if size * max(n, size) <= room]
 
 
