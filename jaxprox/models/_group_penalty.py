@@ -1,90 +1,27 @@
-"""The group penalty on columns that each have a scale of their own."""
+"""The penalty of `models.group_lasso`."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxprox._jax.closure import detached
-from jaxprox.base import inputs, tree
-from jaxprox.base.loop import iterate
-from jaxprox.base.struct import static
+from jaxprox.base import inputs
 from jaxprox.core.operator import Operator
 from jaxprox.models._penalties import Penalty, down_from
 from jaxprox.models._standardize import Standard
 from jaxprox.prox._group_lasso import GroupLasso
-
-_NEWTON_STEPS = 100
-
-
-class StretchedGroups(Operator):
-    """`Σ weight_G·‖(d·x)_G‖₂` for a positive `d` that is at most 1.
-
-    Where a group survives, its prox is `xⱼ·ρ / (ρ + t·dⱼ²)` with `t = step·weight`. The norm `ρ`
-    is the root of `‖d·x / (ρ + t·d²)‖ = 1`.
-    """
-
-    groups: GroupLasso
-    d: Array
-
-    def _value(self, x: Array) -> Array:
-        return self.groups._value(self.d * x)
-
-    def _prox(self, x: Array, step: Array) -> Array:
-        labels, count = self.groups.labels, self.groups.count
-        total = lambda terms: jax.ops.segment_sum(terms, labels, count)
-        t = step * self.groups.weight
-        dead = (self.groups._norms(x / self.d) <= t) & (t > 0)
-        size = lax.stop_gradient(self.groups._norms(self.d * x))
-        solved = dead | (size == 0)
-        # In units of `size`, with harmless numbers in the groups that need no root.
-        size = jnp.where(solved, 1, size)
-        pull = jnp.where(solved[labels], 1, self.d * x / size[labels])
-        shift = jnp.where(dead[labels], 1, (t / size)[labels] * self.d**2)
-
-        def newton(rho: Array) -> Array:
-            # The reciprocal of that norm is concave in ρ, so steps from below never overshoot.
-            span = rho[labels] + shift
-            squares = (pull / span) ** 2
-            slope = jnp.where(solved, 1, total(squares / span))
-            squared = jnp.where(solved, 1, total(squares))
-            return rho + squared * (jnp.sqrt(squared) - 1) / slope
-
-        def root() -> Array:
-            below = jax.ops.segment_max(jnp.abs(pull) - shift, labels, count)
-            start = jnp.where(solved, 1, jnp.maximum(below, 0))
-            least = jax.ops.segment_min(shift, labels, count)
-            moving = lambda c: jnp.any(c[0] - c[1] > tree.eps(x) ** 0.5 * (c[0] + least))
-            first = (newton(start), start)
-            return iterate(lambda c: (newton(c[0]), c[0]), first, moving, _NEWTON_STEPS)[0][0]
-
-        # Two steps from the root carry its derivatives up to the third.
-        rho = jnp.maximum(newton(newton(detached(root))), 0)[labels]
-        return jnp.where(dead[labels], 0, x * rho / (rho + shift))
+from jaxprox.prox._stretched_groups import StretchedGroups
 
 
 class GroupPenalty(Penalty):
     labels: Array  # from 0
     weights: Any  # one for each group
-    # The working set needs a closed-form prox, and its Newton steps need no even columns.
-    one_scale: bool = static(default=False)
-
-    def rescaled(self, spread: Array, scale: Array) -> Array:
-        if not self.one_scale:
-            return scale
-        total = lambda v: jax.ops.segment_sum(v, self.labels, len(self.weights))[self.labels]
-        largest = jax.ops.segment_max(spread, self.labels, len(self.weights))[self.labels]
-        return jnp.where(largest > 0, largest, total(scale)) + 0 * scale
 
     def operator(self, columns: Standard, alpha: Array, ndim: int) -> Operator:
         count = len(self.weights)
         labels = columns.padded(self.labels, count)
-        if self.one_scale:
-            scales = jax.ops.segment_max(columns.scale, self.labels, count)
-            weights = alpha * self.weights.astype(alpha.dtype) / jnp.where(scales > 0, scales, 1)
-            return GroupLasso(jnp.append(weights, 0), labels, count + 1)
         # A column that does not vary must not set its group's scale.
         varying = jnp.where(columns.spread > 0, columns.scale, jnp.inf)
         least = jax.ops.segment_min(varying, self.labels, count)

@@ -8,7 +8,6 @@ from jaxprox.models._group_penalty import as_groups
 from jaxprox.models._penalized import Penalized
 from jaxprox.models._penalties import as_penalty, by_column
 from jaxprox.models._task import Task, fit_task, regression
-from jaxprox.solvers import working_set
 
 
 def lasso(
@@ -129,7 +128,5 @@ def group_lasso_task(
 ) -> Task:
     X = as_features(X)
     penalty = as_groups(groups, group_weights, X.shape[1])
-    if options.get("solver") is None and options.get("diff") != "unroll":
-        penalty, options = penalty.replace(one_scale=True), options | {"solver": working_set()}
     model = Penalized(bool(fit_intercept), penalty)
     return regression(model, X, y, sample_weight, options)

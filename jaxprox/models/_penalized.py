@@ -23,7 +23,7 @@ class Penalized(Model):
     squared: ClassVar[bool] = True
 
     def prepare(self, X: Matrix, w: Array) -> Standard:
-        return standardize(X, w, self.fit_intercept, rescale=self.penalty.rescaled)
+        return standardize(X, w, self.fit_intercept)
 
     def for_many(self, setup: Standard, w: Array) -> Standard:
         return setup.replace(design=setup.design.with_gram(w)) if self.squared else setup

@@ -30,10 +30,6 @@ class Penalty(Struct):
         """The ends of the default grid, given the loss's gradient in `coef` at `coef = 0`."""
         raise NotImplementedError
 
-    def rescaled(self, spread: Array, scale: Array) -> Array:
-        """The scales of the columns, given those that would make them all alike."""
-        return scale
-
     def null_operator(self, columns: Standard, ndim: int) -> Operator:
         """The limit as alpha grows, if it `frees`."""
         raise NotImplementedError

@@ -3,7 +3,6 @@
 The centres and scales are constants under differentiation. Any values would give the same fit.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -56,13 +55,7 @@ class Standard(Struct):
         return 100 * jnp.sum(variances), 1e-4 * least
 
 
-def standardize(
-    X: Matrix,
-    w: Array,
-    intercept: bool,
-    exact: bool = False,
-    rescale: Callable[[Array, Array], Array] = lambda spread, scale: scale,
-) -> Standard:
+def standardize(X: Matrix, w: Array, intercept: bool, exact: bool = False) -> Standard:
     """`exact` centres to the last digit. Then, in float32 or if small, a dense `X` is copied."""
     frozen, w = lax.stop_gradient((X, w))
     center = (_means if exact else _rough_means)(frozen, w) if intercept else None
@@ -75,7 +68,6 @@ def standardize(
     # A squared penalty divides by the square of the scale.
     least = (jnp.finfo(X.dtype).tiny / tree.eps(scale)) ** 0.5
     scale = jnp.where(jnp.isfinite(scale), jnp.maximum(scale, least), jnp.nan)
-    scale = rescale(spread, scale)
     copied = exact or X.dtype == jnp.float32 or X.is_small
     if center is not None and isinstance(X, Dense) and copied:
         centred = X.array - center[None]

@@ -11,6 +11,7 @@ from sklearn import linear_model
 
 import jaxprox
 from jaxprox import Status, models
+from jaxprox.solvers._working_set.solver import WorkingSetState
 from tests.models.cases import WEIGHTS, X, Y, assert_same_coef, convex, differentiated
 
 GROUPS = np.arange(X.shape[1]) // 4
@@ -133,3 +134,18 @@ def test_sparse_columns_with_an_intercept():
     peer = linear_model.Lasso(0.01, tol=1e-14).fit(thin, Y)
     assert_same_coef(fit.coef, peer.coef_, 1e-6, thin.std(0))
     np.testing.assert_allclose(fit.predict(scipy.sparse.coo_array(thin)), peer.predict(thin))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_group_of_columns_in_very_different_units_in_float32(seed):
+    rng, groups = np.random.default_rng(seed), np.arange(20) // 4
+    standard, units = rng.normal(size=(120, 20)), 10 ** rng.uniform(-2, 3, 20)
+    raw = np.float32(standard * units + 30 * rng.normal(size=20))
+    y = np.float32(standard[:, :4] @ rng.normal(size=4) + rng.normal(size=120))
+    fit = models.group_lasso(raw, y, 0.1, groups)
+    assert fit.result.converged and isinstance(fit.result.state, WorkingSetState)
+    u, centred = cp.Variable(20), (raw - raw.mean(0, float)) / units
+    penalty = sum(cp.norm(u[groups == g] / units[groups == g]) for g in range(5))
+    cost = cp.sum_squares(centred @ u - (y - y.mean(dtype=float))) / 240 + 0.1 * penalty
+    cp.Problem(cp.Minimize(cost)).solve("CLARABEL", tol_gap_abs=1e-9, tol_gap_rel=1e-9)
+    np.testing.assert_allclose(fit.coef * units, u.value, atol=2e-5)

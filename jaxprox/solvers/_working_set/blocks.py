@@ -11,6 +11,7 @@ from jaxprox.base.struct import Struct
 from jaxprox.core.operator import Operator, finite_part, weighted
 from jaxprox.prox._group_lasso import GroupLasso
 from jaxprox.prox._l1 import L1
+from jaxprox.prox._stretched_groups import StretchedGroups, shrink_groups
 
 
 class BlockFace(NamedTuple):
@@ -121,6 +122,7 @@ class EntryBlocks(BlockPenalty):
 class GroupBlocks(BlockPenalty):
     weight: Array  # for each entry, that of its group
     leader: Array  # for each entry, the index of the first in its group
+    stretch: Array | None = None  # the `d` of `StretchedGroups`
 
     @property
     def widest(self) -> Array:
@@ -130,33 +132,50 @@ class GroupBlocks(BlockPenalty):
         size, count = len(indices), len(self.leader)
         slots = jnp.zeros(count, jnp.int32).at[indices].set(_range(size), mode="drop")
         leader = jnp.where(indices < count, slots[self.leader[indices]], _range(size))
-        return GroupBlocks(self.weight.at[indices].get(mode="fill", fill_value=0), leader)
+        stretch = jax.tree.map(lambda d: d.at[indices].get(mode="fill", fill_value=1), self.stretch)
+        return GroupBlocks(self.weight.at[indices].get(mode="fill", fill_value=0), leader, stretch)
 
     def pool(self, values: Array) -> Array:
         return jax.ops.segment_sum(values, self.leader, len(values))[self.leader]
 
     def prox(self, x: Array, step: Array) -> Array:
-        threshold, norm = weighted(self.weight, step), self._norms(x)
+        threshold = weighted(self.weight, step)
+        if self.stretch is not None:
+            return shrink_groups(x, self.stretch, threshold, self.pool, self._norms)
+        norm = self._norms(x)
         return jnp.where(norm > threshold, 1 - threshold / norm, 0) * x
 
     def value(self, x: Array) -> Array:
         leads = self.leader == _range(len(x))
-        return jnp.sum(jnp.where(leads, finite_part(self.weight) * self._norms(x), 0))
+        return jnp.sum(jnp.where(leads, finite_part(self.weight) * self._norms(self._d * x), 0))
 
     def excess(self, x: Array, grad: Array, step: Array) -> Array:
-        norm = self._norms(x)
-        slope = jnp.where(norm > 0, self.weight * (x / norm), 0)
-        return self._norms(grad + slope) - jnp.where(norm > 0, 0, self.weight)
+        norm, normal = self._normal(x)
+        length = self._norms(grad + jnp.where(norm > 0, self.weight * normal, 0))
+        # At 0 the subgradients fill an ellipsoid. This is its radius in the direction of `grad`.
+        radius = self.weight
+        if self.stretch is not None:
+            radius *= jnp.where(length > 0, length / self._norms(grad / self.stretch), 1)
+        return length - jnp.where(norm > 0, 0, radius)
 
     def face(self, x: Array) -> BlockFace:
-        norm = self._norms(x)
-        unit, curvature = (jnp.where(norm > 0, v / norm, 0) for v in (x, self.weight))
-        along = jnp.where(self.leader[:, None] == self.leader[None], jnp.outer(unit, unit), 0)
-        free = (norm > 0) | (self.weight == 0)
-        return BlockFace(free, self.weight * unit, curvature, curvature[:, None] * along)
+        norm, normal = self._normal(x)
+        curvature = jnp.where(norm > 0, self.weight / norm, 0)
+        along = jnp.where(self.leader[:, None] == self.leader[None], jnp.outer(normal, normal), 0)
+        free, slope = (norm > 0) | (self.weight == 0), self.weight * normal
+        return BlockFace(free, slope, curvature * self._d**2, curvature[:, None] * along)
 
     def kinked(self, x: Array) -> Array:
         return self.weight > 0
+
+    @property
+    def _d(self) -> Any:
+        return 1 if self.stretch is None else self.stretch
+
+    def _normal(self, x: Array) -> tuple[Array, Array]:
+        """`‖d·x‖` in each group, and its gradient."""
+        norm = self._norms(self._d * x)
+        return norm, jnp.where(norm > 0, self._d * (self._d * x / norm), 0)
 
     def _norms(self, x: Array) -> Array:
         peak = tree.max_abs(x)
@@ -164,7 +183,9 @@ class GroupBlocks(BlockPenalty):
 
 
 def as_blocks(g: Operator, x: Array) -> BlockPenalty:
-    """A separable operator, or a `group_lasso` with labels."""
+    """A separable operator, or a `group_lasso` with labels, which may be stretched."""
+    if isinstance(g, StretchedGroups):
+        return as_blocks(g.groups, x).replace(stretch=g.d)
     if not isinstance(g, GroupLasso):
         return EntryBlocks(g)
     labels = g._flat_labels(x)

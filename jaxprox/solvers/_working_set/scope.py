@@ -16,6 +16,7 @@ from jaxprox.prox._elastic_net import SquaredL2
 from jaxprox.prox._group_lasso import GroupLasso
 from jaxprox.prox._l1 import L1
 from jaxprox.prox._nonconvex import MCP, SCAD
+from jaxprox.prox._stretched_groups import StretchedGroups
 
 CONVEX_LOSSES = LeastSquares, Logistic, Softmax, Poisson, Huber
 
@@ -30,7 +31,8 @@ def obstacle(problem: Problem, x: Tree) -> tuple[str, str] | None:
     axes = 2 if isinstance(loss, Softmax) else 1
     if getattr(x, "ndim", None) != axes or 0 in loss.A.shape or tree.is_complex((x, loss)):
         return "this x", "it needs a real vector, and real data that is not empty"
-    grouped = isinstance(g, GroupLasso) and g.labels is not None and axes == 1
+    groups = g.groups if isinstance(g, StretchedGroups) else g
+    grouped = isinstance(groups, GroupLasso) and groups.labels is not None and axes == 1
     if not grouped and not (g._separable and g._has_value and is_whole(g, x) and _has_slopes(g, x)):
         return g._name, "it needs a separable operator, or group_lasso with `groups`"
     return None
@@ -41,7 +43,7 @@ def suits(problem: Problem, x: Tree) -> bool:
     # Which local minimum the other non-convex penalties reach depends on the step size.
     parts = _parts(problem.prox)
     tame = all(g._convex or isinstance(g, MCP | SCAD) for g in parts)
-    sparse = any(isinstance(g, L1 | GroupLasso | MCP | SCAD | Box) for g in parts)
+    sparse = any(isinstance(g, L1 | GroupLasso | StretchedGroups | MCP | SCAD | Box) for g in parts)
     if not (tame and sparse and obstacle(problem, x) is None):
         return False
     # On small data the first call counts most, and for a softmax L-BFGS compiles sooner.
