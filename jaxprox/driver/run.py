@@ -22,7 +22,7 @@ from jaxprox.core.result import RUNNING, History, Status
 from jaxprox.core.solver import Solver, status_if
 from jaxprox.driver.history import Recorder, metrics_at
 from jaxprox.driver.settings import Settings
-from jaxprox.stopping import verdict
+from jaxprox.stopping import newton_step, verdict
 
 _IMPROVEMENT = 0.9  # an error above this fraction of the least so far has stopped falling
 _MOTIONLESS = 30  # an estimate within so many eps says that the steps are rounding
@@ -53,6 +53,7 @@ class Run(NamedTuple):
     tested: Array  # the step of the last test
     due: Array  # the step of the next scheduled test
     best: Array  # the least error at those so far
+    lowest: Array  # and the least f + g
     small: Array  # an x within this of 0 is worth a test, as no estimate is small beside it
     progress_state: Any
 
@@ -98,6 +99,9 @@ def run(solver: Solver, problem: Problem, state: Any, settings: Settings, sliced
         products = jnp.where(stalled | ~scheduled, 2 * s.num_steps, s.num_steps // 8)
         found = verdict.certify(solver, problem, s.state, start, tol, products, polish)
         idle = stalled | (scheduled & (raw <= _MOTIONLESS * eps) & (tol > 0) & solver._finishes)
+        # Short steps may add up, long before the error shows it.
+        total = found.value + solver._restate(problem)._g(s.state.x)
+        idle &= stalled | ~(total < r.lowest - newton_step.ROUNDING * eps * jnp.abs(total))
         # A solver that can use what the test found gets one more try after each improvement.
         stuck = idle & (found.error > _IMPROVEMENT * r.best) | (
             stalled & (not solver._learns(s.state))
@@ -127,6 +131,7 @@ def run(solver: Solver, problem: Problem, state: Any, settings: Settings, sliced
             small=jnp.minimum(r.small, s.peak / 100),
             due=jnp.where(scheduled, jnp.minimum(s.num_steps, 2**30 - 1) * 2, r.due),
             best=jnp.where(scheduled | stalled, jnp.fmin(r.best, found.error), r.best),
+            lowest=jnp.fmin(r.lowest, total),
         )
         if not recorder.on:
             return tested
@@ -179,6 +184,7 @@ def run(solver: Solver, problem: Problem, state: Any, settings: Settings, sliced
         tested=steps.num_steps,
         due=jnp.int32(solver._first_check),
         best=jnp.full_like(tol, jnp.inf),
+        lowest=jnp.full_like(tol, jnp.inf),
         small=tol**2 * steps.peak / 10,
         progress_state=monitor.start(max_steps),
     )

@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from jaxprox.base import inputs
@@ -67,9 +66,14 @@ class Margin(Elementwise):
 
 class Softmax(LinearLoss):
     def _pointwise(self, z: Array) -> Array:
-        labels = self.target.astype(jnp.int32)
-        values = optax.losses.softmax_cross_entropy_with_integer_labels(z, labels)
-        return values + jnp.where(self.target < z.shape[-1], 0, jnp.nan)
+        return softplus(self._log_odds(z))
+
+    def _log_odds(self, z: Array) -> Array:
+        """Against each row's class. `logsumexp(z) − z[label]` would round a small loss away."""
+        own = self.target[:, None] == jnp.arange(z.shape[-1], dtype=self.target.dtype)[None]
+        rivals = jax.nn.logsumexp(jnp.where(own, jnp.finfo(z.dtype).min / 2, z), axis=-1)
+        odds = rivals - jnp.sum(jnp.where(own, z, 0), axis=-1)
+        return odds + jnp.where(self.target < z.shape[-1], 0, jnp.nan)
 
     def _probabilities(self, z: Array) -> Array:
         return jax.nn.softmax(z)

@@ -33,12 +33,13 @@ class AnchoredSoftmax(_classification.Softmax):
     present: Array  # a class with no rows keeps its first scores, which would fall without end
     centred: Array | None  # if the penalty does not decide the scores' common shift, hold it at 0
 
-    def _pointwise(self, z: Array) -> Array:
+    def _log_odds(self, z: Array) -> Array:
         present = self.present[None]
-        values = super()._pointwise(jnp.where(present, z, lax.stop_gradient(z)))
+        odds = super()._log_odds(jnp.where(present, z, lax.stop_gradient(z)))
         if self.centred is None:
-            return values
-        return values + jnp.where(self.centred, jnp.mean(z, axis=1, where=present), 0) ** 2 / 2
+            return odds
+        # Added here, the anchor is about as stiff as the row's loss, however sure that is.
+        return odds + jnp.where(self.centred, jnp.mean(z, axis=1, where=present), 0) ** 2 / 2
 
     def _probabilities(self, z: Array) -> Array:
         return jnp.where(self.present[None], super()._probabilities(z), 0)

@@ -119,6 +119,11 @@ class HingeNewton(Solver):
     def _restate(self, problem: Problem) -> Problem:
         return problem._with(fun=None, prox=Sum((problem.prox, problem.fun._as_operator())))
 
+    def _prox_step(self, problem: Problem, state: HingeState) -> Array:
+        # With separable classes every force is as small as the ridge's.
+        force = problem.prox._summands()[0].g._subgradient(state.x)
+        return jnp.fmax(tree.norm(state.x) / tree.norm(force), 1)
+
     def _dual(self, problem: Problem, state: HingeState) -> tuple[Splitting, list[Any]]:
         A, y, w, _ = _parts(problem)
         term = problem.fun._as_operator()._terms(state.x)[0]

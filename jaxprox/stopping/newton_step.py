@@ -44,6 +44,7 @@ class _System(NamedTuple):
     noise: Array  # in the gradient of f + g
     size: Array  # of each entry, before `f` has its say
     prox_step: Array
+    stiffness: Any = 0  # the curvature of a separable g
 
 
 def certify(
@@ -133,7 +134,7 @@ def certify(
         steady=(ending != SINGULAR) | (settled <= tol**0.75),
         infeasible=jnp.array(False),
         newton_step=d,
-        curvature=scales.curvature,
+        curvature=scales.curvature + system.stiffness,
         unbounded=jnp.array(False),
         grad=f.grad,
         alone=alone[0] if alone else None,
@@ -193,6 +194,7 @@ def _by_entry(problem: Problem, point: Tree, f: Expansion, scales: Scales, step:
         jnp.where(free, scales.noise + eps * (jnp.abs(f.grad) + blur / gamma), 0),
         jnp.abs(x),
         gamma,
+        jnp.abs(g_curvature),
     )
 
 

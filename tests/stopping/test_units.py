@@ -207,3 +207,15 @@ def test_newton_tests_a_dense_hessian_with_enough_products_to_find_its_flat_dire
     result = jax.jit(jax.vmap(solve))(Q, np.einsum("kij,kj->ki", Q, best))
     assert result.converged[:4].all()
     assert np.abs(result.x - best)[result.converged].max() < 0.02
+
+
+def test_short_steps_that_still_lower_the_objective_are_no_stall():
+    rng = np.random.default_rng(5)
+    A = rng.normal(size=(80, 160)) + 2 * rng.normal(size=(80, 1))
+    B = rng.normal(size=(8, 4)) @ A[:, :4].T + rng.normal(size=(8, 80))
+
+    def solve(A, b):
+        g = prox.l1(1e-3 * jnp.abs(b @ A).max())
+        return minimize(losses.least_squares(A, b), 0 * A[0], prox=g, solver=solvers.fista())
+
+    assert jax.jit(jax.vmap(solve, (None, 0)))(np.float32(A), np.float32(B)).converged.all()
