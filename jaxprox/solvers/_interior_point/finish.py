@@ -125,7 +125,9 @@ def _hidden_error(
     slope, eps = model.q + model.rows.adjoint(last.y), tree.eps(factor)
     metric = model.curvature + model.sizes.weight
     amplify = lambda _, v: tree.normalised(solve(factor, metric * v))
-    d = control.fori_loop(0, _INVERSE_ITERATIONS, amplify, slope / metric)
+    # The last correction leans that way already, unless the gradient has rounded to 0.
+    start = tree.normalised(last.dx) + eps**0.5 * tree.normalised(slope / metric)
+    d = control.fori_loop(0, _INVERSE_ITERATIONS, amplify, start)
     noise = eps * dot(jnp.abs(model.H), jnp.abs(last.x))
     curvature, rise, terms, blur = _curvature(
         model, weights, d, d * slope, jnp.abs(d) * forces, jnp.abs(d) * noise
