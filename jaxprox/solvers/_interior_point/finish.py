@@ -129,14 +129,17 @@ def _hidden_error(
     start = tree.normalised(last.dx) + eps**0.5 * tree.normalised(slope / metric)
     d = control.fori_loop(0, _INVERSE_ITERATIONS, amplify, start)
     noise = eps * dot(jnp.abs(model.H), jnp.abs(last.x))
-    curvature, rise, terms, blur = _curvature(
-        model, weights, d, d * slope, jnp.abs(d) * forces, jnp.abs(d) * noise
+    curvature, rise, terms, blur, diagonal = _curvature(
+        model, weights, d, d * slope, jnp.abs(d) * forces, jnp.abs(d) * noise, metric * d**2
     )
     push, length = reductions.peaks(model.q, tree.ratio(d, size))
     # Far out, that rounding reaches the multipliers too, and so could be any slope.
-    tilt = jnp.maximum(tree.ratio(jnp.abs(rise), terms), jnp.where(push > 0, blur / push, 0))
+    drowned = jnp.where(push > 0, blur / push, 0)
+    tilt = jnp.maximum(tree.ratio(jnp.abs(rise), terms), drowned)
     tilt = jnp.where(tilt <= eps**0.5, 0, tilt)  # `d` may be that far off the flat
-    return jnp.where(curvature > 0, (length * blur / curvature) ** 2, tilt)
+    # The factor's damping cannot part a direction of less curvature from a flat one.
+    mixed = jnp.where(curvature <= eps**0.5 * diagonal, drowned, 0)
+    return jnp.where(curvature > 0, jnp.maximum(length * blur / curvature, mixed) ** 2, tilt)
 
 
 def _curvature(model: Program, weights: Array, d: Array, *others: Array) -> list[Array]:
