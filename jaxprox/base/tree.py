@@ -52,9 +52,19 @@ def cast(x: Tree, like: Tree) -> Tree:
     )
 
 
+def fill(values: Tree, like: Tree) -> Tree:
+    """Each leaf of `values`, broadcast to the shape of its leaf of `like`."""
+    return jax.tree.map(lambda v, leaf: jnp.broadcast_to(v, leaf.shape), values, like)
+
+
 def scale(a: Scalar, x: Tree) -> Tree:
     """`a·x`"""
     return jax.tree.map(lambda leaf: cast_leaf(a, leaf) * leaf, x)
+
+
+def divide(x: Tree, a: Scalar) -> Tree:
+    """`x / a`, where `1 / a` might overflow."""
+    return jax.tree.map(lambda leaf: leaf / cast_leaf(a, leaf), x)
 
 
 def add_scaled(x: Tree, a: Scalar, y: Tree) -> Tree:
@@ -93,9 +103,8 @@ def max_abs(x: Tree) -> Array:
 
 def norm(x: Tree) -> Array:
     """`‖x‖₂`, free of overflow and underflow, with derivative 0 at 0."""
-    peak = jax.lax.stop_gradient(max_abs(x))
-    unit = jnp.where((peak > 0) & (peak < jnp.inf), peak, 1)
-    return unit * safe_sqrt(squared_norm(jax.tree.map(lambda v: v / cast_leaf(unit, v), x)))
+    unit = or_one(jax.lax.stop_gradient(max_abs(x)))
+    return unit * safe_sqrt(squared_norm(divide(x, unit)))
 
 
 def normalised(x: Tree) -> Tree:
@@ -119,6 +128,15 @@ def root_or(squares: Array, careful: Callable[[], Array]) -> Array:
 def safe_sqrt(a: Array) -> Array:
     """`√a`, with derivative 0 at 0."""
     return jnp.where(a == 0, 0, jnp.sqrt(jnp.where(a == 0, 1, a)))
+
+
+def or_one(size: Array) -> Array:
+    """`size` where it is positive and finite, and so can serve as a unit; elsewhere 1."""
+    return jnp.where((size > 0) & (size < jnp.inf), size, 1)
+
+
+def abs_squared(a: Array) -> Array:
+    return jnp.real(a * a.conj())
 
 
 def ratio(a: Array, b: Array) -> Array:
@@ -159,7 +177,7 @@ def scatter_like(x: Tree, seed: Any = 0) -> Tree:
     An integer hash compiles far faster than `jax.random` does.
     """
 
-    def fill(index: int, leaf: Array) -> Array:
+    def scatter(index: int, leaf: Array) -> Array:
         known = isinstance(seed, int)
         xp = np if known and leaf.size <= _CONSTANT else jnp
         h = xp.arange(leaf.size, dtype=np.uint32) + np.uint32(7919 * index + 1)
@@ -171,7 +189,7 @@ def scatter_like(x: Tree, seed: Any = 0) -> Tree:
         return jnp.asarray((digits + 0.5) / 2**22, digits.dtype)
 
     leaves, structure = jax.tree.flatten(x)
-    return jax.tree.unflatten(structure, [fill(i, leaf) for i, leaf in enumerate(leaves)])
+    return jax.tree.unflatten(structure, [scatter(i, leaf) for i, leaf in enumerate(leaves)])
 
 
 def _fold(combine: Callable[[Any, Any], Any], values: Iterable[Array], empty: Any) -> Array:

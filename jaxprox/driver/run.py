@@ -95,7 +95,7 @@ def run(solver: Solver, problem: Problem, state: Any, settings: Settings, sliced
     def test(r: Run) -> Run:
         s, raw = r.steps, estimate(r.steps.state)[0]
         stalled, scheduled = s.status == int(Status.STALLED), is_due(r, s)
-        # A test that may end the solve can cost about what the solve did, and any other far less.
+        # A test that is likely to end the solve can cost about what it did, and any other far less.
         products = jnp.where(stalled | ~scheduled, 2 * s.num_steps, s.num_steps // 8)
         found = verdict.certify(solver, problem, s.state, start, tol, products, polish)
         idle = stalled | (scheduled & (raw <= _MOTIONLESS * eps) & (tol > 0) & solver._finishes)

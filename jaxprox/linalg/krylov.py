@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxprox.base import tree
 from jaxprox.base.loop import iterate
+from jaxprox.base.tree import Tree
 from jaxprox.linalg import reductions
 
 GOING, ENDED, SINGULAR, UNBOUNDED = range(4)  # how `smoothed_cg` ends
@@ -112,9 +113,9 @@ def smoothed_cg(
 
 
 class _Minres(NamedTuple):
-    x: Array
-    basis: tuple[Array, Array]  # the last two Lanczos vectors
-    directions: tuple[Array, Array]
+    x: Tree
+    basis: tuple[Tree, Tree]  # the last two Lanczos vectors
+    directions: tuple[Tree, Tree]
     coupling: Array  # the off-diagonal entry between the Lanczos vectors
     rotations: tuple[Array, Array, Array, Array]  # cosine and sine of the last two
     residual: Array  # signed
@@ -123,20 +124,21 @@ class _Minres(NamedTuple):
 
 
 def minres(
-    matvec: Callable[[Array], Array], b: Array, atol: Any, max_steps: Any
-) -> tuple[Array, Array]:
+    matvec: Callable[[Tree], Tree], b: Tree, atol: Any, max_steps: Any
+) -> tuple[Tree, Array]:
     """Solve `matvec(x) = b` to `‖residual‖ ≤ atol`; also returns the number of products.
 
     The matrix may be indefinite, or singular if the system is consistent. The residual is that of
     a recurrence, so a caller that needs certainty checks the answer (Paige and Saunders, 1975).
+    `b` may be a pytree.
     """
-    eps = jnp.finfo(b.dtype).eps
+    eps = tree.eps(b)
 
     def step(s: _Minres) -> _Minres:
         (older, v), (d_older, d), (c_older, s_older, cos, sin) = s.basis, s.directions, s.rotations
-        w = matvec(v) - s.coupling * older
+        w = tree.add_scaled(matvec(v), -s.coupling, older)
         diagonal = tree.vdot(v, w)
-        w = w - diagonal * v
+        w = tree.add_scaled(w, -diagonal, v)
         coupling = jnp.sqrt(tree.squared_norm(w))
         # Rotate the new column of the tridiagonal matrix into a triangular one.
         far, near = s_older * s.coupling, c_older * s.coupling
@@ -145,10 +147,11 @@ def minres(
         size = jnp.maximum(s.size, length)
         singular = ~(length > eps * size)
         inverse = jnp.where(singular, 0, 1 / length)
-        direction = (v - near * d - far * d_older) * inverse
+        direction = tree.add_scaled(tree.add_scaled(v, -near, d), -far, d_older)
+        direction = tree.scale(inverse, direction)
         return _Minres(
-            s.x + pivot * inverse * s.residual * direction,
-            (v, w / jnp.where(coupling > 0, coupling, 1)),
+            tree.add_scaled(s.x, pivot * inverse * s.residual, direction),
+            (v, tree.divide(w, jnp.where(coupling > 0, coupling, 1))),
             (d, direction),
             coupling,
             (cos, sin, pivot * inverse, coupling * inverse),
@@ -158,8 +161,8 @@ def minres(
         )
 
     norm = jnp.sqrt(tree.squared_norm(b))
-    null, zero, one = jnp.zeros_like(b), jnp.zeros_like(norm), jnp.ones_like(norm)
-    basis = (null, tree.ratio(b, norm))
+    null, zero, one = tree.zeros_like(b), jnp.zeros_like(norm), jnp.ones_like(norm)
+    basis = (null, tree.divide(b, tree.or_one(norm)))
     start = _Minres(null, basis, (null, null), zero, (one, zero, one, zero), norm, zero, norm < 0)
     end, count = iterate(step, start, lambda s: (abs(s.residual) > atol) & ~s.singular, max_steps)
     return end.x, count

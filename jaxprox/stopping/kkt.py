@@ -23,7 +23,6 @@ from jaxprox.core.expansion import by_entry, expand, linearise_prox
 from jaxprox.core.problem import Problem
 from jaxprox.core.solver import Certificate, Scales
 from jaxprox.core.splitting import Splitting
-from jaxprox.linalg import reductions
 from jaxprox.linalg.krylov import minres
 from jaxprox.linalg.row_norms import row_norms
 from jaxprox.stopping.infeasibility import falls_forever, rules_out
@@ -105,7 +104,7 @@ def _test(
     eps, point = tree.eps(pair.x), pair.x
     f, (y, rows) = expand(parts.smooth(problem), point), tree.ravel_real(pair.y)
     x, unravel, (forward, backward) = f.x, tree.ravel_real(point)[1], parts.flat_maps(point)
-    y, step = y.astype(x.dtype), jnp.where((step > 0) & (step < jnp.inf), step, 1).astype(x.dtype)
+    y, step = y.astype(x.dtype), tree.or_one(step).astype(x.dtype)
     scales = Scales(0 * x, 0 * x, 0 * x) if problem.fun is None else measure(f, eps)
     smooth = tree.all_finite(scales)
     curvature, coupling, noise = tree.where(smooth, scales, Scales(0 * x, 0 * x, 0 * x))
@@ -156,9 +155,9 @@ def _test(
     rounding = tree.norm(gamma * noise + eps * size)
     near = smooth & (residual <= jnp.sqrt(tol))
     along, dw = _newton_step(
-        lambda a, b: (gamma * f.product(a) + backward(b), -forward(a)),
-        lambda a, b: (P(a), b - Q(b)),
-        (change, gap),
+        lambda a, b: (gamma * f.product(a) + backward(flat(b)), tree.scale(-1, rows(forward(a)))),
+        lambda a, b: (P(a), tree.sub(b, rows(Q(flat(b))))),
+        (change, rows(gap)),
         rounding,
         jnp.where(near, budget, 0),
     )
@@ -166,7 +165,7 @@ def _test(
     error = jnp.where(unbounded, 1, jnp.maximum(residual, relative(change + along, size)))
     # From `z`, so that what the direct term holds at a kink or a bound is exactly there.
     ahead = unravel(prox(z + along, jnp.zeros_like(gamma)))
-    following = Pair(ahead, rows(jnp.where(moved, y + (gap + dw) / gamma, 0)), near)
+    following = Pair(ahead, rows(jnp.where(moved, y + (gap + flat(dw)) / gamma, 0)), near)
     sound = lambda e: jnp.where(jnp.isfinite(f.value), jnp.minimum(e, 1 / eps), jnp.nan)
     found = Certificate(
         sound(error),
@@ -183,30 +182,27 @@ def _test(
 
 
 def _newton_step(
-    field: Callable[[Array, Array], tuple[Array, Array]],
-    resolvent: Callable[[Array, Array], tuple[Array, Array]],
-    residual: tuple[Array, Array],
+    field: Callable[[Array, Tree], tuple[Array, Tree]],
+    resolvent: Callable[[Array, Tree], tuple[Array, Tree]],
+    residual: tuple[Array, Tree],
     rounding: Array,
     budget: Array,
-) -> list[Array]:
+) -> tuple[Array, Tree]:
     """The two halves of `d − r`, where `d − P(d − Kd) = r`; 0 if it shows nothing.
 
     `K` and `P` are the Jacobians `field` and `resolvent`. As in the implicit rule, `d = r + Pu`
-    gives a system that is symmetric once the rows of the multipliers change sign.
+    gives a system that is symmetric once the rows of the multipliers change sign. Its vectors
+    stay pytrees, as XLA takes as long to join long arrays as to do all the rest.
     """
-    r, count, eps = jnp.concatenate(residual), len(residual[0]), tree.eps(residual)
-    K, P = (
-        lambda u, half=half: jnp.concatenate(half(u[:count], u[count:]))
-        for half in (field, resolvent)
-    )
-    primal = jnp.arange(len(r)) < count
-    signed = lambda u: jnp.where(primal, u, -u)
-    matvec = lambda u: signed(P(u - (p := P(u)) + K(p)))
-    rhs = signed(P(r - K(r)))
+    K, P = lambda u: field(*u), lambda u: resolvent(*u)
+    signed = lambda u: (u[0], tree.scale(-1, u[1]))
+    matvec = lambda u: signed(P(tree.add(tree.sub(u, p := P(u)), K(p))))
+    rhs = signed(P(tree.sub(residual, K(residual))))
     norm = tree.norm(rhs)
-    u = minres(matvec, tree.ratio(rhs, norm), jnp.fmin(rounding / norm, REDUCTION), budget)[0]
+    unit = tree.divide(rhs, tree.or_one(norm))
+    u = minres(matvec, unit, jnp.fmin(rounding / norm, REDUCTION), budget)[0]
     # Where the solutions are not unique, rounding sends the step along them, however far.
-    along = jnp.where(primal, u, 0)
-    product = matvec(along)
-    curvature, length = reductions.sums(jnp.where(primal, u * product, product**2), along**2)
-    return jnp.split(jnp.where(jnp.abs(curvature) > FLAT * eps * length, norm * P(u), 0), [count])
+    product = matvec((u[0], tree.zeros_like(u[1])))
+    curvature = tree.vdot((u[0], product[1]), product)
+    shows = jnp.abs(curvature) > FLAT * tree.eps(u) * tree.squared_norm(u[0])
+    return jax.tree.map(lambda v: jnp.where(shows, norm * v, 0), P(u))

@@ -18,3 +18,9 @@ def test_conjugate_gradients_stop_at_negative_curvature():
     assert_allclose(cg(matvec, b, 1e-13, 20)[0], 0)
     x, curvature = cg(matvec, b, 1e-13, 20, jnp.array([4.0, jnp.inf]), indefinite=True)
     assert_allclose([*x, curvature], [0.5, 0, -0.5])
+
+
+def test_minres_takes_a_pytree():
+    saddle = lambda u: {"x": 2 * u["x"] + u["y"], "y": jnp.sum(u["x"])}
+    found = minres(saddle, {"x": jnp.array([3.0, 5.0]), "y": jnp.array(3.0)}, 1e-13, 20)[0]
+    assert_allclose([*found["x"], found["y"]], [1, 2, 1])
