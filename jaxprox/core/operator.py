@@ -303,6 +303,12 @@ def is_factory(value: Any) -> bool:
     return factory and module.partition(".")[0] == "jaxprox"
 
 
+def keep_nan(z: Array, *sources: Tree) -> Array:
+    """`z`, or NaN where one of `sources` is, which a comparison would otherwise hide."""
+    bad = functools.reduce(jnp.logical_or, map(jnp.isnan, jax.tree.leaves(sources)))
+    return z * jnp.where(bad, jnp.nan, 1).astype(z.real.dtype)
+
+
 def rounding(x: Tree) -> float:
     """The relative error that a projection of `x` may carry from rounding and inner loops."""
     eps = tree.eps(x)

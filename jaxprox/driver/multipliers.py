@@ -221,4 +221,4 @@ def _pull(terms: list[Term], values: list[Tree], x: Tree) -> Tree:
 def _step(x: Tree, force: Tree) -> Array:
     """A prox step at which neither `x` nor the `force` rounds the other away."""
     step = detached(lambda: tree.norm(x) / tree.norm(force))
-    return jnp.where((step > 0) & (step < jnp.inf), step, 1)
+    return tree.or_one(step)

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxprox._jax import control
 from jaxprox.base import tree
+from jaxprox.base.indexing import get
 from jaxprox.base.loop import iterate
 from jaxprox.base.tree import Tree
 
@@ -45,8 +46,8 @@ def first_pivot_below(matrix: Array, level: float, max_steps: Any) -> Array:
     def eliminate(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         rest, _ = carry
         k = lax.div(lax.argmax(jnp.where(eye, rest, -1).ravel(), 0, np.int32), np.int32(len(eye)))
-        row = lax.dynamic_index_in_dim(rest, k, allow_negative_indices=False)
-        pivot = lax.dynamic_index_in_dim(row[0], k, keepdims=False, allow_negative_indices=False)
+        row = get(rest, k, keepdims=True)
+        pivot = get(row[0], k)
         return rest - row.T * row / pivot, pivot
 
     start = matrix, jnp.ones((), matrix.dtype)

@@ -15,7 +15,7 @@ class LeastSquares(LinearLoss):
 
     def _pointwise(self, z: Array) -> Array:
         r = z - self.target
-        return jnp.real(r * r.conj()) / 2
+        return tree.abs_squared(r) / 2
 
 
 class Huber(LinearLoss):
@@ -23,7 +23,7 @@ class Huber(LinearLoss):
 
     def _pointwise(self, z: Array) -> Array:
         r, delta = z - self.target, tree.cast_leaf(self.delta, z)
-        squared = jnp.real(r * r.conj())
+        squared = tree.abs_squared(r)
         # `where`, unlike `minimum`, keeps the second derivative whole at 0 and at `delta`.
         far = squared > delta**2
         linear = jnp.where(far, delta, 0)

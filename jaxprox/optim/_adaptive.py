@@ -19,7 +19,7 @@ def unbiased(average: Tree, decay: Array, count: Array) -> Tree:
 
 
 def squared(x: Tree) -> Tree:
-    return jax.tree.map(lambda v: jnp.real(v * v.conj()), x)
+    return jax.tree.map(tree.abs_squared, x)
 
 
 def root(x: Tree, inside: Any, outside: Any) -> Tree:

@@ -17,8 +17,9 @@ from jaxprox.base.tree import Tree
 from jaxprox.core.algebra import Scaled
 from jaxprox.core.operator import Operator, Wrapper, weighted
 from jaxprox.prox._along_axis import AlongAxis
+from jaxprox.prox._axes import as_axes
 from jaxprox.prox._closed_sums import Composed
-from jaxprox.prox._group_lasso import GroupLasso, as_axes
+from jaxprox.prox._group_lasso import GroupLasso
 from jaxprox.prox._tree import Blocks
 
 
@@ -85,6 +86,4 @@ def _group_levels(g: GroupLasso, x: Tree) -> Tree:
 
 
 def _fill(values: Tree, like: Tree) -> Tree:
-    return tree.cast(
-        jax.tree.map(lambda v, leaf: jnp.broadcast_to(v, leaf.shape), values, like), like
-    )
+    return tree.cast(tree.fill(values, like), like)

@@ -25,6 +25,11 @@ def within(excess: Array, slack: Array) -> Array:
     return jnp.all(excess <= jnp.where(slack < jnp.inf, slack, 0))
 
 
+def dot_noise(x: Array) -> float:
+    """The relative rounding of an inner product with the vector `x`."""
+    return (4 + len(x) ** 0.5 / 2) * tree.eps(x)
+
+
 def nan_unless(ok: Array, z: Tree) -> Tree:
     """`z`, or NaN with NaN derivatives."""
     return tree.scale(jnp.where(ok, 1, jnp.nan), z)

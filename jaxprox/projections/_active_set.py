@@ -15,6 +15,7 @@ from jaxprox.base import tree
 from jaxprox.base.loop import iterate
 from jaxprox.core.operator import rounding
 from jaxprox.linalg.linear_maps import dot
+from jaxprox.projections._accuracy import dot_noise
 from jaxprox.projections._basis import Basis, empty_basis
 
 
@@ -43,7 +44,7 @@ class _Move(NamedTuple):
 def project_on_rows(A: Array, b: Array, x: Array) -> tuple[Array, Array]:
     """The projection, or NaN, and a mask of the active rows. Rows have length about 1, or 0."""
     (m, n), eps = A.shape, tree.eps(x)
-    noise = (4 + n**0.5 / 2) * eps
+    noise = dot_noise(x)
     floor = eps**0.5 * tree.norm(x)  # where the answer is 0, its size is no measure of its error
     size = lambda z: jnp.maximum(tree.norm(z), floor)
 

@@ -86,9 +86,7 @@ def _as_vector(value: Tree, x: Tree) -> Array:
     """`value` for each entry of `x`. A scalar stays one, which saves memory traffic."""
     if inputs.is_scalar(value):
         return value.astype(tree.real_dtype(x))
-    value = inputs.broadcast(value, x, "a bound")
-    full = jax.tree.map(lambda v, leaf: jnp.broadcast_to(v, leaf.shape), value, x)
-    return tree.ravel(full)[0]
+    return tree.ravel(tree.fill(inputs.broadcast(value, x, "a bound"), x))[0]
 
 
 def _section(lower: Any, upper: Any, a: Any, b: Any, one_sided: bool) -> Section:

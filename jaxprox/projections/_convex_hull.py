@@ -16,7 +16,7 @@ from jaxprox.base import tree
 from jaxprox.base.loop import iterate
 from jaxprox.core.operator import Operator, rounding
 from jaxprox.linalg.linear_maps import dot
-from jaxprox.projections._accuracy import nan_unless, unit_of, with_derivatives, within
+from jaxprox.projections._accuracy import dot_noise, nan_unless, unit_of, with_derivatives, within
 from jaxprox.projections._basis import Basis, empty_basis
 from jaxprox.projections._vector_set import (
     VectorSet,
@@ -56,7 +56,7 @@ class _State(NamedTuple):
 def _nearest(points: Array, x: Array) -> tuple[Array, Array]:
     """The weights of the projection, or NaN, and a mask of the face that `x` looks on."""
     (m, n), eps = points.shape, tree.eps(x)
-    noise = (4 + n**0.5 / 2) * eps
+    noise = dot_noise(x)
     center = jnp.mean(points, axis=0)
     unit = 2 * unit_of(tree.max_abs(points - center))
     unit *= unit_of(jnp.max(jnp.linalg.norm((points - center) / unit, axis=1)))

@@ -37,8 +37,7 @@ class Plane(Set):
         self._normal(x)
 
     def _normal(self, x: Tree) -> Tree:
-        fitted = inputs.broadcast(self.a, x, "a")
-        return jax.tree.map(lambda a, leaf: jnp.broadcast_to(a, leaf.shape), fitted, x)
+        return tree.fill(inputs.broadcast(self.a, x, "a"), x)
 
     def _as_written(self, y: Array) -> Array:
         """The multiplier, in the units that the equation was written in."""

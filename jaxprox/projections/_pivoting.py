@@ -11,9 +11,9 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jaxprox._jax import control
-from jaxprox.base import tree
 from jaxprox.base.loop import iterate
 from jaxprox.linalg.linear_maps import dot
+from jaxprox.projections._accuracy import dot_noise
 
 _GUESSES = 8
 _MOST_ASCENTS = 100
@@ -33,8 +33,8 @@ def is_promising(m: int, n: int) -> bool:
 
 def guess_projection(A: Array, b: Array, norm: Array, x: Array) -> Guess:
     """Rows have length 1 or 0, and `norm` is about `‖A‖₂`."""
-    (m, n), eps = A.shape, tree.eps(x)
-    slots, noise = min(m, n), (4 + n**0.5 / 2) * eps
+    m, n = A.shape
+    slots, noise = min(m, n), dot_noise(x)
     length = lambda v: jnp.sqrt(dot(v, v))
 
     def improve(s: Guess) -> Guess:

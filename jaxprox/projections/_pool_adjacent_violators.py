@@ -4,7 +4,6 @@ Each loop here touches a few scalars a step, so that XLA compiles it to one nati
 A larger body would be dispatched operation by operation, which is many times slower.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -15,11 +14,9 @@ from jaxprox._jax import control
 from jaxprox._jax.batching import sequential_vmap
 from jaxprox._jax.modes import plain_modes
 from jaxprox.base import tree
+from jaxprox.base.indexing import get, put
 from jaxprox.base.loop import iterate
 from jaxprox.projections._threshold import two_sum
-
-_get = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
-_put = functools.partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
 
 
 class _Pooling(NamedTuple):
@@ -56,7 +53,7 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
 def _pool(x: Array) -> tuple[Array, Array]:
     """The projection, and for each entry the number of its block."""
     n, zero = x.size, jnp.zeros((), jnp.int32)
-    alone = lambda i: jnp.stack([_get(x, i), jnp.zeros((), x.dtype)])
+    alone = lambda i: jnp.stack([get(x, i), jnp.zeros((), x.dtype)])
     mean = lambda sums, count: (sums[0] + sums[1]) / count.astype(x.dtype)
 
     def step(s: _Pooling) -> _Pooling:
@@ -64,13 +61,13 @@ def _pool(x: Array) -> tuple[Array, Array]:
         pool = (s.height > 0) & (mean(below, start - first) > mean(block, s.end - start))
         high, low = two_sum(below[0], block[0])
         pooled = jnp.stack(two_sum(high, low + below[1] + block[1]))
-        sums, starts = _put(s.sums, block, s.height), _put(s.starts, start, s.height)
+        sums, starts = put(s.sums, block, s.height), put(s.starts, start, s.height)
         height = s.height + lax.select(pool, zero - 1, zero + 1)
         return _Pooling(
             sums,
             starts,
             height,
-            (_get(sums, height - 1), _get(starts, height - 1)),
+            (get(sums, height - 1), get(starts, height - 1)),
             (lax.select(pool, pooled, alone(s.end)), lax.select(pool, first, s.end)),
             s.end + ~pool,
         )
@@ -80,12 +77,12 @@ def _pool(x: Array) -> tuple[Array, Array]:
         jnp.zeros((n, 2), x.dtype), jnp.zeros(n + 1, jnp.int32), zero, block, block, zero + 1
     )
     s, _ = iterate(step, empty, lambda s: s.end <= n, 2 * n)
-    starts = _put(s.starts, zero + n, s.height)
+    starts = put(s.starts, zero + n, s.height)
 
     def label(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         labels, current = carry
-        current += i >= _get(starts, current + 1)
-        return _put(labels, current, i), current
+        current += i >= get(starts, current + 1)
+        return put(labels, current, i), current
 
     labels, _ = control.fori_loop(zero, zero + n, label, (jnp.zeros(n, jnp.int32), zero))
     means = mean(s.sums.T, jnp.diff(starts))

@@ -10,9 +10,7 @@ from jaxprox.base.tree import Tree
 from jaxprox.core.operator import Operator, Set
 from jaxprox.projections._accuracy import within
 from jaxprox.projections._box import Box, bounds_of
-from jaxprox.projections._box_hyperplane import (
-    Section,
-)
+from jaxprox.projections._box_hyperplane import Section
 from jaxprox.projections._hyperplane import as_plane
 from jaxprox.projections._threshold import above_threshold
 

@@ -48,8 +48,8 @@ class Affine(Wrapper):
         if inputs.is_scalar(self.scale) and inputs.is_scalar(step):
             longer = (step * self.scale * self.scale).astype(step.dtype)
         else:
-            stretch, fill = Stretch(self.scale), lambda t, leaf: jnp.broadcast_to(t, leaf.shape)
-            longer = stretch(stretch(jax.tree.map(fill, inputs.broadcast(step, x, "step"), x)))
+            stretch = Stretch(self.scale)
+            longer = stretch(stretch(tree.fill(inputs.broadcast(step, x, "step"), x)))
         z = self.g._prox(self._argument(x), longer)
         return jax.tree.map(lambda scale, shift, v: (v - shift) / scale, *self._fitted(x), z)
 

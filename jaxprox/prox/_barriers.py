@@ -10,8 +10,7 @@ from jaxprox._jax import control
 from jaxprox._jax.modes import plain_modes
 from jaxprox.base import inputs, tree
 from jaxprox.base.tree import Tree
-from jaxprox.core.operator import Elementwise, Operator, finite_part, weighted
-from jaxprox.prox._closed_sums import keep_nan
+from jaxprox.core.operator import Elementwise, Operator, finite_part, keep_nan, weighted
 from jaxprox.prox._l1 import L1
 
 
@@ -41,7 +40,7 @@ class LogBarrier(OnHalfLine):
     def _leaf_prox(self, x: Array, step: Array) -> Array:
         pull = step * self.weight
         unit = lax.stop_gradient(jnp.maximum(jnp.abs(x), jnp.sqrt(pull)))
-        unit = jnp.where((unit > 0) & (unit < jnp.inf), unit, 1)
+        unit = tree.or_one(unit)
         root = unit * tree.safe_sqrt((x / unit) ** 2 + 4 * pull / unit / unit)
         # The root of `z² − xz − pull`, in the form that does not cancel.
         z = jnp.where(x < 0, 2 * pull / jnp.where(x < 0, root - x, 1), (x + root) / 2)

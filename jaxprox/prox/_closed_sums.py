@@ -1,21 +1,9 @@
-"""Helpers for operators that have a formula."""
+"""Sums whose prox is that of one part, then that of the other."""
 
-import functools
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-from jax import Array
-
-from jaxprox.base.tree import Tree
 from jaxprox.core.algebra import ClosedSum
 from jaxprox.core.operator import Operator
-
-
-def keep_nan(z: Array, *sources: Tree) -> Array:
-    """`z`, or NaN where one of `sources` is, which a comparison would otherwise hide."""
-    bad = functools.reduce(jnp.logical_or, map(jnp.isnan, jax.tree.leaves(sources)))
-    return z * jnp.where(bad, jnp.nan, 1).astype(z.real.dtype)
 
 
 class Composed(ClosedSum):

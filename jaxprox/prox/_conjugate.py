@@ -17,10 +17,10 @@ from jaxprox.core.operator import (
     Wrapper,
     as_operator,
     finite_part,
+    keep_nan,
     rounding,
 )
 from jaxprox.projections._balls import l1_ball, l2_ball
-from jaxprox.prox._closed_sums import keep_nan
 from jaxprox.prox._group_lasso import L2, GroupNorms
 from jaxprox.prox._l1 import L1, phase
 from jaxprox.prox._slope import Linf, Slope

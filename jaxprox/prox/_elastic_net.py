@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox.base import inputs
+from jaxprox.base import inputs, tree
 from jaxprox.base.tree import Tree
 from jaxprox.core.algebra import closed_sum
 from jaxprox.core.operator import Elementwise, Operator, finite_part, weighted
@@ -26,7 +26,7 @@ class SquaredL2(Elementwise):
         return 1 / (1 + weighted(self.weight, step))
 
     def _leaf_value(self, x: Array) -> Array:
-        return finite_part(self.weight) * jnp.real(x * x.conj()) / 2
+        return finite_part(self.weight) * tree.abs_squared(x) / 2
 
     _leaf_contains = L1._leaf_contains  # type: ignore[assignment]
 

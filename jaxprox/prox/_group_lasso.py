@@ -88,8 +88,8 @@ class GroupLasso(GroupNorms):
             return jax.tree.map(lambda leaf: _norms_along(leaf, self.axis), x)
         labels, entries = self._flat_labels(x), tree.ravel(x)[0]
         peaks = jax.ops.segment_max(jnp.abs(lax.stop_gradient(entries)), labels, self.count)
-        units = _unit(peaks)
-        squares = _square(entries / units[labels])
+        units = tree.or_one(peaks)
+        squares = tree.abs_squared(entries / units[labels])
         return units * tree.safe_sqrt(jax.ops.segment_sum(squares, labels, self.count))
 
     def _weights(self, x: Tree) -> Tree:
@@ -117,8 +117,7 @@ class GroupLasso(GroupNorms):
         return jax.tree.map(lambda labels: values[labels], _by_leaf(self.labels, x, "groups"))
 
     def _flat_labels(self, x: Tree) -> Array:
-        fill = lambda labels, leaf: jnp.broadcast_to(labels, leaf.shape)
-        return tree.ravel(jax.tree.map(fill, _by_leaf(self.labels, x, "groups"), x))[0]
+        return tree.ravel(tree.fill(_by_leaf(self.labels, x, "groups"), x))[0]
 
 
 def l2(weight: Any = 1.0) -> Operator:
@@ -207,16 +206,7 @@ def _by_leaf(value: Tree, x: Tree, name: str) -> Tree:
 
 def _norms_along(x: Array, axis: tuple[int, ...] | None) -> Array:
     def scaled() -> Array:
-        unit = _unit(jnp.max(jnp.abs(lax.stop_gradient(x)), axis, keepdims=True, initial=0))
-        return unit * tree.safe_sqrt(jnp.sum(_square(x / unit), axis, keepdims=True))
+        unit = tree.or_one(jnp.max(jnp.abs(lax.stop_gradient(x)), axis, keepdims=True, initial=0))
+        return unit * tree.safe_sqrt(jnp.sum(tree.abs_squared(x / unit), axis, keepdims=True))
 
-    return tree.root_or(jnp.sum(_square(x), axis, keepdims=True), scaled)
-
-
-def _unit(peak: Array) -> Array:
-    """What to divide by so that squares neither overflow nor underflow."""
-    return jnp.where((peak > 0) & (peak < jnp.inf), peak, 1)
-
-
-def _square(x: Array) -> Array:
-    return jnp.real(x * x.conj())
+    return tree.root_or(jnp.sum(tree.abs_squared(x), axis, keepdims=True), scaled)

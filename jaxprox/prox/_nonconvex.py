@@ -7,8 +7,7 @@ from jax import Array
 
 from jaxprox.base import inputs, tree
 from jaxprox.base.tree import Tree
-from jaxprox.core.operator import Elementwise, Operator, finite_part
-from jaxprox.prox._closed_sums import keep_nan
+from jaxprox.core.operator import Elementwise, Operator, finite_part, keep_nan
 from jaxprox.prox._l1 import L1, magnitude, phase
 
 

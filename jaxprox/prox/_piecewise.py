@@ -7,8 +7,7 @@ from jax import Array
 
 from jaxprox.base import inputs, tree
 from jaxprox.base.tree import Tree
-from jaxprox.core.operator import Elementwise, Operator, finite_part, weighted
-from jaxprox.prox._closed_sums import keep_nan
+from jaxprox.core.operator import Elementwise, Operator, finite_part, keep_nan, weighted
 from jaxprox.prox._l1 import L1, magnitude, shrink
 
 
@@ -29,9 +28,7 @@ class Huber(Elementwise):
     def _leaf_value(self, x: Array) -> Array:
         near, delta = jnp.abs(x) <= self.delta, finite_part(self.delta)
         inner = jnp.where(near, x, 0)
-        size = jnp.where(
-            near, jnp.real(inner * inner.conj()) / 2, delta * (magnitude(x) - delta / 2)
-        )
+        size = jnp.where(near, tree.abs_squared(inner) / 2, delta * (magnitude(x) - delta / 2))
         return finite_part(self.weight) * size
 
     def _leaf_subdifferential(self, x: Array) -> tuple[Array, Array]:

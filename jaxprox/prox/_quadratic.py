@@ -37,8 +37,7 @@ class Quadratic(Operator):
     def _linear(self, x: Tree) -> Array:
         if getattr(self.b, "shape", None) == (len(self.Q),):
             return inputs.broadcast(self.b, tree.ravel(x)[0], "b")
-        fill = lambda b, leaf: jnp.broadcast_to(b, leaf.shape)
-        return tree.ravel(jax.tree.map(fill, inputs.broadcast(self.b, x, "b"), x))[0]
+        return tree.ravel(tree.fill(inputs.broadcast(self.b, x, "b"), x))[0]
 
     def _prox(self, x: Tree, step: Tree) -> Tree:
         v, unravel = tree.ravel(x)

@@ -8,10 +8,9 @@ from jax import Array, lax
 
 from jaxprox.base import inputs, tree
 from jaxprox.base.tree import Tree
-from jaxprox.core.operator import Operator, finite_part, weighted
+from jaxprox.core.operator import Operator, finite_part, keep_nan, weighted
 from jaxprox.projections._pool_adjacent_violators import pool_adjacent_violators
 from jaxprox.projections._threshold import project_l1
-from jaxprox.prox._closed_sums import keep_nan
 from jaxprox.prox._l1 import magnitude, phase
 
 

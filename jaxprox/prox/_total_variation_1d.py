@@ -5,7 +5,6 @@ derivative whose knots lie in a double-ended queue. Each entry walks in from bot
 derivative is `∓λₖ`, drops the knots that it passes and adds two. So there are at most `4n` steps.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -15,10 +14,8 @@ from jax import Array, lax
 from jaxprox._jax import control
 from jaxprox._jax.batching import sequential_vmap
 from jaxprox.base import tree
+from jaxprox.base.indexing import get, put
 from jaxprox.base.loop import iterate
-
-_get = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
-_put = functools.partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
 
 
 class _Walk(NamedTuple):
@@ -84,13 +81,13 @@ def _search(x: Array, thresholds: Array) -> Array:
     # XLA updates the arrays in place only if the step writes first and then reads the new ones,
     # and makes one native loop of it only while it touches no more than a few scalars.
     def step(s: _Walk) -> _Walk:
-        (knot, slope_change), odd, target = s.ahead, s.turn & 1, _get(targets, s.turn)
+        (knot, slope_change), odd, target = s.ahead, s.turn & 1, get(targets, s.turn)
         way = 1 - 2 * odd
         sign, behind = way.astype(x.dtype), s.cursor - way
         height = s.height + s.slope * (knot - s.position)
         drop = (s.cursor != s.stop) & (height < target)
         root = s.position + (target - s.height) / s.slope
-        knots, jumps = _put(s.knots, sign * root, behind), _put(s.jumps, sign * s.slope, behind)
+        knots, jumps = put(s.knots, sign * root, behind), put(s.jumps, sign * s.slope, behind)
         turn = s.turn + ~drop
         cursor = lax.select(drop, s.cursor + way, s.stop - 1 + odd)
         sign = lax.select(drop, sign, -sign)
@@ -99,14 +96,14 @@ def _search(x: Array, thresholds: Array) -> Array:
         return _Walk(
             knots,
             jumps,
-            _put(s.roots, root, s.turn),
+            put(s.roots, root, s.turn),
             turn,
             cursor,
             lax.select(drop, s.stop, stop),
-            lax.select(drop, knot, _get(starts, turn)),
-            lax.select(drop, height, _get(heights, turn)),
+            lax.select(drop, knot, get(starts, turn)),
+            lax.select(drop, height, get(heights, turn)),
             lax.select(drop, s.slope + slope_change, jnp.ones_like(slope_change)),
-            (sign * _get(knots, cursor), sign * _get(jumps, cursor)),
+            (sign * get(knots, cursor), sign * get(jumps, cursor)),
         )
 
     queue, zero, middle = jnp.zeros(2 * n + 2, x.dtype), jnp.zeros((), x.dtype), jnp.int32(n + 1)

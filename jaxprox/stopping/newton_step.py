@@ -75,7 +75,7 @@ def certify(
         finish: solve for the step even once it is known to be long, as the solver can use it.
     """
     x, eps = f.x, tree.eps(point)
-    step = jnp.where((step > 0) & (step < jnp.inf), step, 1).astype(x.dtype)
+    step = tree.or_one(step).astype(x.dtype)
     # Where the Hessian is not finite, the solver's step stands in for it.
     smooth = jnp.isfinite(sum(scales))
     stand_in: Any = 1 / step, jnp.abs(x) / step, 0

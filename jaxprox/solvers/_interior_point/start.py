@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox.base import tree
 from jaxprox.core.result import Status
 from jaxprox.core.solver import status_if
 from jaxprox.linalg import reductions
@@ -51,7 +52,7 @@ def first_sizes(model: Program, scales: Array, x: Array) -> tuple[Sizes, Array]:
     slope = jnp.maximum(own, slope)
     typical = jnp.where(count > 0, median, slope / curvature)
     length = jnp.fmax(jnp.maximum(start, outside), typical)
-    length = jnp.where((length > 0) & (length < jnp.inf), length, 1)
+    length = tree.or_one(length)
     force = jnp.maximum(slope, curvature * length)
     sound = jnp.isfinite(total + outside + force)
     force = jnp.where(force > 0, force, 1)

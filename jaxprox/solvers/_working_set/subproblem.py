@@ -11,6 +11,7 @@ from jax.scipy.linalg import cho_solve
 
 from jaxprox._jax import control
 from jaxprox.base import tree
+from jaxprox.base.indexing import get
 from jaxprox.base.loop import iterate
 from jaxprox.base.struct import Struct, static
 from jaxprox.core.momentum import momentum_step
@@ -178,7 +179,7 @@ def _newton(model: QuadraticModel, gram: Array, point: Array, index: Array) -> t
     favour = np.array([8, 0, 0, 0, 0, 0, 0, 4], z.dtype) * eps * jnp.abs(penalties[1])
     values += penalties - penalties[1] - favour
     best = jnp.argmin(jnp.where(jnp.isnan(values), jnp.inf, values))
-    pick = lambda v: lax.dynamic_index_in_dim(v, best, 0, False, allow_negative_indices=False)
+    pick = lambda v: get(v, best)
     gains = pick(values) <= 0
     point = jnp.where(gains, jnp.stack([pick(trials), grad + pick(changes)]), point)
     return point, gains & (pick(left) > 0)
