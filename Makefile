@@ -9,11 +9,12 @@ demo: $(VENV)/.examples
 	$(BIN)/python examples/demo.py
 
 # What `make test` leaves to the next two targets: whole scripts, further processes, and the tests
-# that compile a program for each of a long list of cases.
-ROUNDING := tests/test_examples.py tests/stopping/test_units.py tests/stopping/test_constraints.py
+# that compile a program for each of a long list of cases. JAX 0.12 takes twice as long over those.
+ROUNDING := tests/test_examples.py tests/stopping
 SLOW := tests/test_manual.py tests/scaling tests/test_modes.py tests/prox/test_catalogue.py \
 	tests/jax_internals/test_program_cache.py tests/driver/test_first_call.py \
-	tests/solvers/test_family.py
+	tests/driver/test_derivatives.py tests/models \
+	$(patsubst %,tests/solvers/test_%.py,family second_order working_set augmented_lagrangian)
 TESTS ?= $(addprefix --ignore=,$(ROUNDING) $(SLOW))
 
 test: $(VENV)/.test
@@ -24,7 +25,7 @@ test-slow: $(VENV)/.test
 
 # The others turn most of XLA's optimisations off. The verdict depends on rounding, so it needs them.
 test-optimised: $(VENV)/.test
-	JAX_DISABLE_MOST_OPTIMIZATIONS=0 $(PYTEST) tests/test_examples.py tests/stopping
+	JAX_DISABLE_MOST_OPTIMIZATIONS=0 $(PYTEST) $(ROUNDING)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
