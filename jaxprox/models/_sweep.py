@@ -5,11 +5,12 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxprox._jax import control
 from jaxprox._jax.eager import in_slices, outermost
 from jaxprox.base import tree
+from jaxprox.base.indexing import put
 from jaxprox.core.result import Result
 from jaxprox.models._model import Estimate
 from jaxprox.models._options import Options
@@ -56,8 +57,7 @@ def blank(make: Callable[[], Any], *counts: int) -> Any:
 
 
 def written(rows: Any, index: Array, row: Any) -> Any:
-    put = lambda a, v: lax.dynamic_update_index_in_dim(a, v, index, 0, allow_negative_indices=False)
-    return jax.tree.map(put, rows, row)
+    return jax.tree.map(lambda a, v: put(a, v, index), rows, row)
 
 
 def _is_constant() -> bool:
