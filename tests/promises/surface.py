@@ -1,6 +1,7 @@
 """The public names, arguments and attributes of the package, as plain data.
 
-`released_api.json` is what a checkout of e9c8b90 prints for `python -m tests.promises.surface`.
+`released_api.json` is what a checkout of e9c8b90 prints for `python -m tests.promises.surface`,
+and `released_api_854949b.json` what one of 854949b prints.
 """
 
 import inspect
@@ -26,14 +27,14 @@ def arguments(fn):
 
 def examples():
     """An object of each kind that the public functions return."""
-    result, searches = stored.load("results")["fista"], stored.load("searches")
+    result, searches = stored.load("results", 1)["fista"], stored.load("searches", 1)
     return {
         "Result": result,
         "History": result.history,
         "Fit": searches["cross_validation"].fit,
         "Path": searches["path"],
         "CrossValidation": searches["cross_validation"],
-        "Curvature": stored.load("others")["curvature"],
+        "Curvature": stored.load("others", 1)["curvature"],
         "Problem": jaxprox.Problem(stored.half_square),
         "Operator": jaxprox.prox.zero(),
         "Solver": jaxprox.solvers.proximal_newton(),

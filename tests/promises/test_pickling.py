@@ -55,8 +55,10 @@ def assert_same(new, old):
 @pytest.fixture(scope="module")
 def things():
     """One of each promised kind."""
-    made = [load(group) for group in (*stored.READERS, "training")]
-    made += [load("others")[name] for name in ("softmax", "curvature")]
+    made = [load("neuron", 2).state]
+    for version in stored.FORMATS:
+        made += [load(group, version) for group in (*stored.READERS, "training")]
+        made += [load("others", version)[name] for name in ("softmax", "curvature")]
     # Those of later releases too, but for the ones that hold a lambda.
     made += [g for k, g in stored.catalogue().items() if k not in ("custom", "level_set")]
     return [*made, stored.solvers(), stored.rules()]
@@ -93,8 +95,8 @@ def test_a_shallow_copy_shares_its_fields(states):
 
 
 def test_no_pickle_names_a_private_module(things, states):
-    others = load("others")
-    treedef = jax.tree.structure(load("training")["states"])
+    others = [load("others", version) for version in stored.FORMATS]
+    treedef = jax.tree.structure(load("training", 1)["states"])
     data = pickle.dumps([things, states, others, treedef], protocol=3)  # which spells paths out
     paths = [arg for op, arg, _ in pickletools.genops(data) if op.name == "GLOBAL"]
     assert {path.split()[0] for path in paths if path.startswith("jaxprox")} == PUBLIC
@@ -117,7 +119,9 @@ def test_every_promised_class_is_listed(things):
     class Lister(pickle.Pickler):
         def reducer_override(self, thing):
             if type(thing) in records.NAMES:
-                name, version, fields = records.reduce(thing)[1]
+                name, version, fields, *fallback = records.reduce(thing)[1]
+                if fallback:  # a solver's state, of which nothing else is promised
+                    return tuple, (fallback,)
                 lines.add(" ".join([str(version), name, *fields]))
             return NotImplemented
 
@@ -174,7 +178,7 @@ def test_a_rename_and_a_changed_field_reach_both_formats(monkeypatch):
         strength: float
         added: int = 7
 
-    g, version = load("operators")["l1"][0], table.FORMAT
+    g, version = load("operators", 1)["l1"][0], table.FORMAT
     data, name = pickle.dumps(g), records.NAMES[type(g)]
     monkeypatch.setattr(Later, "__setstate__", format_1.set_state, raising=False)
     monkeypatch.setitem(records.BY_NAME, "prox.Later", Later)
@@ -184,7 +188,7 @@ def test_a_rename_and_a_changed_field_reach_both_formats(monkeypatch):
     monkeypatch.setitem(table.CHANGED, version, {"prox.Later": lambda f: {"strength": f["weight"]}})
     format_1.look_up.cache_clear()
     try:
-        for later in (pickle.loads(data), load("operators")["l1"][0]):
+        for later in (pickle.loads(data), load("operators", 1)["l1"][0]):
             assert_same(later, Later(g.weight, 7))
     finally:
         format_1.look_up.cache_clear()
@@ -199,7 +203,7 @@ def test_a_class_that_had_no_fields_may_gain_some(monkeypatch):
     monkeypatch.setitem(records.NAMES, Later, name)
     format_1.look_up.cache_clear()
     try:
-        assert jax.tree.leaves(load("others")["solvers"]["proximal_newton"]) == [7]
+        assert jax.tree.leaves(load("others", 1)["solvers"]["proximal_newton"]) == [7]
     finally:
         format_1.look_up.cache_clear()
 

@@ -16,8 +16,13 @@ from jaxprox import Problem, bounds, losses, minimize, models, projections, prox
 from tests.promises import stored, surface
 from tests.promises.stored import POINT, X, Y
 
-RELEASED = json.loads((pathlib.Path(__file__).parent / "released_api.json").read_text())
+RELEASES = {"e9c8b90": "released_api.json", "854949b": "released_api_854949b.json"}
 FIGURES = ("step", "value", "residual", "step_size")
+
+
+@pytest.fixture(params=RELEASES)
+def released(request):
+    return json.loads((pathlib.Path(__file__).parent / RELEASES[request.param]).read_text())
 
 
 def breaks(old, new):
@@ -54,15 +59,15 @@ def test_the_comparison_allows_additions_only(new, broken):
     assert breaks(["a", "b=1", ":c=2", "**rest"], new.split()) == broken.split()
 
 
-def test_names_arguments_and_attributes():
+def test_names_arguments_and_attributes(released):
     now = surface.surface()
-    assert not RELEASED.keys() - now.keys()
-    broken = {k: breaks(old, now[k]) for k, old in RELEASED.items() if old is not None}
+    assert not released.keys() - now.keys()
+    broken = {k: breaks(old, now[k]) for k, old in released.items() if old is not None}
     assert not {name: arguments for name, arguments in broken.items() if arguments}
 
 
-def test_import_forms():
-    for path in (name for name in RELEASED if name.startswith("jaxprox.")):
+def test_import_forms(released):
+    for path in (name for name in released if name.startswith("jaxprox.")):
         module, _, name = path.rpartition(".")
         names = {}
         exec(f"import {module}; from {module} import *; from {module} import {name} as it", names)
@@ -88,7 +93,7 @@ def test_tuples_keep_their_order():
         "rmsprop": "count mu nu trace steps gain",
         "rmsprop_full": "count mu nu trace steps gain",
     }
-    assert stored.load("others")["curvature"]._fields == ("lipschitz", "strong_convexity")
+    assert stored.load("others", 1)["curvature"]._fields == ("lipschitz", "strong_convexity")
 
 
 @pytest.mark.parametrize("name", [name for name in stored.solvers() if ":" not in name])
@@ -105,6 +110,11 @@ def test_a_state_offers_its_figures(name):
     assert x.shape == POINT.shape and {v.shape for v in scalars} == {()}
 
 
+def test_every_released_solver_is_among_the_examples(released):
+    names = {path.rpartition(".")[2] for path in released if path.startswith("jaxprox.solvers.")}
+    assert names and names <= stored.solvers().keys()
+
+
 def test_a_callback_gets_keys_and_attributes():
     reports, options = [], {"optimizer": optax.sgd(0.1), "batch_size": None, "epochs": 1}
     solver = solvers.proximal_gradient(0.1)
@@ -117,7 +127,7 @@ def test_a_callback_gets_keys_and_attributes():
 
 
 def test_models_pass_keywords_on_to_minimize():
-    state = stored.load("fits")["lasso"].result.state
+    state = stored.load("fits", 1)["lasso"].result.state
     options = {"tol": 1e-3, "max_steps": 4, "solver": solvers.fista(), "progress": False}
     fit = jax.eval_shape(lambda: models.lasso(X, Y, 0.1, state=state, history=True, **options))
     assert fit.result.history.value.shape == (5,)

@@ -1,20 +1,22 @@
-"""Write the files in this folder. They stand for what users hold, so never write them again.
+"""Write `format_<n>/` for the format of this checkout, unless that folder exists.
 
-They were written by a checkout of e9c8b90 on JAX 0.10.2, with `tests/promises` copied into it:
+Its files stand for what users hold, so never write them again. Format 1 was written by a checkout
+of e9c8b90 and format 2 by one of 854949b, on JAX 0.10.2, with `tests/promises` copied into it:
 
-    python -m tests.promises.format_1.write
+    python -m tests.promises.write
 """
 
 import functools
 import inspect
 import json
-import pathlib
 import pickle
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import orbax.checkpoint as ocp
+import pandas as pd
+import polars as pl
 import scipy.sparse
 from jax.experimental.sparse import BCOO
 
@@ -23,12 +25,15 @@ from jaxprox import Problem, diagnostics, losses, minimize, mlp, models, prox, s
 from jaxprox import projections as sets
 from tests.catalogue import CATALOGUE, OFFSET, WIDE
 from tests.promises import stored
-from tests.promises.stored import POINT, X, Y
+from tests.promises.stored import COLUMNS, POINT, X, Y
 
-HERE = pathlib.Path(__file__).parent
+VERSION = jaxprox._pickling.table.FORMAT if hasattr(jaxprox, "_pickling") else 1
+FOLDER = stored.folder(VERSION)
 SPARSE = scipy.sparse.csr_array(np.where(abs(X) > 0.4, X, 0))
 THREE = np.digitize(Y, np.quantile(Y, [1 / 3, 2 / 3]))
 WORDS = np.array(["low", "mid", "high"])[THREE]
+FRAME = pd.DataFrame(X, columns=COLUMNS)
+WEIGHTS = np.linspace(0.5, 1.5, len(Y))
 
 
 def operators():
@@ -53,7 +58,7 @@ def operators():
 
 
 def problems():
-    return {
+    made = {
         "least_squares": losses.least_squares(X, Y),
         "least_squares:sparse": losses.least_squares(SPARSE, Y),
         "least_squares:function": losses.least_squares(stored.differences, Y[:2]),
@@ -66,23 +71,37 @@ def problems():
         "problem": Problem(losses.least_squares(X, Y), prox.l1(0.4)),
         "problem:own": Problem(stored.distance, stored.shrink, (Y[:3], "m"), has_aux=True),
     }
+    if VERSION >= 2:
+        band = sets.constraint(stored.differences, [-0.6, 0.2], [-0.4, 0.4])
+        made |= {
+            "least_squares:rows": losses.least_squares(
+                BCOO.fromdense(SPARSE.toarray(), n_batch=1), Y
+            ),
+            "huber:weights": losses.huber(X, Y, 0.5, weights=WEIGHTS),
+            "residuals": losses.residuals(stored.misfit, X, Y),
+            "residuals:weights": losses.residuals(stored.misfit, X, Y, weights=WEIGHTS),
+            # A constraint has no projection, so only its value at the point can be read.
+            "constraint:met": Problem(stored.half_square, band + prox.l1(0.4)),
+            "constraint:broken": Problem(None, sets.constraint(stored.half_square, 1.0)),
+        }
+    return made
 
 
-def solve(name, solver):
+def solve(name, solver, max_steps=3):
     problem = stored.problem_for(name)
-    options = {"solver": solver, "tol": 0, "max_steps": 3, "history": True}
+    options = {"solver": solver, "tol": 0, "max_steps": max_steps, "history": True}
     return minimize(problem.fun, POINT, prox=problem.prox, **options)
 
 
 def results():
-    made = {name: solve(name, solver) for name, solver in stored.solvers().items()}
+    made = {name: solve(name, solver) for name, solver in stored.solvers(VERSION).items()}
     own = {"args": (Y[:3], "m"), "has_aux": True, "history": stored.half_square, "max_steps": 20}
     batch = jax.vmap(lambda w: minimize(losses.least_squares(X, Y), POINT, prox=prox.l1(w)))
     return made | {"aux": minimize(stored.distance, POINT, **own), "batch": batch(OFFSET)}
 
 
 def fits():
-    return {
+    made = {
         "least_squares": models.least_squares(X, Y),
         "nnls": models.nnls(X, Y),
         "ridge:targets": models.ridge(X, np.stack([Y, Y**2], 1), 0.1),
@@ -99,27 +118,69 @@ def fits():
         "svm": models.svm(X, THREE, 0.1),
         "svm:words": models.svm(X, np.where(Y > 0.5, "yes", "no"), 0.1),
     }
+    if VERSION >= 2:
+        made |= {
+            "lasso:pandas": models.lasso(FRAME, pd.Series(Y), 0.1),
+            "lasso:positive": models.lasso(X, Y, 0.1, penalty_weights=[0, 1, 2], positive=True),
+            "group_lasso:working_set": models.group_lasso(
+                X, Y, 0.1, [0, 1, 1], solver=solvers.working_set()
+            ),
+            "kernel_ridge:pandas": models.kernel_ridge(FRAME, Y, 0.1),
+            "logistic:polars": models.logistic(pl.DataFrame(X, COLUMNS), pl.Series(WORDS), 0.05),
+            "poisson": models.poisson(X, THREE, 0.05),
+            "poisson:offset": models.poisson(FRAME, THREE, 0.05, 0.5, np.log(WEIGHTS)),
+            "svm:pandas": models.svm(FRAME, pd.Series(WORDS, dtype="category"), 0.1),
+        }
+    return made
 
 
 def searches():
-    return {
+    made = {
         "path": models.path(models.lasso, X, Y, num_alphas=3),
         "cross_validation": models.cross_validate(models.logistic, X, WORDS, [0.1, 0.03], 2),
     }
+    if VERSION >= 2:
+        made |= {
+            "path:poisson": models.path(models.poisson, X, THREE, [0.03, 0.3, 0.1]),
+            "cross_validation:pandas": models.cross_validate(
+                models.lasso, FRAME, Y, [0.1, 0.03], 2
+            ),
+        }
+    return made
 
 
 def write(name, thing, protocol=4):
-    (HERE / f"{name}.pickle").write_bytes(pickle.dumps(thing, protocol))
+    (FOLDER / f"{name}.pickle").write_bytes(pickle.dumps(thing, protocol))
 
 
 def expect(name, numbers):
     rows = (f"{json.dumps(key)}: {json.dumps(stored.plain(v))}" for key, v in numbers.items())
-    (HERE / f"{name}.json").write_text("{\n" + ",\n".join(rows) + "\n}\n")
+    (FOLDER / f"{name}.json").write_text("{\n" + ",\n".join(rows) + "\n}\n")
+
+
+def write_solves():
+    """Solves that were stopped after one step, and where they end."""
+    solves = {}
+    for name in stored.RESUMED:
+        problem, solver = stored.problem_for(name), stored.solvers(VERSION)[name]
+        solves[name] = problem, solver, solve(name, solver, 1).state
+    write("solves", solves)
+    expect("solves", {name: stored.finish(*parts) for name, parts in solves.items()})
+
+
+def write_neuron():
+    """A run of `train` on a model, and its weights two epochs later."""
+    run = stored.train(
+        stored.Neuron(jnp.asarray(POINT), stored.half_tanh), 2, loss=stored.neuron_loss
+    )
+    write("neuron", run)
+    resumed = stored.train(run.x, 2, run.state, stored.neuron_loss)
+    expect("neuron", {"run": run.x.w, "resumed": resumed.x.w})
 
 
 def main():
     jax.config.update("jax_enable_x64", True)
-    assert jaxprox.Result.__module__ == "jaxprox.core.result", "this is not e9c8b90"
+    FOLDER.mkdir()
     made = {}
     for make in (operators, problems, results, fits, searches):
         name = make.__name__
@@ -136,8 +197,8 @@ def main():
     write("training", {"params": params, "states": states, "run": run})
     write("treedef", jax.tree.flatten(states))
     with ocp.StandardCheckpointer() as checkpointer:
-        checkpointer.save(HERE.resolve() / "checkpoint", {"params": params, "states": states})
-    (HERE / "checkpoint" / "commit_success.txt").write_text("")  # it names the writer's folder
+        checkpointer.save(FOLDER.resolve() / "checkpoint", {"params": params, "states": states})
+    (FOLDER / "checkpoint" / "commit_success.txt").write_text("")  # it names the writer's folder
     numbers = {
         "outputs": mlp.apply(params, X),
         "step": stored.step_each(params, states),
@@ -150,7 +211,7 @@ def main():
     public = {f"{m.__name__}.{name}": getattr(m, name) for m in spaces for name in m.__all__}
     others = {
         "public": {name: v for name, v in public.items() if not inspect.ismodule(v)},
-        "solvers": stored.solvers(),
+        "solvers": stored.solvers(VERSION),
         "rules": stored.rules(),
         "statuses": list(jaxprox.Status),
         "model": functools.partial(models.elastic_net, l1_ratio=0.9),
@@ -160,6 +221,9 @@ def main():
     write("others", others)
     few = made["results"]["proximal_gradient"], made["fits"]["kernel_ridge:polynomial"]
     write("protocol_0", few, 0)
+    if VERSION >= 2:
+        write_solves()
+        write_neuron()
 
 
 if __name__ == "__main__":
