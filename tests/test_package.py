@@ -32,6 +32,14 @@ def imports(path):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
+def test_the_check_knows_no_solver_and_no_solver_passes_a_verdict():
+    for path in SOURCES:
+        if "stopping" in path.parts[-2:]:
+            assert not any(name.startswith("jaxprox.solvers") for name in imports(path)), path
+        if path.relative_to(ROOT).parts[1] == "solvers":
+            assert "Status.CONVERGED" not in path.read_text(encoding="utf-8"), path
+
+
 def test_imports_run_downward():
     for path in set(SOURCES) - {ROOT / "jaxprox" / "__init__.py"}:
         own = FLOOR[path.relative_to(ROOT).parts[1].removesuffix(".py")]

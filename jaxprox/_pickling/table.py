@@ -6,7 +6,7 @@ A stable name is the public namespace and the name, as in `prox.L1`, or else the
 from collections.abc import Callable
 from typing import Any
 
-FORMAT = 2
+FORMAT = 3
 
 # For each format, the stable names that are different in the next one.
 RENAMED: dict[int, dict[str, str]] = {
@@ -23,9 +23,15 @@ RENAMED: dict[int, dict[str, str]] = {
     },
 }
 
+
+def _restart_to_restarts(fields: dict[str, Any]) -> dict[str, Any]:
+    return {"restarts" if name == "restart" else name: value for name, value in fields.items()}
+
+
 # For each format, functions from a class's fields to those of the next one, by today's stable name.
 CHANGED: dict[int, dict[str, Callable[[dict[str, Any]], dict[str, Any]]]] = {
     1: {"ByIdentity": lambda fields: {"target": fields["target"]}},  # its `key` was an `id()`
+    2: dict.fromkeys(["solvers.Fista", "solvers.Nesterov"], _restart_to_restarts),
 }
 
 # The rest describes format 1, which named modules, and so it never changes.

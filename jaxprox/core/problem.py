@@ -43,10 +43,16 @@ class Problem:
         >>> state = solver.step(problem, solver.init(problem, 0.0))
         >>> print(state.x, problem.value(state.x), problem.grad(state.x))
         1.0 3.0 -2.0
+        >>> print(problem.loss(state.x), *problem.loss_and_grad(state.x))
+        2.0 2.0 -2.0
     """
 
     fun: Any
     prox: Operator
+
+    # The driver sets these. A user's own loop leaves them false.
+    _unrolled = False  # reverse mode will pass through each step
+    _fixed = False  # it has been checked, and is the same at every step
 
     def __init__(
         self,
@@ -77,7 +83,6 @@ class Problem:
         self.prox = Zero() if prox is None else as_operator(prox, "prox")
         self._args = hide_objects(args)
         self._has_aux = bool(has_aux)
-        self._unrolled = False  # reverse mode will pass through each step
 
     @property
     def args(self) -> tuple[Any, ...]:
@@ -93,17 +98,28 @@ class Problem:
     @plain_modes
     def grad(self, x: Tree) -> Tree:
         """`∇f(x)`: the direction of steepest ascent, for a complex `x` too."""
+        return self.loss_and_grad(x)[1]
+
+    @plain_modes
+    def loss(self, x: Tree) -> Array:
+        """`f(x)` alone."""
+        return self._f(inputs.as_tree(x, "x"))
+
+    @plain_modes
+    def loss_and_grad(self, x: Tree) -> tuple[Array, Tree]:
+        """`f(x)` and `∇f(x)`, from one pass."""
         problem, x = self._on_each_device(inputs.as_tree(x, "x"))
-        return problem._evaluate(x).grad
+        point = problem._evaluate(x)
+        return point.value, point.grad
 
     def tree_flatten(self) -> tuple[Any, Any]:
-        return (self.fun, self.prox, self._args), (self._has_aux, self._unrolled)
+        return (self.fun, self.prox, self._args), (self._has_aux, self._unrolled, self._fixed)
 
     @classmethod
     def tree_unflatten(cls, flags: Any, children: Any) -> Self:
         problem = object.__new__(cls)
         problem.fun, problem.prox, problem._args = children
-        problem._has_aux, problem._unrolled = flags
+        problem._has_aux, problem._unrolled, problem._fixed = flags
         return problem
 
     def _with(self, **changes: Any) -> Self:
@@ -156,6 +172,10 @@ class Problem:
     def _evaluate(self, x: Tree) -> Point:
         point = self.fun._evaluate(x) if isinstance(self.fun, Loss) else evaluate(self._f, x)
         return point._replace(value=point.value.astype(tree.real_dtype(x)))
+
+    def _current(self, point: Point) -> Point:
+        """A `point` from the last step, evaluated again unless that step had this problem."""
+        return point if self._fixed else self._evaluate(point.x)
 
     def _cached(self, point: Point) -> Tree:
         """What is linear in `x` (`Ax`), or linear to first order (`∇f`), for `_secant`."""

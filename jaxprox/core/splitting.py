@@ -19,7 +19,7 @@ from jaxprox.core.operator import Operator, Term
 from jaxprox.core.problem import Problem
 from jaxprox.core.zero import Zero
 from jaxprox.linalg.hessian import Field
-from jaxprox.linalg.linear_maps import Identity, LinearMap
+from jaxprox.linalg.linear_maps import Identity, LinearMap, Tangent
 
 NO_PROJECTION = (
     "projections.constraint has no projection. Pass it to `minimize` as `prox`, alone or in a sum, "
@@ -31,7 +31,7 @@ class Units(NamedTuple):
     """`x = Du` and `Bᵢ = RᵢAᵢD`, for diagonal `D` and `Rᵢ`."""
 
     columns: Tree  # `D`, in powers of 2 so that bounds and zeros stay exact; or `None` for 1
-    rows: list[Tree]  # each `Rᵢ`: a scalar, or for a separable term one for each row
+    rows: list[Tree]  # each `Rᵢ`: a scalar, for a separable term one for each row, or `None` for 1
 
 
 class Splitting(Struct):
@@ -92,9 +92,14 @@ class Splitting(Struct):
 
     def prox(self, v: list[Tree], step: Array) -> list[Tree]:
         """The prox of the terms as functions of `Bu`."""
-        rows = zip(self.terms, self.units.rows, self._arguments(v, step), strict=True)
-        back = [times(c, tree.sub(z, t.shift(tree.zeros_like(z)))) for t, c, (_, z) in rows]
-        return tree.cast(back, v)
+
+        def back(term: Term, c: Tree, part: Tree, arguments: tuple[Tree, Tree]) -> Tree:
+            before, z = arguments
+            scaled = tree.cast(times(c, tree.sub(z, term.shift(tree.zeros_like(z)))), part)
+            # A row that the prox leaves alone must not pick up the rounding of a large offset.
+            return jax.tree.map(_unless_equal, before, z, part, scaled)
+
+        return list(map(back, self.terms, self.units.rows, v, self._arguments(v, step)))
 
     def dual_prox(self, v: list[Tree], step: Array) -> list[Tree]:
         """`v − prox(v)`, and exactly 0 for a row that the prox leaves alone."""
@@ -138,10 +143,15 @@ class Splitting(Struct):
             [v if t.g._separable else jnp.full_like(v, tree.max_abs(v)) for t, v in blocks]
         )
 
-    def constrained(self, like: Tree) -> Array:
-        """For each flat row, whether its term is a constraint."""
-        rows = zip(self.terms, self._counts(like), strict=True)
-        return jnp.concatenate([jnp.full(count, bool(t.g._constrains)) for t, count in rows])
+    def flat_units(self, like: Tree) -> tuple[Array, Array]:
+        """`D` for each entry of the flat `x`, and `R` for each flat row."""
+
+        def flat(factor: Tree, zeros: Tree) -> Array:
+            ones, unravel = tree.ravel_real(zeros)
+            return tree.ravel_real(times(factor, unravel(jnp.ones_like(ones))))[0]
+
+        rows = jnp.concatenate(list(map(flat, self.units.rows, self._blank(like))))
+        return flat(self.units.columns, like), rows.astype(tree.real_dtype(like))
 
     def _blank(self, like: Tree) -> list[Tree]:
         return tree.zeros_like(jax.eval_shape(lambda u: self.image(u), like))
@@ -208,6 +218,12 @@ def inverse(factor: Tree) -> Tree:
     return jax.tree.map(lambda c: 1 / c, factor)
 
 
+def _unless_equal(a: Array, b: Array, same: Array, different: Array) -> Array:
+    """`different`, with its derivatives, but with the value of `same` where `a == b`."""
+    exact = jax.lax.stop_gradient(jnp.where(a == b, same, different))
+    return exact + (different - jax.lax.stop_gradient(different))
+
+
 def _is_scalar(factor: Tree) -> bool:
     return getattr(factor, "ndim", None) == 0
 
@@ -223,6 +239,29 @@ def separate(terms: list[Term]) -> tuple[Operator, list[Term]]:
     if (chosen := direct_index(terms)) is None:
         return Zero(), terms
     return terms[chosen].g, terms[:chosen] + terms[chosen + 1 :]
+
+
+def linearised(
+    problem: Problem, parts: Splitting, x: Tree, y: list[Tree]
+) -> tuple[Problem, Splitting]:
+    """With the same optimality conditions and Newton step at `(x, y)`, and only linear maps."""
+    curves = [
+        (term.A, part) for term, part in zip(parts.terms, y, strict=True) if not term.A.linear
+    ]
+    if not curves:
+        return problem, parts
+
+    def straight(term: Term) -> Term:
+        tangent = Tangent(term.A, x)
+        return Term(term.g, tangent, tree.sub(term.shift(term.A(x)), tangent(x)))
+
+    def with_curvature(v: Tree) -> Array:
+        """`f`, plus a term whose value and gradient at `x` are 0, and whose Hessian is `Σ y∇²c`."""
+        lost = [tree.vdot(part, tree.sub(A(v), Tangent(A, x)(v))) for A, part in curves]
+        return problem._f(v) + tree.total([value - jax.lax.stop_gradient(value) for value in lost])
+
+    terms = [term if term.A.linear else straight(term) for term in parts.terms]
+    return Problem(with_curvature, problem.prox), parts.replace(terms=terms)
 
 
 def split(g: Operator, x: Tree, units: Units | None = None) -> Splitting:

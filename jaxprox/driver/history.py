@@ -15,14 +15,13 @@ from jaxprox.base.tree import Tree
 from jaxprox.core.operator import rounding
 from jaxprox.core.problem import Problem
 from jaxprox.core.result import History, padding
-from jaxprox.core.solver import Solver
 
 
-def metrics_at(solver: Solver, problem: Problem, state: Any, residual: Array, tol: Array) -> Any:
+def metrics_at(problem: Problem, state: Any, residual: Array, tol: Array) -> Any:
     """`value`, `residual` and `step_size` at a state."""
     met = (residual <= tol) | is_feasible(problem, state.x, tol)
     value = jnp.where(met, problem._f(state.x) + problem._g(state.x), jnp.inf)
-    return value, residual, jnp.asarray(solver._metrics(problem, state)[1], value.dtype)
+    return value, residual, jnp.asarray(state.step_size, value.dtype)
 
 
 def is_feasible(problem: Problem, x: Tree, tol: Array) -> Array:

@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxprox._jax.batching import one_at_a_time
 from jaxprox._jax.closure import detached, inexact
@@ -17,18 +16,18 @@ from jaxprox.base import tree
 from jaxprox.base.held import Holder
 from jaxprox.base.tree import Tree
 from jaxprox.core import implicit
-from jaxprox.core.custom import Custom
 from jaxprox.core.problem import Problem, as_point
-from jaxprox.core.result import Result, Status
-from jaxprox.core.solver import Solver, same_layout
-from jaxprox.driver.derivatives import differentiate
-from jaxprox.driver.history import is_feasible
-from jaxprox.driver.multipliers import at_state
-from jaxprox.driver.run import Run, replay, run
-from jaxprox.driver.selection import Batching, batching, select
+from jaxprox.core.result import Result
+from jaxprox.core.solver import Solver
+from jaxprox.core.tolerances import default_tol
+from jaxprox.driver import multipliers
+from jaxprox.driver.derivatives import differentiate, replay
+from jaxprox.driver.ending import conclude
+from jaxprox.driver.run import Run, run
+from jaxprox.driver.selection import Batching, batching, select, suits_one_at_a_time, with_last
 from jaxprox.driver.settings import Settings, as_settings
+from jaxprox.driver.user_solver import users_state
 from jaxprox.driver.warning import warn_if_failed
-from jaxprox.stopping.verdict import default_tol
 
 
 def minimize(
@@ -97,8 +96,9 @@ def minimize(
         diff_max_steps=diff_max_steps,
     )
     holder = Holder(x0)
-    result = solve(holder.adapt(problem), holder.hold(x0), holder.adapt(settings))
-    warn_if_failed(result, settings, stacklevel=2)
+    problem = holder.adapt(problem)
+    result = solve(problem, holder.hold(x0), holder.adapt(settings))
+    warn_if_failed(result, settings, stacklevel=2, problem=problem)
     return result.replace(x=holder.restore(result.x), aux=holder.restore(result.aux))
 
 
@@ -108,7 +108,7 @@ def solve(problem: Problem, x0: Tree, settings: Settings) -> Result:
     if settings.tol is None:
         settings = settings.replace(tol=np.asarray(default_tol(x0), tree.real_dtype(x0)))
     if settings.solver is not None:
-        settings.solver._check(problem, x0)
+        settings.solver.validate(problem, x0)
     return _solve(problem, x0, settings, batching(problem, x0))
 
 
@@ -132,79 +132,50 @@ def _solve(given: Problem, x0: Tree, settings: Settings, batch: Batching) -> Res
                     given, x0, batch, unrolled=unrolled, on_mesh=mesh is not None
                 )
         with on_mesh(mesh):
-            result = _run(solver, problem, x0, settings)
+            result = _run(
+                with_last(solver, settings.last), problem._with(_fixed=True), x0, settings
+            )
             return result.replace(aux=given._call(result.x)[1])
 
 
 def _run(solver: Solver, problem: Problem, x0: Tree, settings: Settings) -> Result:
-    tol, recorder = jnp.asarray(settings.tol, tree.real_dtype(x0)), settings.recorder
-    old, eager = settings.state, outermost()
+    """The loop, which no derivative enters, and then the result with its derivatives."""
+    eager = outermost()
 
-    def resume(problem: Problem, state: Any) -> Any:
-        return solver._resume(problem, state, old) if same_layout(state, old) else state
+    def forward() -> Run:
+        first = solver.init(problem, x0, settings.state)
+        done = run(solver, problem, first, settings, sliced=eager is not None)
+        return conclude(solver, problem, x0, first, done, settings)
 
-    def forward() -> tuple[Run, Array, Array]:
-        fresh = solver._init_after(problem, x0, settings.last)
-        done = run(solver, problem, resume(problem, fresh), settings, sliced=eager is not None)
-        if (first := solver._unchecked_start(problem, fresh)) is not None:
-            done = _no_worse(problem, done, fresh, first, tol)
-        return done, *_verdict(solver, problem, x0, done, tol)
-
-    sequential = solver._sequential and eager is None and not settings.monitor.on
-    done, status, met = detached(lambda: one_at_a_time(forward) if sequential else forward())
-    steps, state = done.steps, done.steps.state
-    constant = settings.constant or (eager is not None and not eager.differentiated)
-    if constant and settings.unrolled_steps is None:
-        x, history = state.x, steps.history
-        value = done.value + solver._restate(problem)._g(x)
-        multipliers = at_state(solver, problem, state, done.grad)
-    elif settings.unrolled_steps is None:
-        x, value, multipliers = differentiate(solver, problem, done, tol, settings.backward)
-        history = steps.history and implicit.without_derivative(steps.history, value)
-    else:
-        start = lambda problem: resume(problem, solver._init(problem, x0))
-        x, state, history = replay(
-            solver, problem, start, steps, tol, settings.unrolled_steps, recorder
-        )
+    in_turns = suits_one_at_a_time(solver) and eager is None and not settings.monitor.on
+    done = detached(lambda: one_at_a_time(forward) if in_turns else forward())
+    state, history, outcome = done.steps.state, done.steps.history, done.outcome
+    if settings.unrolled_steps is not None:
+        x, state, history = replay(solver, problem, x0, done.steps, settings)
         value = problem._f(x) + problem._g(x)
-        multipliers = at_state(solver, problem, state, None)
-    value = value + jnp.where(met, 0, jnp.inf)
-    if recorder.nans_raise:  # a state may hold a ratio of two zeros, which nothing reads
+        y = multipliers.as_written(problem, solver.candidate(problem, state))
+    elif settings.constant or (eager is not None and not eager.differentiated):
+        candidate = solver.candidate(problem, state)
+        x, value = candidate.x, outcome.value + problem._without_kinks()._g(candidate.x)
+        grad = None if outcome.grad is None else lambda: tree.ravel_real(x)[1](outcome.grad)
+        y = multipliers.as_written(problem, candidate, grad)
+    else:
+        candidate = solver.candidate(problem, state)
+        x, value, y = differentiate(solver, problem, candidate, outcome, settings)
+        history = history and implicit.without_derivative(history, value)
+    if settings.recorder.nans_raise:  # a state may hold a ratio of two zeros, which nothing reads
         state = jax.tree.map(lambda v: jnp.where(v == v, v, 0) if inexact(v) else v, state)
     return Result(
-        x, value, None, status, steps.residual, steps.num_steps, history, state, multipliers
+        x=x,
+        value=value + jnp.where(outcome.feasible, 0, jnp.inf),
+        aux=None,
+        status=outcome.status,
+        residual=outcome.error,
+        num_steps=done.steps.num_steps,
+        history=history,
+        state=users_state(state),
+        multipliers=y,
     )
-
-
-def _no_worse(problem: Problem, done: Run, fresh: Any, first: Array, tol: Array) -> Run:
-    """Back at the `fresh` state, where `f` is `first`, if an unfinished solve is above it."""
-    steps = done.steps
-    worse = done.value + problem._g(steps.state.x) > first + problem._g(fresh.x)
-    worse &= (steps.status == int(Status.MAX_STEPS)) & is_feasible(problem, fresh.x, tol)
-    worse &= problem.prox._has_value & (tol > 0)  # `tol=0` asks for the last iterate
-    state, value = tree.where(worse, (fresh, first), (steps.state, done.value))
-    return done._replace(steps=steps._replace(state=state), value=value)
-
-
-def _verdict(
-    solver: Solver, problem: Problem, x0: Tree, done: Run, tol: Array
-) -> tuple[Array, Array]:
-    """The final status, and whether the constraints count as met."""
-    x, status, g = done.steps.state.x, done.steps.status, problem.prox
-    if (feasible := solver._is_feasible(done.steps.state, tol)) is not None:
-        return jnp.where(jnp.isnan(tol), int(Status.NON_FINITE), status), feasible
-    sound = tree.every(jax.tree.map(lambda v: v == v, (g, tol)))
-    if g._constrains:  # sound input, yet no projection: a set is empty
-        nearest = [t.g._prox(t.A(x0), jnp.zeros_like(tol)) for t in g._terms(x0) if t.g._constrains]
-        empty = sound & tree.all_finite(x0) & ~tree.all_finite(nearest)
-        status = jnp.where(
-            empty & (status == int(Status.NON_FINITE)), int(Status.INFEASIBLE), status
-        )
-    status = jnp.where(sound, status, int(Status.NON_FINITE))
-    met = not (g._constrains or isinstance(g, Custom)) or (
-        status == int(Status.CONVERGED)
-    ) | is_feasible(problem, x, tol)
-    return status, jnp.asarray(met)
 
 
 def _start(x0: Tree, state: Any) -> Tree:

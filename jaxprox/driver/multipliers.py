@@ -13,11 +13,11 @@ from jaxprox._jax.closure import detached
 from jaxprox.base import tree
 from jaxprox.base.tree import Tree
 from jaxprox.core.algebra import ClosedSum, Sum
+from jaxprox.core.candidate import Candidate
 from jaxprox.core.dual_ascent import prox_and_dual
 from jaxprox.core.operator import Operator, Term, is_whole
 from jaxprox.core.problem import Problem
-from jaxprox.core.solver import Multipliers, Solver
-from jaxprox.core.splitting import Splitting, direct_index, times
+from jaxprox.core.splitting import direct_index, times
 from jaxprox.core.written import count_terms, positions_of
 from jaxprox.linalg.linear_maps import Identity, image_like
 from jaxprox.projections._affine import AffineSet
@@ -30,6 +30,7 @@ from jaxprox.prox._compose import Compose
 from jaxprox.prox._elastic_net import Ridged
 from jaxprox.prox._linear import Tilted
 from jaxprox.prox._tree import Blocks
+from jaxprox.solvers._interior_point.terms import row_terms
 
 _WITH_ROWS = AffineSet, Compose, Constraint, Plane, Polyhedron
 
@@ -41,18 +42,21 @@ class Contribution(NamedTuple):
     rows: Tree = None  # the multipliers of its rows, if it has any
 
 
-def at_state(solver: Solver, problem: Problem, state: Any, grad: Array | None) -> Any:
-    """Those of a state, with no implicit rule. `grad` is flat, if it is known."""
-    if not solver._implicit:
+def as_written(
+    problem: Problem, candidate: Candidate, grad: Callable[[], Tree] | None = None
+) -> tuple[Tree, ...] | None:
+    """One for each term of the user's `g`. `grad` gives `∇f(x)`, if that is known."""
+    if candidate.own_measure is not None:
         return None
-    stated, x = solver._restate(problem), state.x
-    if (own := solver._multipliers(problem, state)) is not None:
-        return from_summands(problem.prox, stated.prox, x, own)
-    slope = stated._evaluate(x).grad if grad is None else tree.ravel_real(x)[1](grad)
-    parts, y = solver._dual(problem, state) or (None, [])
-    if parts is None or not y:
-        return from_gradient(problem.prox, stated.prox, x, slope)
-    return from_splitting(problem.prox, stated.prox, parts, x, y, slope)
+    given, stated, x, y = problem.prox, problem._without_kinks(), candidate.x, candidate.multipliers
+    if given._is_zero:
+        return ()
+    if candidate.implicit_rule is not None:
+        return _from_rows(given, stated.prox, x, y or [])
+    slope = stated._evaluate(x).grad if grad is None else grad()
+    if candidate.splitting is None or not y:
+        return from_gradient(given, stated.prox, x, slope)
+    return _from_splitting(given, stated.prox, candidate.splitting.terms, x, y, slope)
 
 
 def from_gradient(given: Operator, stated: Operator, x: Tree, grad: Tree) -> tuple[Tree, ...]:
@@ -64,26 +68,25 @@ def from_gradient(given: Operator, stated: Operator, x: Tree, grad: Tree) -> tup
         return _by_term(given, stated, _divide(stated, x, force))
     step = _step(x, force)
     _, parts, w = prox_and_dual(stated, tree.add_scaled(x, step, force), step)
-    return from_splitting(given, stated, parts, x, tree.scale(1 / step, w), grad)
+    y = tree.scale(1 / step, list(map(times, parts.units.rows, w)))
+    return _from_splitting(given, stated, parts.terms, x, y, grad)
 
 
-def from_splitting(
-    given: Operator, stated: Operator, parts: Splitting, x: Tree, y: list[Tree], grad: Tree
+def _from_splitting(
+    given: Operator, stated: Operator, terms: list[Term], x: Tree, y: list[Tree], grad: Tree
 ) -> tuple[Tree, ...]:
-    """For the multipliers `y` of `parts`, which split `stated`: `given`, perhaps plus a loss."""
-    values = list(map(times, parts.units.rows, y))
+    """For the multipliers `y` of `terms`: all of `stated` but the one that acts on `x` itself."""
+    values = list(y)
     if (index := direct_index(stated._terms(x))) is not None:
-        values.insert(index, tree.scale(-1, tree.add(grad, _pull(parts.terms, values, x))))
+        values.insert(index, tree.scale(-1, tree.add(grad, _pull(terms, y, x))))
     return _by_term(given, stated, _contributions(stated, x, iter(values)))
 
 
-def from_summands(
-    given: Operator, stated: Operator, x: Tree, found: Multipliers
-) -> tuple[Tree, ...]:
-    """For a solver that took each summand apart."""
-    values, contributions = iter(found.values), []
+def _from_rows(given: Operator, stated: Operator, x: Tree, y: list[Tree]) -> tuple[Tree, ...]:
+    """For the multipliers `y` of `row_terms`, as the interior point method has them."""
+    values, contributions = iter(y), []
     for summand in stated._summands():
-        contribution = _gather(summand.g, summand.A(x), found.terms, values)
+        contribution = _gather(summand.g, summand.A(x), row_terms, values)
         contributions.append(
             contribution if isinstance(summand.A, Identity) else _lifted(summand, contribution, x)
         )

@@ -1,33 +1,26 @@
-"""Step a solver until its point is certified, or until it is clear that it will not be.
+"""The loop of a solve: take steps, check the candidate, and restart the solver if it is refused."""
 
-Steps run in rounds. A round ends when the solver's cheap estimate of the residual is below `tol`,
-or at a scheduled step. The true residual is then measured. It decides, and corrects the estimate.
-"""
-
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxprox._jax import control
 from jaxprox._jax.batching import thinning_while
 from jaxprox._jax.eager import in_slices
 from jaxprox.base import tree
-from jaxprox.base.loop import iterate, unroll
-from jaxprox.base.tree import Tree
+from jaxprox.base.loop import iterate
+from jaxprox.core.candidate import Verdict
 from jaxprox.core.problem import Problem
 from jaxprox.core.result import RUNNING, History, Status
 from jaxprox.core.solver import Solver, status_if
-from jaxprox.driver.history import Recorder, metrics_at
+from jaxprox.core.tolerances import default_tol
+from jaxprox.driver import schedule
+from jaxprox.driver.history import metrics_at
+from jaxprox.driver.schedule import NEVER, Schedule, Trend
 from jaxprox.driver.settings import Settings
-from jaxprox.stopping import newton_step, verdict
-
-_IMPROVEMENT = 0.9  # an error above this fraction of the least so far has stopped falling
-_MOTIONLESS = 30  # an estimate within so many eps says that the steps are rounding
-_PATIENCE = 1024  # steps after which even long ones may be rounding, as about a solution at 0
-_ENDLESS = 2**31 - 1
+from jaxprox.stopping.check import check
+from jaxprox.stopping.criteria import Criteria
+from jaxprox.stopping.kkt_step import is_polishable
 
 
 class Steps(NamedTuple):
@@ -35,187 +28,213 @@ class Steps(NamedTuple):
 
     state: Any
     num_steps: Array
-    residual: Array  # the corrected estimate
-    peak: Array  # the largest entry of x, in size
-    status: Array
+    trend: Trend
     history: History | None
 
 
-class Run(NamedTuple):
-    """What only a test changes."""
+class Outcome(NamedTuple):
+    """The status of the solve, and what the result needs of the last `Verdict`."""
 
+    status: Array
+    error: Array
+    value: Array
+    grad: Any  # or `None`
+    prox_step: Array
+    feasible: Any  # `None` until the end, unless the candidate has multipliers
+
+
+class Run(NamedTuple):
     steps: Steps
-    value: Array  # f at the last test
-    prox_step: Array  # likewise, for each entry; flat
-    grad: Array | None  # likewise, if the test has it
-    correction: Array  # of the estimate
-    num_tests: Array  # from −1 if the history needs one at the start
-    tested: Array  # the step of the last test
-    due: Array  # the step of the next scheduled test
-    best: Array  # the least error at those so far
-    lowest: Array  # and the least f + g
-    small: Array  # an x within this of 0 is worth a test, as no estimate is small beside it
-    progress_state: Any
+    schedule: Schedule
+    outcome: Outcome
+    progress_bar: Any
+    unpolished: Any  # the state before the last restart, if that can move the point
 
 
 def run(solver: Solver, problem: Problem, state: Any, settings: Settings, sliced: bool) -> Run:
     """From `state` to the end of the solve. If `sliced`, Python gets control now and then."""
-    tol, max_steps = jnp.asarray(settings.tol, tree.real_dtype(state.x)), settings.max_steps
-    recorder, monitor = settings.recorder, settings.monitor
-    polish = settings.unrolled_steps is None  # a test may move the point, but a replay cannot
-    eps, start = tree.eps(state.x), state.x
+    driver = _Driver(solver, problem, settings, state)
+    running = lambda run: run.outcome.status == RUNNING
+    if sliced:
+        end = in_slices(driver.round, driver.start(state), running)
+    else:
+        end = iterate(driver.round, driver.start(state), running, NEVER)[0]
+    settings.monitor.finish(end.progress_bar, end.steps.num_steps, lambda: driver.metrics(end))
+    return end
 
-    gains = solver._learns(state) or solver._dual(problem, state) is not None  # from any test
 
-    def estimate(state: Any) -> tuple[Array, Array]:
-        residual, _, status = solver._metrics(problem, state)
-        status = jnp.where((tol == 0) & (status == int(Status.STALLED)), RUNNING, status)
-        return jnp.where(residual == 0, eps / 4, residual).astype(tol.dtype), status
+class _Driver:
+    """What stays the same throughout a solve, and the parts of one round."""
 
-    def peak(state: Any) -> Array:
-        return tree.max_abs(state.x).astype(tol.dtype)
+    def __init__(self, solver: Solver, problem: Problem, settings: Settings, state: Any) -> None:
+        self.solver, self.problem, self.settings = solver, problem, settings
+        self.tol, self.eps = jnp.asarray(settings.tol, tree.real_dtype(state.x)), tree.eps(state.x)
+        self.x0 = tree.ravel_real(state.x)[0]
+        candidate = solver.candidate(problem, state)
+        self.is_split = candidate.is_split
+        self.polishes = is_polishable(candidate) and settings.unrolled_steps is None
+        # The multipliers of the result come from the gradient at the last check.
+        self.keeps_grad = not problem.prox._is_zero and candidate.own_measure is None
 
-    def metrics(s: Steps) -> Any:
-        return metrics_at(solver, problem, s.state, s.residual, tol)
-
-    def is_due(r: Run, s: Steps) -> Array:
-        """Whether to test on schedule. While the steps are long, that seldom tells much."""
-        if gains:
-            return s.num_steps >= r.due
-        short = s.residual <= eps**0.5 * r.correction
-        return s.num_steps >= jnp.where(short, r.due, jnp.maximum(r.due, _PATIENCE))
-
-    def advance(r: Run, s: Steps) -> Steps:
-        state = solver.step(problem, s.state)
-        residual, status = estimate(state)
-        count = s.num_steps + (status != int(Status.NON_FINITE))
-        s = Steps(state, count, r.correction * residual, peak(state), status, s.history)
-        return s._replace(history=recorder.write(s.history, count, state.x, lambda: metrics(s)))
-
-    def test(r: Run) -> Run:
-        s, raw = r.steps, estimate(r.steps.state)[0]
-        stalled, scheduled = s.status == int(Status.STALLED), is_due(r, s)
-        # A test that is likely to end the solve can cost about what it did, and any other far less.
-        products = jnp.where(stalled | ~scheduled, 2 * s.num_steps, s.num_steps // 8)
-        found = verdict.certify(solver, problem, s.state, start, tol, products, polish)
-        idle = stalled | (scheduled & (raw <= _MOTIONLESS * eps) & (tol > 0) & solver._finishes)
-        # Short steps may add up, long before the error shows it.
-        total = found.value + solver._restate(problem)._g(s.state.x)
-        idle &= stalled | ~(total < r.lowest - newton_step.ROUNDING * eps * jnp.abs(total))
-        # A solver that can use what the test found gets one more try after each improvement.
-        stuck = idle & (found.error > _IMPROVEMENT * r.best) | (
-            stalled & (not solver._learns(s.state))
+    def start(self, state: Any) -> Run:
+        plan, trend = schedule.start(self.tol, self.is_split)
+        outcome = Outcome(
+            status=jnp.int32(RUNNING),
+            error=jnp.full_like(self.tol, jnp.inf),
+            value=jnp.zeros_like(self.tol),
+            grad=jnp.zeros_like(self.x0) if self.keeps_grad else None,
+            prox_step=jnp.ones_like(self.x0),
+            feasible=jnp.array(False) if self.is_split else None,
         )
-        residual, ended = verdict.residual(found, stuck, eps), s.num_steps >= max_steps
-        status = status_if(
-            ((residual <= tol) & ((tol > 0) | ended), Status.CONVERGED),
-            (found.infeasible, Status.INFEASIBLE),
-            (found.unbounded, Status.DIVERGED),
-            (jnp.isnan(residual) & (not solver._strays), Status.NON_FINITE),
-            (stuck, Status.STALLED),
-            (ended, Status.MAX_STEPS),
+        steps = Steps(state=state, num_steps=jnp.int32(0), trend=trend, history=None)
+        run = Run(
+            steps=steps,
+            schedule=plan,
+            outcome=outcome,
+            progress_bar=self.settings.monitor.start(self.settings.max_steps),
+            unpolished=state if self.polishes else None,
         )
-        status = jnp.where((s.status == RUNNING) | stalled, status, s.status)
-        state = solver._learn(s.state, found) if found.state is None else found.state
-        s = s._replace(state=state, residual=residual, status=status)
-        history = recorder.write(s.history, s.num_steps, state.x, lambda: metrics(s))
-        correction = jnp.clip(residual / raw, 1e-3, eps**-3)
-        tested = r._replace(
-            steps=s._replace(history=history),
-            value=found.value,
-            tested=s.num_steps,
-            prox_step=found.step,
-            grad=None if r.grad is None else found.grad,
-            correction=jnp.where(correction > 0, correction, 1),
-            num_tests=r.num_tests + 1,
-            small=jnp.minimum(r.small, s.peak / 100),
-            due=jnp.where(scheduled, jnp.minimum(s.num_steps, 2**30 - 1) * 2, r.due),
-            best=jnp.where(scheduled | stalled, jnp.fmin(r.best, found.error), r.best),
-            lowest=jnp.fmin(r.lowest, total),
-        )
-        if not recorder.on:
-            return tested
-        # The test at the start is only for the history, which must not change the solve.
-        untouched = r._replace(steps=r.steps._replace(history=history), num_tests=r.num_tests + 1)
-        return tree.where(r.num_tests < 0, untouched, tested)
+        if self.settings.recorder.on:
+            history = self.settings.recorder.start(steps.state.x, lambda: self.metrics(run))
+            run = run._replace(steps=steps._replace(history=history))
+        return run
 
-    def round_(r: Run, pause: Array | None = None) -> Run:
-        last = jnp.where(r.num_tests < 0, 0, max_steps)
-        early = jnp.maximum(tol * jnp.clip(tol, 1 / solver._margin, 1), jnp.minimum(tol, 4 * eps))
-        aim = jnp.where(r.num_tests > 0, tol / 2, early)
-        near = lambda s: (s.residual <= aim) | (s.peak < r.small)
-        promising = lambda s: near(s) & (tol > 0) & (s.num_steps > r.tested)
-        going = lambda s: (
-            (s.status == RUNNING) & ~(promising(s) | is_due(r, s) | (s.num_steps >= last))
-        )
+    def round(self, run: Run, allowance: Array | None = None) -> Run:
+        """Step until a check is due, and check. It pauses after `allowance` steps, or to report."""
+        monitor = self.settings.monitor
+        if allowance is None and not monitor.on:
+            return self.judge(self.advance(run, NEVER))
+        first, allowance = run.steps.num_steps, jnp.int32(NEVER if allowance is None else allowance)
         if monitor.on:
-            pause = jnp.minimum(last if pause is None else pause, r.progress_state.due)
-        length = _ENDLESS if pause is None else pause - r.steps.num_steps
-        s, taken = iterate(lambda s: advance(r, s), r.steps, going, length, thinning_while)
-        r = r._replace(steps=s)
-        if pause is None:
-            return test(r)
-        r = control.cond(going(s), lambda r: r, test, r)
-        if not monitor.on:
-            return r
-        shown = monitor.update(r.progress_state, s.num_steps, lambda: metrics(r.steps), taken > 0)
-        return r._replace(progress_state=shown)
+            allowance = jnp.clip(run.progress_bar.due - first, 1, allowance)
+        run = self.advance(run, allowance)
+        due = lambda run: (run.outcome.status == RUNNING) & self.check_is_due(run)
+        run = iterate(self.judge, run, due, NEVER)[0]
+        count = run.steps.num_steps
+        bar = monitor.update(run.progress_bar, count, lambda: self.metrics(run), count > first)
+        return run._replace(progress_bar=bar)
 
-    # A failure at the start still gets its one test, which fills in the metrics.
-    unfinished = lambda r: (r.steps.status == RUNNING) | (r.num_tests <= 0)
+    def advance(self, run: Run, allowance: Any) -> Run:
+        """The solver's steps alone."""
 
-    def slice_(r: Run, allowance: Array) -> Run:
-        pause = r.steps.num_steps + jnp.minimum(allowance, _ENDLESS - r.steps.num_steps)
-        more = lambda r: unfinished(r) & (r.steps.num_steps < pause)
-        return iterate(lambda r: round_(r, pause), r, more, _ENDLESS)[0]
+        def step(steps: Steps) -> Steps:
+            state = self.solver.step(self.problem, steps.state)
+            count = steps.num_steps + (state.status != int(Status.NON_FINITE))
+            trend = schedule.after_step(steps.trend, self.residual(state), count)
+            steps = steps._replace(state=state, num_steps=count, trend=trend)
+            return self.recorded(run._replace(steps=steps)).steps
 
-    residual, status = estimate(state)
-    steps = Steps(state, jnp.int32(0), residual, peak(state), status, None)
-    if recorder.on:
-        steps = steps._replace(history=recorder.start(state.x, lambda: metrics(steps)))
-    unneeded = problem.prox._is_zero or jax.eval_shape(lambda: solver._certify(problem, state))
-    r = Run(
-        steps,
-        value=jnp.full_like(tol, jnp.inf),
-        prox_step=jnp.ones_like(tree.ravel_real(start)[0]),
-        grad=None if unneeded else jnp.zeros_like(tree.ravel_real(start)[0]),
-        correction=jnp.ones_like(tol),
-        num_tests=jnp.int32(-1 if recorder.on else 0),
-        tested=steps.num_steps,
-        due=jnp.int32(solver._first_check),
-        best=jnp.full_like(tol, jnp.inf),
-        lowest=jnp.full_like(tol, jnp.inf),
-        small=tol**2 * steps.peak / 10,
-        progress_state=monitor.start(max_steps),
-    )
-    r = in_slices(slice_, r, unfinished) if sliced else iterate(round_, r, unfinished, _ENDLESS)[0]
-    monitor.finish(r.progress_state, r.steps.num_steps, lambda: metrics(r.steps))
-    return r
+        # Under `vmap` a problem that has ended comes here too, and must keep no other waiting.
+        running = run.outcome.status == RUNNING
+        unfinished = lambda steps: running & ~self.check_is_due(run._replace(steps=steps))
+        steps, _ = iterate(step, run.steps, unfinished, allowance, thinning_while)
+        return run._replace(steps=steps)
+
+    def check_is_due(self, run: Run) -> Array:
+        """`tol=0` asks for exactly `max_steps` steps, so only a failure ends those early."""
+        steps = run.steps
+        overdue = schedule.is_overdue(run.schedule, steps.trend, steps.num_steps)
+        wanted = self.is_promising(run) | overdue | (steps.state.status == int(Status.STALLED))
+        out_of_steps = steps.num_steps >= self.settings.max_steps
+        return (wanted & (self.tol > 0)) | _has_failed(steps.state) | out_of_steps
+
+    def is_promising(self, run: Run) -> Array:
+        residual, count = self.residual(run.steps.state), run.steps.num_steps
+        return schedule.is_promising(run.schedule, residual, count, self.tol, self.is_split)
+
+    def judge(self, run: Run) -> Run:
+        """Check the candidate. If the solve goes on, restart the solver and plan the next check."""
+        (state, count), problem = (run.steps.state, run.steps.num_steps), self.problem
+        candidate = self.solver.candidate(problem, state)
+        verdict = check(problem, candidate, self.criteria(run))
+
+        outcome = Outcome(
+            status=run.outcome.status,
+            error=verdict.error,
+            value=verdict.value,
+            grad=verdict.grad if self.keeps_grad else None,
+            prox_step=verdict.prox_step,
+            feasible=verdict.feasible,
+        )
+        # An unrolled derivative replays the steps, and so could not follow a restart.
+        unrolled = self.settings.unrolled_steps is not None
+        restarted = state if unrolled else self.solver.restart(problem, state, verdict)
+        polished: Any = False
+        if self.polishes:
+            after_polish = (count == run.schedule.last_check) & ~run.schedule.stalled
+            harmed = after_polish & ~(verdict.error <= 2 * run.outcome.error) & (count > 0)
+            polished = (restarted.residual == 0) & (self.tol > 0) & ~harmed  # as `restart` marks it
+            state, restarted, outcome = tree.where(
+                harmed, (run.unpolished, run.unpolished, run.outcome), (state, restarted, outcome)
+            )
+            run = run._replace(unpolished=state)
+
+        plan, trend = schedule.after_check(
+            run.schedule,
+            verdict,
+            objective=verdict.value + problem._without_kinks()._g(candidate.x),
+            residual=jnp.where(polished, self.residual(state), self.residual(restarted)),
+            num_steps=count,
+            tol=self.tol,
+            eps=self.eps,
+            is_split=self.is_split,
+            polished=polished,
+            found_no_step=state.status == int(Status.STALLED),
+            cannot_go_on=restarted.status == int(Status.STALLED),
+        )
+        status = self.status(run, verdict, checks_again=(plan.deadline == count) & (self.tol > 0))
+        if restarted is not state:
+            state = tree.where((status == RUNNING) & ~plan.stalled, restarted, state)
+        steps, outcome = (
+            run.steps._replace(state=state, trend=trend),
+            outcome._replace(status=status),
+        )
+        return self.recorded(run._replace(steps=steps, schedule=plan, outcome=outcome))
+
+    def criteria(self, run: Run) -> Criteria:
+        count, found_no_step = run.steps.num_steps, run.steps.state.status == int(Status.STALLED)
+        # A check that is likely to end the solve may cost what the solve did; any other, far less.
+        likely_last = self.is_promising(run) | found_no_step | (count == run.schedule.last_check)
+        likely_last |= count >= self.settings.max_steps
+        return Criteria(
+            tol=jnp.where(self.tol > 0, self.tol, default_tol(run.steps.state.x)),
+            start=self.x0,
+            products=jnp.where(likely_last, 2 * jnp.minimum(count, 2**29), count // 8),
+            stalled=run.schedule.stalled,
+            whole_step=found_no_step,
+        )
+
+    def status(self, run: Run, verdict: Verdict, checks_again: Array) -> Array:
+        state, count, stalled = run.steps.state, run.steps.num_steps, run.schedule.stalled
+        status = status_if(
+            (verdict.error <= self.tol, Status.CONVERGED),
+            (verdict.infeasible, Status.INFEASIBLE),
+            (verdict.unbounded, Status.DIVERGED),
+            # A splitting method may leave the domain of `f` for a while, and come back.
+            (jnp.isnan(verdict.error) & (stalled | (count == 0)), Status.NON_FINITE),
+            (stalled, Status.STALLED),
+            ((count >= self.settings.max_steps) & ~checks_again, Status.MAX_STEPS),
+        )
+        return jnp.where(_has_failed(state), state.status, status)
+
+    def residual(self, state: Any) -> Array:
+        """The solver's, at most 1. A step that rounds to nothing is only known to be below eps."""
+        residual = jnp.where(state.residual == 0, self.eps / 4, jnp.fmin(state.residual, 1))
+        return residual.astype(self.tol.dtype)
+
+    def metrics(self, run: Run) -> Any:
+        """With the error if this step has been checked, and else the corrected residual."""
+        state, plan = run.steps.state, run.schedule
+        checked = (run.steps.num_steps == plan.last_check) & ~jnp.isnan(plan.target)
+        error = jnp.where(checked, run.outcome.error, plan.correction * self.residual(state))
+        return metrics_at(self.problem, state, error, self.tol)
+
+    def recorded(self, run: Run) -> Run:
+        steps, recorder = run.steps, self.settings.recorder
+        metrics = lambda: self.metrics(run)
+        history = recorder.write(steps.history, steps.num_steps, steps.state.x, metrics)
+        return run._replace(steps=steps._replace(history=history))
 
 
-def replay(
-    solver: Solver,
-    problem: Problem,
-    start: Callable[[Problem], Any],
-    done: Steps,
-    tol: Array,
-    max_steps: int,
-    recorder: Recorder,
-) -> tuple[Tree, Any, History | None]:
-    """The steps of a finished run again, in a loop that reverse mode can pass through."""
-    problem = problem._with(_unrolled=True)
-
-    def write(history: Any, count: Array, state: Any) -> Any:
-        metrics = lambda: metrics_at(solver, problem, state, history.residual[count], tol)
-        return recorder.write(history, count, state.x, metrics)
-
-    def advance(carry: Any) -> Any:
-        state, count = solver.step(problem, carry[0]), carry[1] + 1
-        return state, count, write(carry[2], count, state)
-
-    state, zero = start(problem), jnp.int32(0)
-    first = (state, zero, write(done.history, zero, state))
-    state, _, history = unroll(advance, first, lambda carry: carry[1] < done.num_steps, max_steps)
-    # The certified point, to the last bit, with the derivatives of the replay.
-    x = jax.tree.map(lambda a, b: a + (b - lax.stop_gradient(b)), done.state.x, state.x)
-    return x, state, history
+def _has_failed(state: Any) -> Array:
+    return state.status > int(Status.STALLED)

@@ -1,5 +1,7 @@
 """The solver for `solver=None`: the one place that selects it."""
 
+from typing import Any
+
 from jaxprox import solvers
 from jaxprox._jax.batching import is_large_batch
 from jaxprox.base import tree
@@ -17,7 +19,7 @@ from jaxprox.solvers import _interior_point
 from jaxprox.solvers._admm_update import DENSE_LIMIT
 from jaxprox.solvers._faces import has_faces
 from jaxprox.solvers._proximal_newton import NEWTON_LIMIT
-from jaxprox.solvers._working_set import suits, working_set
+from jaxprox.solvers._working_set import WorkingSet, suits, working_set
 
 _NEWTON_LIMIT_IN_A_BATCH = 16  # where each problem's inner loops wait for the slowest
 
@@ -65,6 +67,16 @@ def select(
     if few and has_second_derivative(problem, x):
         return solvers.proximal_newton(), problem
     return solvers.lbfgs() if has_faces(problem, x) else solvers.fista(), problem
+
+
+def suits_one_at_a_time(solver: Solver) -> bool:
+    """Whether a `vmap` on a CPU is faster in turns, with one factorisation in the cache."""
+    return isinstance(solver, _interior_point.InteriorPoint)
+
+
+def with_last(solver: Solver, last: Any) -> Solver:
+    """On a path, the working set can start from the products that its `last` solve ended with."""
+    return solver.replace(last=last) if isinstance(solver, WorkingSet) else solver
 
 
 def _has_small_matrix(problem: Problem) -> bool:

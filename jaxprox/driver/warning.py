@@ -7,10 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxprox._jax.batching import across_batch
-from jaxprox.base import inputs
+from jaxprox._jax.program_cache import compiled
+from jaxprox.base import inputs, tree
+from jaxprox.base.function import functions_in
+from jaxprox.base.tree import Tree
+from jaxprox.core.problem import Problem
 from jaxprox.core.result import ConvergenceWarning, Result, Status
+from jaxprox.core.tolerances import default_tol
 from jaxprox.driver.settings import Settings
-from jaxprox.stopping.verdict import default_tol
+from jaxprox.solvers._subgradient import Subgradient
+
+_GRADIENT_IS_NOT_FINITE = (
+    "the gradient of `fun` is NaN or infinite at or beside x, where its value is finite. Look for "
+    "a power, a root, a norm or a jnp.where that is taken at 0, and guard or shift its argument"
+)
 
 
 def _explain(status: Status, result: Result, settings: Settings) -> str:
@@ -56,10 +66,14 @@ def _explain(status: Status, result: Result, settings: Settings) -> str:
 
 
 def warn_if_failed(
-    result: Result, settings: Settings, stacklevel: int, advice: dict[Status, str] | None = None
+    result: Result,
+    settings: Settings,
+    stacklevel: int,
+    advice: dict[Status, str] | None = None,
+    problem: Problem | None = None,
 ) -> None:
     """Warn unless the solve converged, or used up its steps as its solver normally does."""
-    status, finishes = result.status, settings.solver is None or settings.solver._finishes
+    status, finishes = result.status, not isinstance(settings.solver, Subgradient)
     tol = default_tol(result.residual) if settings.tol is None else settings.tol
     if inputs.is_traced((status, tol)):
         # Under a bare `vmap` or `grad` the worst status is still known. Under `jit` it is not.
@@ -77,5 +91,24 @@ def warn_if_failed(
             where += f" (residual {float(result.residual):.2g}, tol {float(tol):.2g})"
     if worst != Status.CONVERGED and (finishes or worst != Status.MAX_STEPS):
         cause = (advice or {}).get(worst) or _explain(worst, result, settings)
+        if _may_be_the_gradient(worst, result, problem) and _gradient_fails(problem, result.x):
+            cause = _GRADIENT_IS_NOT_FINITE
         message = f"The solve did not converge: {worst.name}{where}, as {cause}."
         warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel + 1)
+
+
+def _may_be_the_gradient(status: Status, result: Result, problem: Problem | None) -> bool:
+    """Whether `fun` holds a function of the user's, which can be called now."""
+    if problem is None or inputs.is_traced((result.x, problem)):
+        return False
+    return status in (Status.STALLED, Status.NON_FINITE) and bool(functions_in(problem.fun))
+
+
+@compiled
+def _gradient_fails(problem: Problem, x: Tree) -> jax.Array:
+    """Whether `f` is finite and its gradient is not, at `x` or a little way downhill."""
+    here = problem._evaluate(x)
+    nudge = lambda v, slope: v - tree.eps(x) ** 0.5 * jnp.abs(v) * jnp.sign(slope)
+    beside = problem._evaluate(jax.tree.map(nudge, x, here.grad))
+    fails = lambda point: jnp.isfinite(point.value) & ~tree.all_finite(point.grad)
+    return fails(here) | fails(beside)

@@ -1,17 +1,14 @@
 """Second-order tools on flat real vectors, for the solvers with an inner solve."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxprox._jax import control
 from jaxprox.base import tree
-from jaxprox.base.indexing import get
-from jaxprox.base.loop import iterate
 from jaxprox.base.tree import Tree
 
 _COLUMNS = 16
@@ -33,23 +30,3 @@ def as_matrix(matvec: Field, like: Array) -> Array:
     # Whole batches, as a remainder would be compiled apart.
     padded = jnp.pad(columns, ((0, -like.size % _COLUMNS), (0, 0))).reshape(-1, _COLUMNS, like.size)
     return lax.map(jax.vmap(matvec), padded).reshape(-1, like.size)[: like.size]
-
-
-def first_pivot_below(matrix: Array, level: float, max_steps: Any) -> Array:
-    """The first pivot under `level` in a Cholesky factorisation that takes the largest first.
-
-    For a unit diagonal it is about the largest eigenvalue under that level. It is 0 if the steps
-    run out.
-    """
-    eye = np.eye(len(matrix), dtype=bool)
-
-    def eliminate(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        rest, _ = carry
-        k = lax.div(lax.argmax(jnp.where(eye, rest, -1).ravel(), 0, np.int32), np.int32(len(eye)))
-        row = get(rest, k, keepdims=True)
-        pivot = get(row[0], k)
-        return rest - row.T * row / pivot, pivot
-
-    start = matrix, jnp.ones((), matrix.dtype)
-    pivot = iterate(eliminate, start, lambda carry: carry[1] >= level, max_steps)[0][1]
-    return jnp.where(pivot < level, pivot, 0)

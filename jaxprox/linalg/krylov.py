@@ -11,8 +11,6 @@ from jaxprox.base.loop import iterate
 from jaxprox.base.tree import Tree
 from jaxprox.linalg import reductions
 
-GOING, ENDED, SINGULAR, UNBOUNDED = range(4)  # how `smoothed_cg` ends
-
 
 def cg(
     matvec: Callable[[Array], Array],
@@ -52,64 +50,6 @@ def cg(
     unfinished = lambda carry: (carry[1] > rtol**2 * first) & (carry[2] > 0)
     (vectors, _, curvature), _ = iterate(step, start, unfinished, max_steps)
     return root * vectors[0] * peak, curvature
-
-
-def smoothed_cg(
-    matvec: Callable[[Array], Array],
-    b: Array,
-    peak: Array,
-    *,
-    rtol: Any,
-    noise: Array,
-    flat: Any,
-    enough: Any,
-    max_steps: Any,
-) -> tuple[Array, Array]:
-    """Solve `matvec(x) = b` for a map of norm about 1 that may be singular, and a noisy `b`.
-
-    Where `cg` gives a step to take, this gives one to measure. It is the mean of the conjugate
-    gradient iterates that has the least residual (Weiss, 1990). Unlike the last of them, it stays
-    bounded while a part of `b` lies in the null space.
-
-    Args:
-        matvec: symmetric. Along negative curvature it takes one step, by the absolute value.
-        b: the right side.
-        peak: its largest absolute entry.
-        rtol: stop at this relative residual.
-        noise: for each entry of `b`. A residual within it is left alone in a `flat` direction.
-        flat: curvature that counts as 0.
-        enough: if given, stop once an entry of the answer exceeds its entry of this.
-        max_steps: the limit on products.
-
-    Returns:
-        `x`, and `SINGULAR` if it ended in a level direction, or `UNBOUNDED` in one that falls on.
-    """
-    eps, r = jnp.finfo(b.dtype).eps, tree.ratio(b, peak)
-    first, floor = reductions.sums(r * r, (tree.ratio(noise, peak) + 4 * eps * jnp.abs(r)) ** 2)
-
-    def step(carry: Any) -> Any:
-        (x, mean, r, p), rho, least, _ = carry
-        product = matvec(p)
-        far = 0 * p if enough is None else (jnp.abs(mean) * peak > enough).astype(p.dtype)
-        curvature, length, beyond = reductions.sums(p * product, p * p, far)
-        concave, curved = curvature < -(eps**0.5) * length, curvature > eps**2 * length
-        null = (curvature <= flat * length) & ~concave & (least <= floor)
-        alpha = jnp.where(null, 0, rho / jnp.maximum(jnp.abs(curvature), eps**2 * length))
-        x, r = x + alpha * p, r - alpha * product
-        (following,) = reductions.sums(r * r)
-        weight = jnp.where(null, 0, jnp.where(curved, least / (least + following), 1))
-        vectors = jnp.stack([x, mean + weight * (x - mean), r, r + following / rho * p])
-        ending = jnp.where(null, SINGULAR, jnp.where(curved & (beyond == 0), GOING, ENDED))
-        ending = jnp.where((curvature <= eps**2 * length) & ~null, UNBOUNDED, ending).astype(
-            jnp.int32
-        )
-        # Not `(1 − weight)·least`, which a large fall would round to 0.
-        return vectors, following, weight * following, ending
-
-    start = jnp.stack([0 * r, 0 * r, r, r]), first, first, jnp.int32(GOING)
-    unfinished = lambda carry: (carry[3] == GOING) & (carry[2] > rtol**2 * first)
-    (vectors, _, _, ending), _ = iterate(step, start, unfinished, max_steps)
-    return vectors[1] * peak, ending
 
 
 class _Minres(NamedTuple):

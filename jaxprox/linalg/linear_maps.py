@@ -43,6 +43,10 @@ class LinearMap(Struct):
     def check(self, x: Tree, name: str) -> None:
         """Raise if the map, known to the user as `name`, cannot take `x`."""
 
+    def absolute(self) -> "LinearMap | None":
+        """The map whose entries are the absolute values of these, if they can be seen."""
+        return None
+
     def norm(self, like: Tree, steps: int = 30) -> Array:
         """An estimate from below of the largest singular value, by power iteration."""
         # Normalising the image too keeps the square of the norm from overflowing.
@@ -55,6 +59,9 @@ class Identity(LinearMap):
 
     def adjoint(self, y: Tree, like: Tree) -> Tree:
         return tree.cast(y, like)
+
+    def absolute(self) -> LinearMap:
+        return self
 
     def norm(self, like: Tree, steps: int = 30) -> Array:
         return jnp.ones((), tree.real_dtype(like))
@@ -141,6 +148,9 @@ class Dense(Matrix):
     def columns(self, indices: Array) -> Array:
         return self.array.at[:, indices].get(mode="fill", fill_value=0, wrap_negative_indices=False)
 
+    def absolute(self) -> LinearMap:
+        return Dense(jnp.abs(self.array))
+
     def divided(self, scale: Array) -> "Dense":
         return Dense(self.array / scale[None])
 
@@ -197,6 +207,10 @@ class Chain(LinearMap):
 
     def __call__(self, x: Tree) -> Tree:
         return self.outer(self.inner(x))
+
+    def absolute(self) -> LinearMap | None:
+        outer, inner = self.outer.absolute(), self.inner.absolute()
+        return None if outer is None or inner is None else Chain(outer, inner)
 
 
 class Curve(LinearMap):

@@ -16,7 +16,7 @@ _LONG = 2**13
 
 
 def sums(*vectors: Array) -> list[Array]:
-    """The sum of each, in one kernel."""
+    """The sum of each along its first axis, in one kernel."""
     zeros = [np.zeros((), v.dtype) for v in vectors]
     return lax.reduce(_padded(vectors), zeros, lambda a, b: list(map(lax.add, a, b)), (0,))
 
@@ -26,6 +26,13 @@ def peaks(*vectors: Array) -> list[Array]:
     zeros = [np.zeros((), v.dtype) for v in vectors]
     larger = lambda a, b: list(map(lax.max, a, b))
     return lax.reduce(list(map(lax.abs, _padded(vectors))), zeros, larger, (0,))
+
+
+def geometric_mean(v: Array, chosen: Array | bool = True) -> Array:
+    """Of the `chosen` entries that are not 0, or 0. One huge entry does not dominate it."""
+    counts = chosen & (v != 0)
+    total, count = sums(jnp.where(counts, jnp.log(jnp.abs(v)), 0), counts.astype(v.dtype))
+    return jnp.where(count > 0, jnp.exp(total / count), 0)
 
 
 def dots(*pairs: tuple[Tree, Tree]) -> list[Array]:

@@ -54,6 +54,10 @@ class Sparse(Matrix):
         block = _placed(data, slots[owners, None], rows, size, n)
         return _at(block, _at(slots, indices)).T  # a repeated index has only one slot
 
+    def absolute(self) -> "Sparse":
+        chunks = self.chunks._replace(data=jnp.abs(self.chunks.data))
+        return self.replace(chunks=chunks, transposed=None)
+
     def divided(self, scale: Array) -> "Sparse":
         data = self.chunks.data / scale[self.chunks.owners, None]
         return self.replace(chunks=self.chunks._replace(data=data), transposed=None)

@@ -49,6 +49,9 @@ class Ravel(LinearMap):
     def __call__(self, x: Tree) -> Array:
         return tree.ravel(x)[0]
 
+    def absolute(self) -> LinearMap:
+        return self
+
 
 class Polyhedron(VectorSet):
     A: Matrix  # with rows of length 1 or 0

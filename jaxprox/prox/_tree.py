@@ -86,6 +86,9 @@ class Select(LinearMap):
     def __call__(self, x: Tree) -> Tree:
         return self.prefix.flatten_up_to(x)[self.index]
 
+    def absolute(self) -> LinearMap:
+        return self
+
     def norm(self, like: Tree, steps: int = 30) -> Array:
         return jnp.ones((), trees.real_dtype(like))
 

@@ -9,16 +9,17 @@ from jaxprox._jax.closure import detached
 from jaxprox.base import inputs, tree
 from jaxprox.base.struct import static
 from jaxprox.base.tree import Tree
+from jaxprox.core.candidate import Verdict
 from jaxprox.core.problem import Problem
 from jaxprox.core.result import Status
-from jaxprox.core.solver import Solver, runs_away, start_status, status_if
+from jaxprox.core.solver import Solver, nears_overflow, start_status, status_if
 from jaxprox.core.splitting import Splitting, Units, inverse, split, times
 from jaxprox.core.zero import Zero
 from jaxprox.solvers._admm_update import Factors, factorise, refresh, smooth_update
 from jaxprox.solvers._equilibrate import equilibrate
+from jaxprox.solvers._polish import Splitter, can_polish, polished, splitting_of
 from jaxprox.solvers._step_balance import (
     Balance,
-    Splitter,
     conversion,
     natural_step,
     rebalance,
@@ -64,15 +65,13 @@ class Admm(Splitter):
     relaxation: Array
     adaptive: bool = static()
 
-    _strays = True  # `f` acts on another copy
-
     def step(self, problem: Problem, state: AdmmState) -> AdmmState:
-        parts, y = self._dual(problem, state)
+        parts, y = splitting_of(problem, state), state.y
+        smooth = parts.smooth(problem._without_kinks())
         tau, omega = state.step_size, _copy_weight(parts, state.copy)
-        factors = refresh(state.factors, tau)
+        factors = refresh(smooth, parts, omega, state.copy, tau, state.factors)
 
         targets = tree.add_scaled((state.copy, state.z), -tau, (tree.scale(1 / omega, state.s), y))
-        smooth = parts.smooth(self._restate(problem))
         u = smooth_update(smooth, parts, omega, tau, targets, state.u, factors)
         image = parts.image(u)
         over = 0 if isinstance(parts.direct, Zero) else self.relaxation - 1
@@ -83,9 +82,9 @@ class Admm(Splitter):
         s, y = tree.scale(omega / tau, tree.sub(v, x)), tree.scale(1 / tau, tree.sub(w, z))
 
         following = state._replace(copy=x, z=z, s=s, y=y, u=u, factors=factors)
-        return self._judge(parts, omega, state, following, image)
+        return self._measured(parts, omega, state, following, image)
 
-    def _judge(
+    def _measured(
         self, parts: Splitting, omega: float, old: AdmmState, new: AdmmState, image: list[Tree]
     ) -> AdmmState:
         """Measure both residuals, and tune the step."""
@@ -106,15 +105,16 @@ class Admm(Splitter):
                 balance=rebalance(old.balance, copies, (b.s, b.y), lambda _: force / norm, most)
             )
         finite = tree.all_finite((b.copy, b.z))
+        # Bad scaling can blow the iterates up too, so it is for the check to find a ray.
         status = status_if(
-            (~finite, Status.NON_FINITE), (runs_away(norm**2, norm), Status.DIVERGED)
+            (~finite, Status.NON_FINITE), (nears_overflow(norm**2, norm), Status.STALLED)
         )
         primal, dual = primal.astype(tau.dtype), dual.astype(tau.dtype)
         new = new._replace(copy=tree.where(finite, new.copy, old.copy))
         return new._replace(primal_residual=primal, dual_residual=dual, status=status)
 
-    def _init(self, problem: Problem, x0: Tree) -> AdmmState:
-        problem = self._restate(problem)
+    def init(self, problem: Problem, x0: Tree, previous: Any = None) -> AdmmState:
+        problem = problem._without_kinks()
         # A step that the user gives is in the user's units.
         units = detached(lambda: equilibrate(problem, x0)) if self.first_step is None else None
         parts = split(problem.prox, x0, units)
@@ -126,27 +126,44 @@ class Admm(Splitter):
         s, y = tree.zeros_like((x0, z))
         balance = start_balance(step, (tree.scale(omega**0.5, x0), z), (s, y))
         balance = balance._replace(first=natural)
-        factors = factorise(problem, parts, omega, x0, step)
-        curvature = (problem.fun is not None) / natural
-        status = start_status(point, parts.units, step)
-        return AdmmState(
-            x0, z, s, y, x0, parts.units, balance, factors, curvature, one, one, status
+        fresh = AdmmState(
+            copy=x0,
+            z=z,
+            s=s,
+            y=y,
+            u=x0,
+            units=parts.units,
+            balance=balance,
+            factors=factorise(problem, parts, omega, x0, step),
+            curvature=(problem.fun is not None) / natural,
+            primal_residual=one,
+            dual_residual=one,
+            status=start_status(point, parts.units, step),
         )
-
-    def _move(self, problem: Problem, state: AdmmState, x: Tree, y: list[Tree]) -> AdmmState:
-        parts, s = self._dual(problem, state)[0], state.s
-        if not isinstance(parts.direct, Zero):
-            grad = parts.smooth(self._restate(problem))._evaluate(x).grad
-            s = tree.scale(-1, tree.add(grad, parts.adjoint(y, x)))
-        return state._replace(copy=x, u=x, z=parts.image(x), s=s, y=y)
-
-    def _resume(self, problem: Problem, fresh: AdmmState, old: AdmmState) -> AdmmState:
-        columns, rows = conversion(old.units, fresh.units)
-        u, z = times(columns, old.u), list(map(times, rows, old.z))
-        s, y = times(inverse(columns), old.s), list(map(times, inverse(rows), old.y))
-        balance = old.balance if self.adaptive else fresh.balance
-        resumed = fresh._replace(z=z, s=s, y=y, u=u, balance=balance)
+        if previous is None:
+            return fresh
+        columns, rows = conversion(previous.units, fresh.units)
+        resumed = fresh._replace(
+            z=list(map(times, rows, previous.z)),
+            s=times(inverse(columns), previous.s),
+            y=list(map(times, inverse(rows), previous.y)),
+            u=times(columns, previous.u),
+            balance=previous.balance if self.adaptive else balance,
+        )
         return tree.where(tree.all_finite(resumed), resumed, fresh)
+
+    def restart(self, problem: Problem, state: AdmmState, verdict: Verdict) -> AdmmState:
+        if not can_polish(verdict):
+            return state
+        x, y, better = polished(problem, self.candidate(problem, state), verdict)
+        parts, s, zero = splitting_of(problem, state), state.s, jnp.zeros_like(state.residual)
+        if not isinstance(parts.direct, Zero):
+            grad = parts.smooth(problem._without_kinks())._evaluate(x).grad
+            s = tree.scale(-1, tree.add(grad, parts.adjoint(y, x)))
+        moved = state._replace(
+            copy=x, u=x, z=parts.image(x), s=s, y=y, primal_residual=zero, dual_residual=zero
+        )
+        return tree.where(better, moved, state)
 
 
 class DouglasRachford(Admm):

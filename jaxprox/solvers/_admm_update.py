@@ -14,10 +14,12 @@ from jaxprox.base import tree
 from jaxprox.base.loop import iterate
 from jaxprox.base.tree import Tree
 from jaxprox.core import implicit
+from jaxprox.core.operator import rounding
 from jaxprox.core.problem import Problem
 from jaxprox.core.splitting import Splitting
 from jaxprox.linalg.hessian import Field, as_matrix, flatten
 from jaxprox.linalg.krylov import cg
+from jaxprox.linalg.linear_maps import dot
 from jaxprox.steps._line_search import along, line_minimum
 
 DENSE_LIMIT = 1024  # unknowns; beyond it the solve is matrix-free
@@ -37,19 +39,33 @@ def factorise(
     v = tree.ravel_real(x)[0]
     if not problem._quadratic or v.size > DENSE_LIMIT:
         return None
-    hvp = jax.linearize(flatten(lambda u: problem._evaluate(u).grad, x), v)[1]
-    gram = flatten(lambda u: tree.add_scaled(parts.adjoint(parts.image(u), u), omega, u), x)
-    return _at_step(as_matrix(hvp, v), as_matrix(gram, v), step)
+    hessian, gram = _products(problem, parts, omega, x)
+    return _at_step(as_matrix(hessian, v), as_matrix(gram, v), step)
 
 
-def refresh(factors: Factors | None, step: Array) -> Factors | None:
-    """Factorise again only if the step has changed."""
+def refresh(
+    problem: Problem, parts: Splitting, omega: float, x: Tree, step: Array, factors: Factors | None
+) -> Factors | None:
+    """Factorise again only if the step has changed, or in a user's loop the matrices."""
     if factors is None:
         return None
-    changed = across_batch(jnp.any, factors.step != step)
-    return control.cond(
-        changed, lambda: _at_step(factors.hessian, factors.gram, step), lambda: factors
-    )
+    changed, again = factors.step != step, lambda: _at_step(factors.hessian, factors.gram, step)
+    if not problem._fixed:
+        probe = tree.scatter_like(tree.ravel_real(x)[0])
+        for product, matrix in zip(
+            _products(problem, parts, omega, x), (factors.hessian, factors.gram), strict=True
+        ):
+            miss = tree.norm(product(probe) - dot(matrix, probe))
+            changed |= miss > rounding(x) * tree.norm(dot(jnp.abs(matrix), probe))
+        again = lambda: factorise(problem, parts, omega, x, step)  # type: ignore[assignment,return-value]
+    return control.cond(across_batch(jnp.any, changed), again, lambda: factors)
+
+
+def _products(problem: Problem, parts: Splitting, omega: float, x: Tree) -> tuple[Field, Field]:
+    """With the Hessian of `f`, and with `ωI + BᵀB`."""
+    grad = flatten(lambda u: problem._evaluate(u).grad, x)
+    gram = flatten(lambda u: tree.add_scaled(parts.adjoint(parts.image(u), u), omega, u), x)
+    return jax.linearize(grad, tree.ravel_real(x)[0])[1], gram
 
 
 def smooth_update(

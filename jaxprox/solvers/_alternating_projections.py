@@ -1,18 +1,19 @@
 """A point in an intersection, by one projection after another."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxprox.base import tree
 from jaxprox.base.tree import Tree
+from jaxprox.core.candidate import Candidate
 from jaxprox.core.problem import Problem
 from jaxprox.core.result import Status
-from jaxprox.core.solver import Certificate, Solver, own_certificate, start_status, status_if
+from jaxprox.core.solver import Solver, start_status, status_if
 from jaxprox.core.splitting import Splitting, Units, split
 from jaxprox.core.zero import Zero
-from jaxprox.stopping.infeasibility import is_infeasible
+from jaxprox.stopping.rays import proves_infeasible
 
 
 class SweepState(NamedTuple):
@@ -25,11 +26,9 @@ class SweepState(NamedTuple):
 
 
 class AlternatingProjections(Solver):
-    _margin = 1
-    _implicit = False  # which point it finds depends on the path
-
     def step(self, problem: Problem, state: SweepState) -> SweepState:
-        parts, one = split(problem.prox, state.x, state.units), state.step_size
+        parts = split(problem.prox, state.x, state.units if problem._fixed else None)
+        one = state.step_size
         x, moves = state.x, []
         for term, scale in zip(parts.terms, parts.units.rows, strict=True):
             # For a set behind a map this is a gradient step on the squared distance to it.
@@ -43,23 +42,30 @@ class AlternatingProjections(Solver):
         residual = tree.ratio(gap, jnp.maximum(tree.norm(after), state.floor))
         finite = tree.all_finite(z)
         length = jnp.maximum(tree.norm(after), gap)
-        apart = is_infeasible((gap / length) ** 2, progress / length, tree.eps(z))
+        apart = proves_infeasible((gap / length) ** 2, progress / length, tree.eps(z))
         status = status_if((~finite, Status.NON_FINITE), (apart, Status.INFEASIBLE))
         return state._replace(x=tree.where(finite, z, state.x), residual=residual, status=status)
 
-    def _init(self, problem: Problem, x0: Tree) -> SweepState:
+    def init(self, problem: Problem, x0: Tree, previous: Any = None) -> SweepState:
         norm = lax.stop_gradient(tree.norm(x0))
         one, units = jnp.ones_like(norm), split(problem.prox, x0).units
-        return SweepState(x0, units, tree.eps(x0) * norm, one, one, start_status(x0))
+        return SweepState(
+            x=x0,
+            units=units,
+            floor=tree.eps(x0) * norm,
+            step_size=one,
+            residual=one,
+            status=start_status(x0),
+        )
 
-    def _check(self, problem: Problem, x: Tree) -> None:
+    def validate(self, problem: Problem, x: Tree) -> None:
         if problem.fun is not None:
             self._refuse("`fun`", "it finds a feasible point and minimises nothing", "admm")
         if not problem.prox._is_set:
             self._refuse(problem.prox._name, "it needs sets, and this has a penalty", "admm")
 
-    def _certify(self, problem: Problem, state: SweepState) -> Certificate:
-        return own_certificate(state, jnp.zeros_like(state.residual))
+    def candidate(self, problem: Problem, state: SweepState) -> Candidate:
+        return Candidate(x=state.x, step_size=state.step_size, own_measure=state.residual)
 
 
 def alternating_projections() -> Solver:

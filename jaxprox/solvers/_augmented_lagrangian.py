@@ -9,34 +9,32 @@ from jax import Array
 from jaxprox._jax.closure import detached
 from jaxprox.base import tree
 from jaxprox.base.tree import Tree
-from jaxprox.core.algebra import Sum
+from jaxprox.core.candidate import Candidate, Verdict
 from jaxprox.core.expansion import has_second_derivative
-from jaxprox.core.operator import Term
 from jaxprox.core.problem import Problem
 from jaxprox.core.result import RUNNING, Status
 from jaxprox.core.solver import Solver, solve_roughly, start_status, status_if
-from jaxprox.core.splitting import Splitting, Units, inverse, separate, split, times
+from jaxprox.core.splitting import Splitting, Units, inverse, linearised, separate, split, times
+from jaxprox.core.tolerances import ROUNDING
 from jaxprox.core.zero import Zero
-from jaxprox.linalg.linear_maps import Tangent
-from jaxprox.prox._compose import Compose
 from jaxprox.solvers._equilibrate import equilibrate
 from jaxprox.solvers._fista import fista
 from jaxprox.solvers._lbfgs import lbfgs
+from jaxprox.solvers._polish import can_polish, polished, splitting_of
 from jaxprox.solvers._proximal_newton import NEWTON_LIMIT, proximal_newton
 from jaxprox.solvers._step_balance import natural_step
-from jaxprox.stopping import kkt
-from jaxprox.stopping.newton_step import ROUNDING
 
-_INNER_STEPS = 500
+_INNER_STEPS = 500  # an inner solve that is cut short goes on in the next step
 _GROWTH = 10  # of the penalty, which also starts so many times stiffer than `f`
 _PROGRESS = 0.25  # the fraction of the violation that a step may leave, or the penalty grows
-_NUDGE = 0.01  # of the size of `x`, to leave a saddle of the violation
+_NUDGE = 0.01  # of the size of `x`, to leave a saddle
 
 
 class LagrangianState(NamedTuple):
     x: Tree
     y: list[Tree]  # in the user's units
-    units: Units  # in which the penalty weighs the rows alike, at the last test
+    units: Units  # in which the penalty weighs the rows alike
+    num_steps: Array
     step_size: Array  # `1/ρ`
     first: Array  # the first step size
     length: Array  # of `x`, at least
@@ -46,74 +44,92 @@ class LagrangianState(NamedTuple):
 
 
 class AugmentedLagrangian(Solver):
-    _first_check = 1
-    _margin = 1
+    def init(self, problem: Problem, x0: Tree, previous: Any = None) -> LagrangianState:
+        fresh = detached(lambda: _start(problem._without_kinks(), x0))
+        if previous is None:
+            return fresh
+        usable = tree.all_finite(previous.y) & (previous.status == RUNNING)
+        return fresh._replace(y=tree.where(usable, previous.y, fresh.y))
 
     def step(self, problem: Problem, state: LagrangianState) -> LagrangianState:
         if problem._unrolled:
             self._refuse('diff="unroll"', "its steps hold loops of their own", "fista")
-        return detached(lambda: _step(self._restate(problem), state))
+        problem = problem._without_kinks()
+        return detached(lambda: _with_new_units(problem, _step(problem, state)))
 
-    def _init(self, problem: Problem, x0: Tree) -> LagrangianState:
-        return detached(lambda: _start(self._restate(problem), x0))
-
-    def _check(self, problem: Problem, x: Tree) -> None:
+    def validate(self, problem: Problem, x: Tree) -> None:
         if tree.is_complex(x):
             self._refuse("a complex x", "it linearises in real entries", "admm")
 
-    def _restate(self, problem: Problem) -> Problem:
-        return problem._without_kinks()
+    def candidate(self, problem: Problem, state: LagrangianState) -> Candidate:
+        return Candidate(
+            x=state.x,
+            step_size=_GROWTH * state.first,
+            splitting=splitting_of(problem, state),
+            multipliers=state.y,
+        )
 
-    def _resume(
-        self, problem: Problem, fresh: LagrangianState, old: LagrangianState
+    def restart(
+        self, problem: Problem, state: LagrangianState, verdict: Verdict
     ) -> LagrangianState:
-        sound = tree.all_finite(old.y) & (old.status == RUNNING)
-        return fresh._replace(y=tree.where(sound, old.y, fresh.y))
-
-    def _dual(self, problem: Problem, state: LagrangianState) -> tuple[Splitting, list[Tree]]:
-        parts = split(self._restate(problem).prox, state.x, state.units)
-        return parts, list(map(times, inverse(state.units.rows), state.y))
-
-    def _prox_step(self, problem: Problem, state: LagrangianState) -> Array:
-        return _GROWTH * state.first
-
-    def _local(self, problem: Problem, state: LagrangianState) -> Any:
-        if not state.y:
-            return None
-        problem = self._restate(problem)
-        state = state._replace(units=equilibrate(_linearised(problem, state.x, state.y), state.x))
-
-        def at(pair: kkt.Pair) -> tuple[Problem, Splitting]:
-            moved = self._move(problem, state, pair.x, pair.y)
-            local = _linearised(problem, moved.x, moved.y)
-            return local, split(local.prox, moved.x, state.units)
-
-        return state, at
-
-    def _move(
-        self, problem: Problem, state: LagrangianState, x: Tree, y: list[Tree]
-    ) -> LagrangianState:
-        units = state.units
-        return state._replace(x=times(units.columns, x), y=list(map(times, units.rows, y)))
+        """Take the check's Newton step, or leave a saddle."""
+        if not can_polish(verdict):
+            return state
+        candidate, parts = self.candidate(problem, state), splitting_of(problem, state)
+        u, y, better = polished(problem, candidate, verdict)
+        y = list(map(times, state.units.rows, y))
+        moved = state._replace(x=parts.outward(u), y=y, residual=0 * state.residual)
+        off_saddle = state._replace(
+            x=_nudged(problem, parts, state.x, state.length), residual=jnp.ones_like(state.residual)
+        )
+        return tree.where(verdict.saddle, off_saddle, tree.where(better, moved, state))
 
 
 def _start(problem: Problem, x0: Tree) -> LagrangianState:
     direct, terms = separate(problem.prox._terms(x0))
     x = problem._with(prox=direct)._into_domain(x0)
     y = tree.zeros_like([term.A(x) for term in terms])
-    local = _linearised(problem, x, y)
-    units = equilibrate(local, x)
+    units = _units_at(problem, x, y)
     parts = split(problem.prox, x, units)
     smooth, u = parts.smooth(problem), parts.inward(x)
 
     # The penalty is stiffer than the curvature of f, and than its slope over the way to go.
     point, violation = smooth._evaluate(u), _violation(parts, u)
-    length = jnp.maximum(tree.norm(u), violation)
-    length = jnp.where(length > 0, length, 1)
+    length = tree.or_one(jnp.maximum(tree.norm(u), violation))
     step = jnp.fmin(natural_step(smooth, point), length / tree.norm(point.grad)) / _GROWTH
     step, one = step.astype(length.dtype), jnp.ones_like(length)
-    status = start_status(point, units, step, violation)
-    return LagrangianState(x, y, units, step, step, length, jnp.inf * one, one, status)
+    return LagrangianState(
+        x=x,
+        y=y,
+        units=units,
+        num_steps=jnp.int32(0),
+        step_size=step,
+        first=step,
+        length=length,
+        violation=jnp.inf * one,
+        residual=one,
+        status=start_status(point, units, step, violation),
+    )
+
+
+def _units_at(problem: Problem, x: Tree, y: list[Tree]) -> Units:
+    local, parts = linearised(problem, split(problem.prox, x, Units(None, [])), x, y)
+    return equilibrate(local, x, parts)
+
+
+def _with_new_units(problem: Problem, state: LagrangianState) -> LagrangianState:
+    """The Jacobian changes with `x`, so the units are taken anew after 1, 2, 4, … steps."""
+    count = state.num_steps + 1
+    is_power_of_two = count & (count - 1) == 0
+    units = tree.where(is_power_of_two, _units_at(problem, state.x, state.y), state.units)
+    return state._replace(units=units, num_steps=count)
+
+
+def _nudged(problem: Problem, parts: Splitting, x: Tree, length: Array) -> Tree:
+    u = parts.inward(x)
+    scatter = tree.normalised(jax.tree.map(lambda v: v - 0.5, tree.scatter_like(u)))
+    moved = parts.outward(tree.add_scaled(u, _NUDGE * length, scatter))
+    return problem._with(prox=parts.direct)._into_domain(moved)
 
 
 def _step(problem: Problem, state: LagrangianState) -> LagrangianState:
@@ -151,9 +167,7 @@ def _step(problem: Problem, state: LagrangianState) -> LagrangianState:
     )
 
     stuck = apart & (violation > (1 - _NUDGE) * state.violation) & ~spent
-    scatter = jax.tree.map(lambda v: v - 0.5, tree.scatter_like(u))
-    nudged = parts.outward(tree.add_scaled(u, _NUDGE * length, tree.normalised(scatter)))
-    x = tree.where(stuck, problem._with(prox=parts.direct)._into_domain(nudged), inner.x)
+    x = tree.where(stuck, _nudged(problem, parts, inner.x, length), inner.x)
     x = tree.where(jnp.isfinite(lagrangian(x)), x, inner.x)
     kept = state.x, state.y, state.violation, jnp.ones_like(tau)
     x, y, violation, residual = tree.where(lost, kept, (x, y, violation, violation / length))
@@ -177,25 +191,6 @@ def _violation(parts: Splitting, u: Tree) -> Array:
     """A prox of step 0 projects on the domain."""
     zero = jnp.zeros((), tree.real_dtype(u))
     return tree.norm(parts.dual_prox(parts.image(u), zero)).astype(zero.dtype)
-
-
-def _linearised(problem: Problem, x: Tree, y: list[Tree]) -> Problem:
-    """With the same optimality conditions and Newton step at `(x, y)`, and only linear maps."""
-    direct, terms = separate(problem.prox._terms(x))
-    curves = [(term.A, part) for term, part in zip(terms, y, strict=True) if not term.A.linear]
-
-    def straight(term: Term) -> Compose:
-        if term.A.linear:
-            return Compose(term.g, term.A, term.b, None)
-        tangent = Tangent(term.A, x)
-        return Compose(term.g, tangent, tree.sub(term.shift(term.A(x)), tangent(x)), None)
-
-    def bent(v: Tree) -> Array:
-        """`f`, with the curvature that the constraints lose."""
-        lost = [tree.vdot(part, tree.sub(A(v), Tangent(A, x)(v))) for A, part in curves]
-        return problem._f(v) + tree.total([value - jax.lax.stop_gradient(value) for value in lost])
-
-    return Problem(bent, Sum((direct, *map(straight, terms))))
 
 
 def augmented_lagrangian() -> Solver:

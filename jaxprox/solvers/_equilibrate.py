@@ -11,23 +11,24 @@ from jaxprox.base.loop import iterate
 from jaxprox.base.tree import Tree
 from jaxprox.core.expansion import by_entry, expand
 from jaxprox.core.problem import Problem
+from jaxprox.core.scales import measure
 from jaxprox.core.splitting import Splitting, Units, split
 from jaxprox.linalg import reductions
 from jaxprox.linalg.linear_maps import Identity
 from jaxprox.linalg.row_norms import row_norms
-from jaxprox.stopping.scales import measure
 
 _ROUNDS = 16  # of Sinkhorn's iteration, which needs about 4 on a dense matrix
 _EVEN = 1.5  # sizes that scatter by less than this factor may differ through the probes alone
 _OUTLIER = 16  # but none by this one
 
 
-def equilibrate(problem: Problem, x: Tree) -> Units:
+def equilibrate(problem: Problem, x: Tree, parts: Splitting | None = None) -> Units:
     """Columns that give the Hessian an even diagonal, and then rows of equal length.
 
     Each is a power of 2, so the change of units is exact. Those that are even already are 1.
+    `parts` stands in for the terms of `g`, if those are curved.
     """
-    parts = split(problem.prox, x, Units(None, []))
+    parts = parts or split(problem.prox, x, Units(None, []))
     if tree.is_complex(x):
         return split(problem.prox, x).units
     # A prox that couples entries needs one step for them all.

@@ -9,15 +9,19 @@ from jaxprox._jax.closure import detached
 from jaxprox.base import inputs, tree
 from jaxprox.base.struct import static
 from jaxprox.base.tree import Tree
+from jaxprox.core.candidate import Candidate
 from jaxprox.core.loss import LinearLoss, Point
 from jaxprox.core.momentum import momentum_step
 from jaxprox.core.problem import Problem
 from jaxprox.core.solver import Solver
+from jaxprox.core.tolerances import ROUNDING
 from jaxprox.solvers._forward_backward import (
     FROM_PROGRESS,
     Descent,
     Progress,
     as_descent_rule,
+    begin,
+    evaluate_trial,
     forward_backward,
     record,
 )
@@ -25,62 +29,101 @@ from jaxprox.steps._backtracking import Backtracking, assess, measure
 from jaxprox.steps._line_search import is_finite
 from jaxprox.steps._schedules import Schedule
 
+_RESTART_KEEPS = 0.5  # of `t`, as the next stretch is likely to be as long as the last
 
-class FistaState(NamedTuple):
+
+class Extrapolation(NamedTuple):
     x: Tree
     cached: Tree  # `Ax` or the gradient, at `x`
-    point: Point  # the extrapolated point `y`
+    y: Point  # the extrapolated point
     t: Array
-    ahead: Array  # `y` is not `x`
+    extrapolated: Array  # `y` is not `x`
+
+
+class FistaState(NamedTuple):
+    iterate: Extrapolation
     progress: Progress
 
     step_size, residual, status = FROM_PROGRESS  # type: ignore[misc]
 
+    @property
+    def x(self) -> Tree:
+        return self.iterate.x
+
 
 class Fista(Descent):
-    """`f` is only evaluated at `y`. As `x` lies between two such points, so does `Ax`.
+    """A rejected trial uses up a step and leaves `x` as it is.
 
-    A rejected trial uses up a step and leaves `x` as it is. That keeps the step free of an inner
-    loop, on which a whole `vmap` would wait.
+    That keeps the step free of an inner loop, on which a whole `vmap` would wait.
     """
 
     strong_convexity: Array
-    restart: bool = static()
+    restarts: bool = static()
+
+    def init(self, problem: Problem, x0: Tree, previous: Any = None) -> FistaState:
+        point, progress = begin(problem, self.rule, x0, previous)
+        iterate = Extrapolation(
+            x=x0,
+            cached=problem._cached(point),
+            y=point,
+            t=jnp.ones_like(point.value),
+            extrapolated=jnp.array(False),
+        )
+        if previous is not None:  # momentum only serves the problem that built it up
+            old, y = previous.iterate, problem._evaluate(previous.iterate.y.x)
+            same = jnp.abs(y.value - old.y.value) <= ROUNDING * tree.eps(x0) * jnp.abs(y.value)
+            moving = iterate._replace(y=y, t=old.t, extrapolated=old.extrapolated)
+            iterate = tree.where(same, moving, iterate)
+        return FistaState(iterate, progress)
 
     def step(self, problem: Problem, state: FistaState) -> FistaState:
-        y, progress = state.point, state.progress
-        # After two failures momentum is the suspect: go back to `x`, and try plain steps.
-        plain = progress.memory.streak <= -2
-        retreat = plain & state.ahead
+        old, progress = state
+        y = problem._current(old.y)
+        # After two rejected trials the momentum may be at fault, so go back to `x` and drop it.
+        failing = progress.memory.streak <= -2
+        retreat = failing & old.extrapolated
 
         size = self.rule._propose(problem, y, progress.memory)
-        x = tree.where(retreat, state.x, forward_backward(problem, y, size))
-        move = measure(size, y, x, tree.sub(x, state.x) if self.restart else None)
-        restart = plain if move.onward is None else plain | (move.onward <= 0)
-        # A restart keeps half of `t`, as the next stretch is likely to be as long as the last.
-        beyond, t, beta = momentum_step(
-            state.t, x, state.x, restart, kept=0.5, weight=self._weight(size)
+        x = tree.where(retreat, old.x, forward_backward(problem, y, size))
+        move = measure(size, y, x, tree.sub(x, old.x) if self.restarts else None)
+        uphill = move.onward is not None and move.onward <= 0
+        next_y, t, beta = momentum_step(
+            old.t, x, old.x, failing | uphill, kept=_RESTART_KEEPS, weight=self._weight(size)
         )
-        end = self._evaluate(problem, beyond, y)
 
-        cached = tree.scale(
-            1 / (1 + beta), tree.add_scaled(problem._cached(end), beta, state.cached)
-        )
+        if problem._fixed:  # `x` lies between the last `x` and the next `y`, and so does `Ax`
+            end = self._evaluate(problem, next_y, y)
+            cached = tree.add_scaled(problem._cached(end), beta, old.cached)
+            cached = tree.scale(1 / (1 + beta), cached)
+        else:
+            end = evaluate_trial(problem, self.rule, x, y)
+            cached = problem._cached(end)
         trial = assess(problem, move, cached, end, progress.largest_norm)
-        lenient = self.restart and problem.prox._convex
         accept, memory = self.rule._decide(
-            progress.memory._replace(size=size), trial, True, lenient
+            progress.memory._replace(size=size),
+            trial,
+            cautious=True,
+            lenient=self.restarts and problem.prox._convex,
         )
         after = record(
             self.rule, progress._replace(memory=memory), move, trial, accept, end, move.moved
         )
-        moved = tree.where(accept | retreat, (x, cached, end, t, beta > 0), state[:5])
-        return FistaState._make((*moved, tree.where(retreat, progress, after)))
+        new = Extrapolation(
+            x=x, cached=cached, y=end._replace(x=next_y), t=t, extrapolated=beta > 0
+        )
+        return FistaState(
+            iterate=tree.where(accept | retreat, new, old),
+            progress=tree.where(retreat, progress, after),
+        )
 
-    def _unchecked_start(self, problem: Problem, state: FistaState) -> Array | None:
-        # A convex `f` is no higher at `x` than at the points that it lies between.
+    def candidate(self, problem: Problem, state: FistaState) -> Candidate:
+        # A convex `f` is no higher at `x` than at the points that it lies between. Another may be.
         convex = problem.fun is None or isinstance(problem.fun, LinearLoss)
-        return None if convex or not self.rule._searches else state.point.value
+        value = jnp.where(state.iterate.extrapolated, jnp.nan, state.iterate.y.value)
+        may_rise = self.rule._searches and not convex
+        return Candidate(
+            x=state.x, step_size=state.progress.step_size, value=value if may_rise else None
+        )
 
     def _weight(self, size: Array) -> Array | None:
         """The constant `β` of a strongly convex `f`, or −1 for none."""
@@ -90,26 +133,14 @@ class Fista(Descent):
     def _evaluate(self, problem: Problem, x: Tree, fallback: Point) -> Point:
         if not (problem._unrolled and self.rule._searches):
             return problem._evaluate(x)
-        # NaN at a rejected trial would still poison reverse mode.
+        # NaN at a rejected trial would still make the derivative NaN in reverse mode.
         trial = detached(lambda: problem._evaluate(x))
         finite = is_finite(trial)
         safe = problem._evaluate(tree.where(finite, x, lax.stop_gradient(fallback.x)))
         return safe._replace(value=jnp.where(finite, safe.value, trial.value))
 
-    def _init(self, problem: Problem, x0: Tree) -> FistaState:
-        point, progress, _ = super()._init(problem, x0)
-        one = jnp.ones_like(point.value)
-        return FistaState(x0, problem._cached(point), point, one, jnp.array(False), progress)
-
-    def _resume(self, problem: Problem, fresh: FistaState, old: FistaState) -> FistaState:
-        fresh = super()._resume(problem, fresh, old)
-        point = problem._evaluate(old.point.x)
-        # Momentum only serves the problem that built it up.
-        same = jnp.abs(point.value - old.point.value) <= 8 * tree.eps(old.x) * jnp.abs(point.value)
-        return tree.where(same, fresh._replace(point=point, t=old.t, ahead=old.ahead), fresh)
-
-    def _check(self, problem: Problem, x: Tree) -> None:
-        super()._check(problem, x)
+    def validate(self, problem: Problem, x: Tree) -> None:
+        super().validate(problem, x)
         if not isinstance(self.rule, Schedule | Backtracking):
             other = "proximal_gradient" if self.rule._searches else "gradient_descent"
             self._refuse(self.rule._name, "its long steps make momentum unstable", other)

@@ -14,13 +14,14 @@ from jaxprox.base.tree import Tree
 from jaxprox.core.loss import Point
 from jaxprox.core.problem import Problem
 from jaxprox.core.result import RUNNING, Status
-from jaxprox.core.solver import Solver, runs_away, start_status, status_if
+from jaxprox.core.solver import Solver, nears_overflow, start_status, status_if
 from jaxprox.linalg import reductions
 from jaxprox.steps._backtracking import Move, assess, measure
 from jaxprox.steps._rule import Memory, Rule, Trial
 from jaxprox.steps._schedules import as_rule
 
-_MAX_TRIALS = 60
+_MAX_TRIALS = 60  # each at least halves the step
+_BLOWN_UP = 1e6  # growth of ‖x‖ that, with a step above the stable one, is no mere long way to go
 
 
 class Progress(NamedTuple):
@@ -55,26 +56,31 @@ class Descent(Solver):
 
     rule: Rule
 
-    _margin = 100  # its steps are shorter than the error by the condition number
+    def init(self, problem: Problem, x0: Tree, previous: Any = None) -> Any:
+        return DescentState(*begin(problem, self.rule, x0, previous))
 
-    def _init(self, problem: Problem, x0: Tree) -> Any:
-        point, memory = self.rule._start(problem, x0)
-        norm, slope = reductions.norms(x0, point.grad)
-        origin = jnp.maximum(norm, lax.stop_gradient(memory.size) * slope)
-        status = start_status(point.value, norm, slope, memory.size)
-        return DescentState(
-            point, Progress(memory, memory.size, jnp.ones_like(norm), status, norm, origin)
-        )
 
-    def _resume(self, problem: Problem, fresh: Any, old: Any) -> Any:
-        # A step that has collapsed, or one from a problem in other units, is worse than a new one.
-        new, kept = fresh.progress.memory, old.progress.memory
-        sound = (kept.size > 1e-3 * new.size) & (kept.size < 1e6 * new.size)
-        memory = tree.where(sound, kept, new._replace(num_steps=kept.num_steps))
-        largest_norm = jnp.where(sound, old.progress.largest_norm, fresh.progress.largest_norm)
-        return fresh._replace(
-            progress=fresh.progress._replace(memory=memory, largest_norm=largest_norm)
-        )
+def begin(problem: Problem, rule: Rule, x0: Tree, previous: Any = None) -> tuple[Point, Progress]:
+    """`f` at `x0`, and a first step, which is that of a `previous` state if it still suits."""
+    point, memory = rule._start(problem, x0)
+    norm, slope = reductions.norms(x0, point.grad)
+    progress = Progress(
+        memory=memory,
+        step_size=memory.size,
+        residual=jnp.ones_like(norm),
+        status=start_status(point.value, norm, slope, memory.size),
+        largest_norm=norm,
+        origin=jnp.maximum(norm, lax.stop_gradient(memory.size) * slope),
+    )
+    if previous is None:
+        return point, progress
+    # A step that has collapsed, or one from a problem in other units, is worse than a new one.
+    old = previous.progress
+    suits = (old.memory.size > 1e-3 * memory.size) & (old.memory.size < 1e6 * memory.size)
+    return point, progress._replace(
+        memory=tree.where(suits, old.memory, memory._replace(num_steps=old.memory.num_steps)),
+        largest_norm=jnp.where(suits, old.largest_norm, norm),
+    )
 
 
 def as_descent_rule(step_size: Any) -> Rule:
@@ -85,6 +91,11 @@ def forward_backward(problem: Problem, point: Point, size: Array) -> Tree:
     return problem._prox(tree.add_scaled(point.x, -size, point.grad), size)
 
 
+def evaluate_trial(problem: Problem, rule: Rule, x: Tree, start: Point) -> Point:
+    """`f` at a trial `x`, unless no search needs it and the next step must evaluate it again."""
+    return problem._evaluate(x) if rule._searches or problem._fixed else start._replace(x=x)
+
+
 def descend(
     problem: Problem, rule: Rule, point: Point, progress: Progress
 ) -> tuple[Point, Progress]:
@@ -92,7 +103,7 @@ def descend(
 
     def attempt(progress: Progress) -> tuple[Point, Progress, Array]:
         size = rule._propose(problem, point, progress.memory)
-        end = problem._evaluate(forward_backward(problem, point, size))
+        end = evaluate_trial(problem, rule, forward_backward(problem, point, size), point)
         accept, progress = judge(problem, rule, progress, measure(size, point, end.x), end)
         return tree.where(accept, end, point), progress, accept
 
@@ -137,20 +148,25 @@ def record(
     error: Array,
 ) -> Progress:
     """`progress` after a trial. `error` is the squared length that estimates the residual."""
-    (step, start, x, moved, norm, pushed, _), value = lax.stop_gradient((move, end.value))
+    move, value = lax.stop_gradient((move, end.value))
     finite, origin = trial.gamma_l < jnp.inf, progress.origin
-    diverged = accept & runs_away(norm, value)
+    prox_failed = (jnp.isnan(move.moved) & (move.pushed < jnp.inf)) | jnp.isnan(move.size)
+    diverged = accept & nears_overflow(move.norm, value)
     if not rule._searches:
-        grown = (norm > (1e6 * origin) ** 2) & (origin > 0)
-        diverged |= ((trial.gamma_l > 4 / 3) & grown) | jnp.isinf(value)
+        unstable = trial.gamma_l > 4 / 3  # the limit with momentum
+        blown_up = (move.norm > (_BLOWN_UP * origin) ** 2) & (origin > 0)
+        diverged |= (unstable & blown_up) | jnp.isinf(value)
     status = status_if(
-        (jnp.isnan(moved) & (pushed < jnp.inf) | jnp.isnan(step), Status.NON_FINITE),  # the prox
+        (prox_failed, Status.NON_FINITE),
         (diverged, Status.DIVERGED),
         (~finite & (not rule._searches), Status.NON_FINITE),
     )
-    scale = jnp.maximum(jnp.maximum(norm, pushed), (tree.eps(x) * origin) ** 2)
-    if start.image is not None:  # the samples' terms of the gradient cancel too
-        scale = jnp.maximum(scale, step * jnp.abs(start.value))
-    residual = jnp.where(finite, jnp.sqrt(tree.ratio(error, scale)), progress.residual)
-    largest = jnp.maximum(progress.largest_norm, jnp.where(accept, jnp.sqrt(norm), 0))
-    return Progress(progress.memory, move.size, residual, status, largest, origin)
+    size = jnp.maximum(jnp.maximum(move.norm, move.pushed), (tree.eps(move.x) * origin) ** 2)
+    if move.start.image is not None:  # the samples' terms of the gradient cancel too
+        size = jnp.maximum(size, move.size * jnp.abs(move.start.value))
+    return progress._replace(
+        step_size=move.size,
+        residual=jnp.where(finite, jnp.sqrt(tree.ratio(error, size)), progress.residual),
+        status=status,
+        largest_norm=jnp.maximum(progress.largest_norm, jnp.where(accept, jnp.sqrt(move.norm), 0)),
+    )

@@ -15,7 +15,9 @@ from jaxprox.solvers._forward_backward import (
     Descent,
     DescentState,
     as_descent_rule,
+    begin,
     descend,
+    evaluate_trial,
     judge,
 )
 from jaxprox.solvers._proximal_gradient import ProximalGradient
@@ -27,10 +29,10 @@ from jaxprox.steps._schedules import Schedule
 class Unconstrained(Descent):
     _name = "gradient_descent"
 
-    def _check(self, problem: Problem, x: Tree) -> None:
+    def validate(self, problem: Problem, x: Tree) -> None:
         if not isinstance(problem.prox, Zero):
             self._refuse(problem.prox._name, "it takes no prox step", "proximal_gradient")
-        super()._check(problem, x)
+        super().validate(problem, x)
 
 
 class GradientDescent(Unconstrained, ProximalGradient):
@@ -41,10 +43,11 @@ class HeavyBall(Unconstrained):
     momentum: Array
 
     def step(self, problem: Problem, state: DescentState) -> DescentState:
-        here, push = state.point, tree.scale(self.momentum, state.velocity)
+        here, push = problem._current(state.point), tree.scale(self.momentum, state.velocity)
         if isinstance(self.rule, Schedule):
             size = self.rule._propose(problem, here, state.progress.memory)
-            end = problem._evaluate(tree.add(tree.add_scaled(here.x, -size, here.grad), push))
+            x = tree.add(tree.add_scaled(here.x, -size, here.grad), push)
+            end = evaluate_trial(problem, self.rule, x, here)
             ok, progress = judge(
                 problem, self.rule, state.progress, measure(size, here, end.x), end
             )
@@ -59,11 +62,9 @@ class HeavyBall(Unconstrained):
             end = tree.where(keep, end, plain)
         return DescentState(end, progress, tree.sub(end.x, here.x))
 
-    def _init(self, problem: Problem, x0: Tree) -> DescentState:
-        return super()._init(problem, x0)._replace(velocity=tree.zeros_like(x0))
-
-    def _resume(self, problem: Problem, fresh: DescentState, old: DescentState) -> DescentState:
-        return super()._resume(problem, fresh, old)._replace(velocity=old.velocity)
+    def init(self, problem: Problem, x0: Tree, previous: Any = None) -> DescentState:
+        velocity = tree.zeros_like(x0) if previous is None else previous.velocity
+        return DescentState(*begin(problem, self.rule, x0, previous), velocity)
 
 
 class Nesterov(Unconstrained, Fista):

@@ -14,16 +14,17 @@ from jax.scipy.linalg import cho_solve
 
 from jaxprox._jax.closure import detached
 from jaxprox.base import tree
-from jaxprox.core.algebra import Sum
+from jaxprox.core.candidate import Candidate, Verdict
 from jaxprox.core.problem import Problem
 from jaxprox.core.solver import Solver, start_status
 from jaxprox.core.splitting import Splitting, Units
+from jaxprox.core.tolerances import ROUNDING
 from jaxprox.linalg.krylov import cg
 from jaxprox.linalg.linear_maps import dot
 from jaxprox.linalg.row_norms import row_norms
 from jaxprox.solvers._hinge_dual import solve_dual
+from jaxprox.solvers._polish import can_polish, polished
 from jaxprox.steps._line_search import line_minimum
-from jaxprox.stopping.newton_step import ROUNDING
 
 _GROWTH = 4  # of σ, when an update of the multipliers leaves much of the infeasibility
 _CG_STEPS = 2000
@@ -103,7 +104,7 @@ class HingeNewton(Solver):
         direction = scale * cho_solve((factor, True), scale * grad)
         return direction if basis is None else dot(basis, direction)
 
-    def _init(self, problem: Problem, x0: Array) -> HingeState:
+    def init(self, problem: Problem, x0: Array, previous: Any = None) -> HingeState:
         A, y, w, ridge = _parts(problem)
         one = jnp.ones((), x0.dtype)
         x, anchor, row_factors = x0, jnp.zeros_like(y), one
@@ -111,33 +112,49 @@ class HingeNewton(Solver):
             x, anchor, row_factors = detached(lambda: _wide_start(problem, x0))
         slack, sigma = 1 - y * A(x), _first_sigma(ridge)
         status = start_status(slack, w, ridge)
-        return HingeState(x, slack, anchor, sigma, row_factors, jnp.inf * one, one, one, status)
+        return HingeState(
+            x=x,
+            slack=slack,
+            anchor=anchor,
+            sigma=sigma,
+            row_factors=row_factors,
+            gap=jnp.inf * one,
+            step_size=one,
+            residual=one,
+            status=status,
+        )
 
-    def _check(self, problem: Problem, x: Array) -> None:
+    def validate(self, problem: Problem, x: Array) -> None:
         """The SVM states the problem, so it is always of the right form."""
 
-    def _restate(self, problem: Problem) -> Problem:
-        return problem._with(fun=None, prox=Sum((problem.prox, problem.fun._as_operator())))
-
-    def _prox_step(self, problem: Problem, state: HingeState) -> Array:
+    def candidate(self, problem: Problem, state: HingeState) -> Candidate:
+        _, y, w, _ = _parts(problem)
+        term = problem.fun._as_operator()._terms(state.x)[0]
+        column_length = jnp.asarray(len(y) ** 0.5, y.dtype)  # that of a standardised one
         # With separable classes every force is as small as the ridge's.
         force = problem.prox._summands()[0].g._subgradient(state.x)
-        return jnp.fmax(tree.norm(state.x) / tree.norm(force), 1)
+        return Candidate(
+            x=state.x,
+            step_size=jnp.fmax(tree.norm(state.x) / tree.norm(force), 1),
+            splitting=Splitting(problem.prox, [term], Units(None, [1 / column_length])),
+            multipliers=[-w * y * jnp.clip(state.pressure, 0, 1)],
+        )
 
-    def _dual(self, problem: Problem, state: HingeState) -> tuple[Splitting, list[Any]]:
-        A, y, w, _ = _parts(problem)
-        term = problem.fun._as_operator()._terms(state.x)[0]
-        size = jnp.asarray(len(y) ** 0.5, y.dtype)  # that of a standardised column
-        slopes = -w * y * jnp.clip(state.pressure, 0, 1)
-        return Splitting(problem.prox, [term], Units(None, [1 / size])), [size * slopes]
+    def restart(self, problem: Problem, state: HingeState, verdict: Verdict) -> HingeState:
+        if not can_polish(verdict):
+            return state
+        x, (y,), better = polished(problem, self.candidate(problem, state), verdict)
+        return tree.where(better, moved_to(problem, state, x, y / len(y) ** 0.5), state)
 
-    def _move(self, problem: Problem, state: HingeState, x: Array, y: list[Any]) -> HingeState:
-        A, signs, w, _ = _parts(problem)
-        dual = jnp.clip(jnp.where(w > 0, -signs * y[0] / (w * len(w) ** 0.5), 0), 0, 1)
-        # σ would multiply the rounding of a slack on the margin, but a true one must be kept.
-        slack, rounding = 1 - signs * A(x), ROUNDING * tree.eps(x) * (1 + tree.norm(x))
-        slack = jnp.where((dual > 0) & (dual < 1) & (jnp.abs(slack) <= rounding), 0, slack)
-        return state._replace(x=x, slack=slack, anchor=dual)
+
+def moved_to(problem: Problem, state: HingeState, x: Array, multipliers: Array) -> HingeState:
+    """`state` at another point, with those multipliers of `Ax`."""
+    A, y, w, _ = _parts(problem)
+    dual = jnp.clip(jnp.where(w > 0, -y * multipliers / w, 0), 0, 1)
+    # σ would multiply the rounding of a slack on the margin, but a true one must be kept.
+    slack, rounding = 1 - y * A(x), ROUNDING * tree.eps(x) * (1 + tree.norm(x))
+    slack = jnp.where((dual > 0) & (dual < 1) & (jnp.abs(slack) <= rounding), 0, slack)
+    return state._replace(x=x, slack=slack, anchor=dual, residual=0 * state.residual)
 
 
 def _parts(problem: Any) -> tuple[Any, Array, Array, Array]:

@@ -29,7 +29,7 @@ class LevenbergMarquardt(ProximalNewton):
         value = (jnp.sum(weights * r * r) / 2).astype(tree.real_dtype(point))
         return Expansion(x, value, grad, pull, True)
 
-    def _check(self, problem: Problem, x: Tree) -> None:
+    def validate(self, problem: Problem, x: Tree) -> None:
         if not isinstance(problem.fun, Residuals):
             self._refuse("this `fun`", "it needs losses.residuals", "proximal_newton")
 

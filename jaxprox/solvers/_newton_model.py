@@ -13,13 +13,14 @@ from jaxprox.core import implicit
 from jaxprox.core.expansion import by_entry, flat_prox
 from jaxprox.core.momentum import momentum_step
 from jaxprox.core.problem import Problem
+from jaxprox.core.tolerances import ROUNDING
 from jaxprox.linalg import reductions
 from jaxprox.linalg.hessian import Field
 from jaxprox.linalg.krylov import cg
 from jaxprox.linalg.power_iteration import power_iteration
 from jaxprox.solvers._faces import face_at, has_faces
 
-_INNER_STEPS = 5000
+_INNER_STEPS = 5000  # an inner solve that is cut short still gives a step downhill
 
 
 class NewtonModel(NamedTuple):
@@ -37,7 +38,7 @@ class Proposal(NamedTuple):
     z: Array
     linear: Array  # ∇fᵀd + g(z) − g(x), or a bound on it from above
     curvature: Array  # dᵀHd
-    short: Array  # the damping that H lacks along some direction, to be convex
+    lacking_damping: Array  # what the damped model lacks along some direction, to be convex
     step: Array  # a safe step for the prox
 
 
@@ -79,6 +80,14 @@ def _newton_step(
     return d, jnp.maximum(-curvature, 0) * (1 + damping)
 
 
+class _OnFace(NamedTuple):
+    z: Array
+    slope: Array  # of the damped model at `z`
+    free: Array
+    reached_edge: Array
+    lacking_damping: Array
+
+
 def _by_faces(
     problem: Problem, like: Tree, model: NewtonModel, damping: Array, rtol: Array
 ) -> Proposal:
@@ -86,8 +95,8 @@ def _by_faces(
     x, face = model.x, face_at(problem, like, model.x, model.grad)
     shift = face.curvature + damping * model.metric
 
-    def advance(carry: Any) -> Any:
-        z, slope, free, _, short = carry
+    def advance(last: _OnFace) -> _OnFace:
+        z, slope, free = last.z, last.slope, last.free
         d, lack = _newton_step(model, damping, rtol, slope, free, face.curvature)
         edge = jnp.where(d < 0, face.lower, face.upper)
         room = jnp.where(d != 0, (edge - z) / d, jnp.inf)
@@ -99,33 +108,49 @@ def _by_faces(
         values = jnp.sum(moves * (slope[None] + changes / 2), axis=1)
         pick = lambda pair: jnp.where(values[1] < values[0], pair[1], pair[0])
         held = room <= pick(lengths)
-        return (
-            pick(trials),
-            slope + pick(changes),
-            free & ~held,
-            jnp.any(held),
-            jnp.maximum(short, lack),
+        return _OnFace(
+            z=pick(trials),
+            slope=slope + pick(changes),
+            free=free & ~held,
+            reached_edge=jnp.any(held),
+            lacking_damping=jnp.maximum(last.lacking_damping, lack),
         )
 
     if problem.prox._is_zero:
-        d, short = _newton_step(model, damping, rtol, face.slope)
+        d, lacking = _newton_step(model, damping, rtol, face.slope)
         z = x + d
     else:
-        start: Any = x, face.slope, face.free, jnp.array(True), jnp.zeros_like(damping)
-        (z, *_, short), _ = iterate(advance, start, lambda carry: carry[3], len(x))
+        start = _OnFace(
+            z=x,
+            slope=face.slope,
+            free=face.free,
+            reached_edge=jnp.array(True),
+            lacking_damping=0 * damping,
+        )
+        end = iterate(advance, start, lambda last: last.reached_edge, len(x))[0]
+        z, lacking = end.z, end.lacking_damping
     d = z - x
     linear, curvature = reductions.sums(
         d * (face.slope + face.curvature * d / 2), d * model.product(d)
     )
-    return Proposal(
-        z, linear, curvature, short, 1 / jnp.max(model.metric * (1 + damping), initial=0)
-    )
+    step = 1 / jnp.max(model.metric * (1 + damping), initial=0)
+    return Proposal(z=z, linear=linear, curvature=curvature, lacking_damping=lacking, step=step)
+
+
+class _Accelerated(NamedTuple):
+    z: Array
+    subgradient: Array  # of g at `z`
+    y: Array
+    t: Array
+    squared_move: Array  # of the last step
+    first_squared_move: Array  # negative before it
+    convex: Array  # along negative curvature the model has no minimum, so the loop ends
 
 
 def _by_fista(
     problem: Problem, like: Tree, model: NewtonModel, damping: Array, rtol: Array
 ) -> Proposal:
-    """FISTA in the metric, from the better of `x` and the prox of the plain Newton point."""
+    """FISTA in the metric, from `x`; or the plain Newton point, if `g` has no effect there."""
     x, grad, g, eps = model.x, model.grad, problem.prox, tree.eps(like)
     unravel, shift = tree.ravel_real(like)[1], damping * model.metric
     damped = lambda d: model.product(d) + shift * d
@@ -135,45 +160,58 @@ def _by_fista(
     step = 1 / (1.1 * shape * jnp.maximum(radius, eps * jnp.max(model.metric / shape)))
     prox = flat_prox(problem, like)
 
-    def advance(carry: Any) -> Any:
-        z, _, y, t, _, first, _ = carry
-        product = damped(y - x)
+    def advance(last: _Accelerated) -> _Accelerated:
+        y, product = last.y, damped(last.y - x)
         v = y - step * (grad + product)
-        following = prox(v, step)
-        gap, onward, curvature = reductions.sums(
-            (following - y) ** 2 / step, (following - y) * (following - z) / step, (y - x) * product
+        z = prox(v, step)
+        moved, onward, curvature = reductions.sums(
+            (z - y) ** 2 / step, (z - y) * (z - last.z) / step, (y - x) * product
         )
-        ahead, t, _ = momentum_step(t, following, z, (onward < 0) | (not g._convex))
-        first = jnp.where(first < 0, gap, first)
-        # Along negative curvature the model has no minimum, so what we have must do.
-        return following, (v - following) / step, ahead, t, gap, first, curvature >= 0
+        next_y, t, _ = momentum_step(last.t, z, last.z, (onward < 0) | (not g._convex))
+        return _Accelerated(
+            z=z,
+            subgradient=(v - z) / step,
+            y=next_y,
+            t=t,
+            squared_move=moved,
+            first_squared_move=jnp.where(
+                last.first_squared_move < 0, moved, last.first_squared_move
+            ),
+            convex=curvature >= 0,
+        )
 
-    # If g has no effect there, as a slack constraint has none, that point is the answer.
     plain = x + _newton_step(model, damping, rtol, grad)[0]
-    slack = jnp.all(prox(plain, step) == plain) & g._convex
-    one, noise = jnp.ones((), x.dtype), eps**2 * tree.vdot(x, x / step)
-    y = jnp.where(slack, plain, x)
-    start = (
-        y,
-        jnp.zeros_like(x),
-        y,
-        one,
-        jnp.where(slack, 0, jnp.inf * one),
-        -one,
-        jnp.array(True),
+    g_is_slack = jnp.all(prox(plain, step) == plain) & g._convex
+    one, rounding = jnp.ones((), x.dtype), eps**2 * tree.vdot(x, x / step)
+    first = jnp.where(g_is_slack, plain, x)
+    start = _Accelerated(
+        z=first,
+        subgradient=jnp.zeros_like(x),
+        y=first,
+        t=one,
+        squared_move=jnp.where(g_is_slack, 0, jnp.inf * one),
+        first_squared_move=-one,
+        convex=jnp.array(True),
     )
-    unfinished = lambda c: (c[4] > jnp.maximum(rtol**2 * c[5], noise)) & c[6]
-    z, s = iterate(advance, start, unfinished, _INNER_STEPS)[0][:2]
+    unfinished = lambda s: (
+        (s.squared_move > jnp.maximum(rtol**2 * s.first_squared_move, rounding)) & s.convex
+    )
+    end = iterate(advance, start, unfinished, _INNER_STEPS)[0]
 
     # Three bounds on `∇fᵀd + g(z) − g(x)`: the model has not risen, g is convex, and g's values.
-    d = z - x
+    z, d = end.z, end.z - x
     curvature, length = tree.vdot(d, model.product(d)), tree.vdot(d, model.metric * d)
     linear = -(curvature + damping * length) / 2
     if g._convex:
-        linear = jnp.minimum(linear, tree.vdot(grad + s, d))
+        linear = jnp.minimum(linear, tree.vdot(grad + end.subgradient, d))
     if g._has_value:
         before, after = problem._g(unravel(x)), problem._g(unravel(z))
-        rounding = 8 * eps * (jnp.abs(before) + jnp.abs(after))
-        linear = jnp.minimum(linear, tree.vdot(grad, d) + after - before + rounding)
-    short = jnp.maximum(-tree.ratio(curvature, length) - damping, 0)
-    return Proposal(z, linear, curvature, short, jnp.min(step, initial=jnp.inf))
+        rounding_of_g = ROUNDING * eps * (jnp.abs(before) + jnp.abs(after))
+        linear = jnp.minimum(linear, tree.vdot(grad, d) + after - before + rounding_of_g)
+    return Proposal(
+        z=z,
+        linear=linear,
+        curvature=curvature,
+        lacking_damping=jnp.maximum(-tree.ratio(curvature, length) - damping, 0),
+        step=jnp.min(step, initial=jnp.inf),
+    )

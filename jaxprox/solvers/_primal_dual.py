@@ -1,6 +1,6 @@
 """The primal-dual three-operator method, PD3O."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -8,16 +8,17 @@ from jax import Array, lax
 from jaxprox._jax.closure import detached
 from jaxprox.base import tree
 from jaxprox.base.tree import Tree
+from jaxprox.core.candidate import Verdict
 from jaxprox.core.loss import Point
 from jaxprox.core.problem import Problem
 from jaxprox.core.result import Status
-from jaxprox.core.solver import Solver, runs_away, start_status, status_if
+from jaxprox.core.solver import Solver, nears_overflow, start_status, status_if
 from jaxprox.core.splitting import Units, inverse, split, times
 from jaxprox.linalg import reductions
 from jaxprox.solvers._equilibrate import equilibrate
+from jaxprox.solvers._polish import Splitter, can_polish, polished, splitting_of
 from jaxprox.solvers._step_balance import (
     Balance,
-    Splitter,
     conversion,
     natural_step,
     rebalance,
@@ -50,19 +51,21 @@ class PrimalDualState(NamedTuple):
 
 class PrimalDual(Splitter):
     def step(self, problem: Problem, state: PrimalDualState) -> PrimalDualState:
-        parts, y = self._dual(problem, state)
-        tau = state.step_size
+        parts, tau = splitting_of(problem, state), state.step_size
+        smooth = parts.smooth(problem._without_kinks())
+        if not problem._fixed:
+            state = _with_point(state, smooth._evaluate(state.point.x))
 
-        w = tree.scale(tau, y)
+        w = tree.scale(tau, state.y)
         forward = tree.add_scaled(state.base[0], -tau, state.base[1])
         x = parts.direct_prox(tree.sub(forward, parts.adjoint(w, forward)), tau)
-        end = parts.smooth(self._restate(problem))._evaluate(x)
+        end = smooth._evaluate(x)
         reflected = tree.add_scaled(tree.add(x, tree.sub(x, forward)), -tau, end.grad)
         ascent = tree.sub(parts.dual_prox(tree.add(w, parts.image(reflected)), tau), w)
 
-        return self._judge(state, end, ascent)
+        return self._relaxed(state, end, ascent)
 
-    def _judge(self, state: PrimalDualState, end: Point, ascent: list[Tree]) -> PrimalDualState:
+    def _relaxed(self, state: PrimalDualState, end: Point, ascent: list[Tree]) -> PrimalDualState:
         """Relax towards the new point unless `f` curves too much for the step; tune the step."""
         here, tau, new = lax.stop_gradient((state.point, state.step_size, end))
         changes = new.x, tree.sub(new.x, here.x), tree.scale(tau, tree.sub(new.grad, here.grad))
@@ -91,14 +94,23 @@ class PrimalDual(Splitter):
         residual = tree.ratio(jnp.maximum(move / lax.stop_gradient(balance.force), rise), norm)
         status = status_if(
             (jnp.isnan(move) | (finite & jnp.isnan(rise)), Status.NON_FINITE),
-            (accept & runs_away(norm**2, new.value), Status.DIVERGED),
+            # Bad scaling can blow the iterates up too, so it is for the check to find a ray.
+            (accept & nears_overflow(norm**2, new.value), Status.STALLED),
         )
         gamma_l = jnp.where(accept, peak * lax.stop_gradient(balance.step) / tau, 1)
         residual = jnp.where(finite, residual, state.residual)
-        return PrimalDualState(end, base, y, state.units, balance, gamma_l, residual, status)
+        return state._replace(
+            point=end,
+            base=base,
+            y=y,
+            balance=balance,
+            gamma_l=gamma_l,
+            residual=residual,
+            status=status,
+        )
 
-    def _init(self, problem: Problem, x0: Tree) -> PrimalDualState:
-        problem = self._restate(problem)
+    def init(self, problem: Problem, x0: Tree, previous: Any = None) -> PrimalDualState:
+        problem = problem._without_kinks()
         units = detached(lambda: equilibrate(problem, x0))
         # The norms behind the rows' scales are estimates from below.
         units = units._replace(rows=tree.scale(0.97, units.rows))
@@ -106,25 +118,44 @@ class PrimalDual(Splitter):
         problem, x0 = parts.smooth(problem), parts.inward(x0)
         point, y = problem._evaluate(x0), tree.zeros_like(parts.image(x0))
         step = detached(lambda: natural_step(problem, point))
-        balance, one = start_balance(step, x0, y), jnp.ones_like(step)
-        gamma_l, status = one * (problem.fun is not None), start_status(point, units)
-        return PrimalDualState(point, (x0, point.grad), y, units, balance, gamma_l, one, status)
-
-    def _move(
-        self, problem: Problem, state: PrimalDualState, x: Tree, y: list[Tree]
-    ) -> PrimalDualState:
-        point = self._dual(problem, state)[0].smooth(self._restate(problem))._evaluate(x)
-        return state._replace(point=point, base=(x, point.grad), y=y)
-
-    def _resume(
-        self, problem: Problem, fresh: PrimalDualState, old: PrimalDualState
-    ) -> PrimalDualState:
-        columns, rows = conversion(old.units, fresh.units)
-        y = list(map(times, inverse(rows), old.y))
-        lag = times(inverse(columns), tree.sub(old.base[1], old.point.grad))
-        base = times(columns, old.base[0]), tree.add(fresh.point.grad, lag)
-        resumed = fresh._replace(base=base, y=y, balance=old.balance, gamma_l=old.gamma_l)
+        one = jnp.ones_like(step)
+        fresh = PrimalDualState(
+            point=point,
+            base=(x0, point.grad),
+            y=y,
+            units=units,
+            balance=start_balance(step, x0, y),
+            gamma_l=one * (problem.fun is not None),
+            residual=one,
+            status=start_status(point, units),
+        )
+        if previous is None:
+            return fresh
+        columns, rows = conversion(previous.units, units)
+        lag = times(inverse(columns), tree.sub(previous.base[1], previous.point.grad))
+        resumed = fresh._replace(
+            base=(times(columns, previous.base[0]), tree.add(point.grad, lag)),
+            y=list(map(times, inverse(rows), previous.y)),
+            balance=previous.balance,
+            gamma_l=previous.gamma_l,
+        )
         return tree.where(tree.all_finite(resumed), resumed, fresh)
+
+    def restart(
+        self, problem: Problem, state: PrimalDualState, verdict: Verdict
+    ) -> PrimalDualState:
+        if not can_polish(verdict):
+            return state
+        x, y, better = polished(problem, self.candidate(problem, state), verdict)
+        point = splitting_of(problem, state).smooth(problem._without_kinks())._evaluate(x)
+        moved = state._replace(point=point, base=(x, point.grad), y=y, residual=0 * state.residual)
+        return tree.where(better, moved, state)
+
+
+def _with_point(state: PrimalDualState, point: Point) -> PrimalDualState:
+    """With another `f` at the same `x`."""
+    grad = tree.add(state.base[1], tree.sub(point.grad, state.point.grad))
+    return state._replace(point=point, base=(state.base[0], grad))
 
 
 def primal_dual() -> Solver:

@@ -10,29 +10,30 @@ from jaxprox.core.custom import Custom
 from jaxprox.core.problem import Problem
 from jaxprox.core.solver import Solver
 from jaxprox.core.zero import Zero
-from jaxprox.solvers._forward_backward import Descent, DescentState, as_descent_rule, descend
+from jaxprox.solvers._forward_backward import Descent, DescentState, as_descent_rule, begin, descend
 from jaxprox.steps._exact import Exact
 from jaxprox.steps._polyak import Polyak
 
 
 class ProximalGradient(Descent):
     def step(self, problem: Problem, state: DescentState) -> DescentState:
-        return DescentState(*descend(problem, self.rule, state.point, state.progress))
+        here = problem._current(state.point)
+        return DescentState(*descend(problem, self.rule, here, state.progress))
 
-    def _check(self, problem: Problem, x: Tree) -> None:
-        super()._check(problem, x)
+    def validate(self, problem: Problem, x: Tree) -> None:
+        super().validate(problem, x)
         if isinstance(self.rule, Exact | Polyak) and not isinstance(problem.prox, Zero):
             lack = f"{self.rule._name} needs a straight line to search, which a prox bends"
             self._refuse(problem.prox._name, lack, "subgradient")
 
 
 class ProjectedGradient(ProximalGradient):
-    def _init(self, problem: Problem, x0: Tree) -> DescentState:
+    def init(self, problem: Problem, x0: Tree, previous: Any = None) -> DescentState:
         step = jnp.ones((), tree.real_dtype(x0))
-        return super()._init(problem, problem._prox(x0, step))
+        return DescentState(*begin(problem, self.rule, problem._prox(x0, step), previous))
 
-    def _check(self, problem: Problem, x: Tree) -> None:
-        super()._check(problem, x)
+    def validate(self, problem: Problem, x: Tree) -> None:
+        super().validate(problem, x)
         g = problem.prox
         if not g._is_set and not isinstance(g, Zero | Custom):
             self._refuse(g._name, "it is a penalty and not a set", "proximal_gradient")

@@ -10,34 +10,36 @@ from jaxprox._jax.closure import detached
 from jaxprox.base import tree
 from jaxprox.base.loop import iterate
 from jaxprox.base.tree import Tree
+from jaxprox.core.candidate import Candidate
 from jaxprox.core.expansion import Expansion, expand, value_and_grad
 from jaxprox.core.problem import Problem
 from jaxprox.core.result import RUNNING, Status
-from jaxprox.core.solver import Solver
+from jaxprox.core.solver import Solver, nears_overflow, status_if
 from jaxprox.linalg import reductions
 from jaxprox.linalg.equilibration import diagonal_size
 from jaxprox.linalg.hessian import as_matrix
 from jaxprox.linalg.linear_maps import dot
 from jaxprox.solvers._faces import into_domain
 from jaxprox.solvers._newton_model import NewtonModel, Proposal, propose, with_derivatives
-from jaxprox.solvers._pace import Pace, keep_pace, start_pace, unconfined
-from jaxprox.steps._line_search import excess_of
+from jaxprox.solvers._tail import Tail, follow_tail, start_tail, unconfined
+from jaxprox.steps._line_search import second_order_change
 
 # A step takes a product with the Hessian for each unknown, and L-BFGS a few hundred in all.
 NEWTON_LIMIT = 100  # unknowns, up to which it is the better choice
 DENSE_LIMIT = 256  # unknowns; beyond it the Hessian is never formed
-_TRIALS = 40
-_PATIENCE = 3  # idle steps
+_TRIALS = 40  # the damping grows ever faster, and so spans all that is of use in fewer
 _FIRST_DAMPING = 1e-3  # Marquardt's
 _SLOPE_WEIGHT = 0.01  # small, so that the slope only counts where curvature is all but absent
 _CONVEX = 4  # times the damping that just cancels negative curvature, where the step is unbounded
+_LEAP = 1e6  # times its size: no start that was meant as a guess is so far off
 
 
 class NewtonState(NamedTuple):
     x: Tree
     damping: Array
     metric: Array
-    pace: Pace
+    gained: Array  # the decrease since the start
+    tail: Tail
     step_size: Array  # of the prox
     residual: Array
     status: Array
@@ -46,37 +48,48 @@ class NewtonState(NamedTuple):
 class _Trial(NamedTuple):
     proposal: Proposal
     value: Array
-    confirmed: Array
-    damping: Array  # of this proposal
-    following: Array  # the damping to try next
-    growth: Array
     accepted: Array
+    damping: Array  # of this proposal
+    next_damping: Array
+    next_metric: Array
+    growth: Array  # of the damping after the next rejection
 
 
 class ProximalNewton(Solver):
-    _first_check = 64
-    _margin = 1
+    def init(self, problem: Problem, x0: Tree, previous: Any = None) -> NewtonState:
+        x = into_domain(problem, x0)
+        if problem.prox._constrains and not problem.prox._is_set:
+            # The edge of a barrier's domain may be no place for f.
+            x = tree.where(jnp.isfinite(problem._f(x)), x, x0)
+        flat = lax.stop_gradient(tree.ravel_real(x)[0])
+        one = jnp.ones((), flat.dtype)
+        damping = one * (0 if problem._quadratic else _FIRST_DAMPING)
+        return NewtonState(
+            x=x,
+            damping=damping if previous is None else jnp.minimum(previous.damping, 1),
+            metric=jnp.zeros_like(flat) if previous is None else previous.metric,
+            gained=0 * one,
+            tail=start_tail(one),
+            step_size=one,
+            residual=one,
+            status=jnp.int32(RUNNING),
+        )
 
     def step(self, problem: Problem, state: NewtonState) -> NewtonState:
         model = self._model(problem, state)
         trial = detached(lambda: _search(problem, state, model))
-        z = trial.proposal.z
+        z = jnp.where(trial.accepted, trial.proposal.z, lax.stop_gradient(model.x))
         if problem._unrolled:
-            fixed = model._replace(metric=lax.stop_gradient(model.metric))
-            z = with_derivatives(
-                problem,
-                state.x,
-                fixed,
-                trial.damping,
-                jnp.where(trial.accepted, z, lax.stop_gradient(model.x)),
-            )
+            fixed = model._replace(metric=trial.next_metric)
+            z = with_derivatives(problem, state.x, fixed, trial.damping, z)
         z = jnp.where(trial.accepted, z, model.x)
-        x = tree.ravel_real(state.x)[1](z)
-        return NewtonState(x, *detached(lambda: _after(problem, state, model, trial, z)))
+        after = detached(lambda: _after(problem, state, model, trial, z))
+        return after._replace(x=tree.ravel_real(state.x)[1](z))
 
-    def _test_products(self, state: NewtonState, earned: Array) -> Array:
-        size = len(state.metric)  # a step takes as many, if it forms the Hessian
-        return earned + (4 * size if size <= DENSE_LIMIT else 0)
+    def candidate(self, problem: Problem, state: NewtonState) -> Candidate:
+        size = len(state.metric)  # a step takes as many products, if it forms the Hessian
+        extra = 4 * size if size <= DENSE_LIMIT else 0
+        return Candidate(x=state.x, step_size=state.step_size, extra_products=extra)
 
     def _expand(self, problem: Problem, x: Tree) -> Expansion:
         return expand(problem, x)
@@ -91,22 +104,9 @@ class ProximalNewton(Solver):
         else:
             diagonal = detached(lambda: diagonal_size(jax.vmap(product), f.x))
         metric = _metric(*lax.stop_gradient((f.x, f.value, f.grad, diagonal, state.metric)))
-        return NewtonModel(f.x, f.value, f.grad, product, metric, dense)
-
-    def _init(self, problem: Problem, x0: Tree) -> NewtonState:
-        x = into_domain(problem, x0)
-        if problem.prox._constrains and not problem.prox._is_set:
-            # The edge of a barrier's domain may be no place for f.
-            x = tree.where(jnp.isfinite(problem._f(x)), x, x0)
-        flat = lax.stop_gradient(tree.ravel_real(x)[0])
-        one = jnp.ones((), flat.dtype)
-        damping = one * (0 if problem._quadratic else _FIRST_DAMPING)
-        return NewtonState(
-            x, damping, jnp.zeros_like(flat), start_pace(one), one, one, jnp.int32(RUNNING)
+        return NewtonModel(
+            x=f.x, value=f.value, grad=f.grad, product=product, metric=metric, dense=dense
         )
-
-    def _resume(self, problem: Problem, fresh: NewtonState, old: NewtonState) -> NewtonState:
-        return fresh._replace(damping=jnp.minimum(old.damping, 1), metric=old.metric)
 
 
 def _finite(v: Array) -> Array:
@@ -114,7 +114,7 @@ def _finite(v: Array) -> Array:
 
 
 def _metric(x: Array, value: Array, grad: Array, diagonal: Array, last: Array) -> Array:
-    """`D`. It only halves from step to step, lest an entry whose curvature fades run off."""
+    """`D`. It only halves from step to step, or an entry whose curvature fades would run off."""
     # An entry with no curvature gets its units from its slope, beside its size or beside `f`.
     by_size, by_value = _finite(jnp.abs(grad / x)), _finite(grad * (grad / (2 * jnp.abs(value))))
     both = (by_size > 0) & (by_value > 0)
@@ -130,79 +130,106 @@ def _search(problem: Problem, state: NewtonState, model: NewtonModel) -> _Trial:
     rtol = jnp.clip(state.residual, eps**0.5, 0.1)
     rtol = jnp.full_like(rtol, eps**0.75) if model.dense else rtol
 
-    def attempt(old: _Trial) -> _Trial:
-        damping = old.following
-        p = propose(problem, state.x, model, damping, rtol)
+    def attempt(last: _Trial) -> _Trial:
+        damping, metric = last.next_damping, last.next_metric
+        p = propose(problem, state.x, model._replace(metric=metric), damping, rtol)
         (value, grad), d = evaluate(p.z), p.z - x
-        slope, secant, moved, size, stranded = reductions.sums(
+        slope, secant, moved, size, num_stranded = reductions.sums(
             model.grad * d,
             (grad - model.grad) * d,
-            model.metric * d * d,
-            model.metric * x * x,
-            _strands(model, d, grad, damping).astype(x.dtype),
+            metric * d * d,
+            metric * x * x,
+            _is_stranded(model, d, grad, damping * metric).astype(x.dtype),
         )
-        excess, fall = excess_of(
-            model.value, value, slope, secant, p.linear, moved, size, state.pace.total, eps
+        curving = second_order_change(
+            values=(model.value, value),
+            slope=slope,
+            secant=secant,
+            squared_step=moved,
+            squared_x=size,
+            gained=state.gained,
+            eps=eps,
         )
         promise = -(p.linear + p.curvature / 2)
-        ratio = -(p.linear + excess) / promise
-        accepted = (ratio > 1e-4) & (promise > 0) & jnp.isfinite(secant) & (p.short + stranded == 0)
-        accepted |= (moved == 0) & (fall >= 0)  # a step whose square underflows may cross a jump
+        ratio = -(p.linear + curving) / promise
+        falls = (ratio > 1e-4) & (promise > 0) & jnp.isfinite(secant)
+        accepted = falls & (p.lacking_damping == 0) & (num_stranded == 0)
+        accepted |= (moved == 0) & (curving <= 0)  # a step whose square underflows may cross a jump
+
         # Nielsen's rule (1999), but quicker to let go where the model is all but exact.
-        less = jnp.where(
-            jnp.abs(ratio - 1) < 0.01,
-            0.01,
-            jnp.maximum(1 / 3, 1 - (2 * ratio - 1) ** 3),
+        relief = jnp.where(
+            jnp.abs(ratio - 1) < 0.01, 0.01, jnp.maximum(1 / 3, 1 - (2 * ratio - 1) ** 3)
         )
-        more = jnp.maximum(old.growth * damping, jnp.maximum(damping + _CONVEX * p.short, eps))
-        following = jnp.where(accepted, damping * jnp.where(moved == 0, 1, less), more)
-        # On a plateau the values show nothing, but the gradients change as foreseen.
-        confirmed = (fall > 0) | ((jnp.abs(ratio - 1) < 0.1) & (moved > (8 * eps) ** 2 * size))
-        return _Trial(p, value, confirmed, damping, following, 2 * old.growth, accepted)
+        lowered = damping * jnp.where(moved == 0, 1, relief)
+        raised = jnp.maximum(last.growth * damping, damping + _CONVEX * p.lacking_damping)
+        # A factor that is all but 0 takes the curvature from the entries that it multiplies. Their
+        # leaps would need a damping that stops every other entry too.
+        leaps = ~accepted & (jnp.abs(d) > _LEAP * jnp.abs(x)) & (x != 0)
+        return _Trial(
+            proposal=p,
+            value=value,
+            accepted=accepted,
+            damping=damping,
+            next_damping=jnp.where(accepted, lowered, jnp.maximum(raised, eps)),
+            next_metric=jnp.where(leaps, jnp.max(model.metric, initial=0), metric),
+            growth=2 * last.growth,
+        )
 
     zero = jnp.zeros_like(state.damping)
-    blank = Proposal(x, zero, zero, zero, state.step_size)
-    start = _Trial(blank, model.value, zero > 0, zero, state.damping, zero + 2, jnp.array(False))
-    sound = tree.all_finite((model.value, model.grad))
-    return iterate(
-        attempt, start, lambda t: ~t.accepted & sound & (t.following < 1 / eps**2), _TRIALS
-    )[0]
+    start = _Trial(
+        proposal=Proposal(
+            z=x, linear=zero, curvature=zero, lacking_damping=zero, step=state.step_size
+        ),
+        value=model.value,
+        accepted=jnp.array(False),
+        damping=zero,
+        next_damping=state.damping,
+        next_metric=model.metric,
+        growth=zero + 2,
+    )
+    finite = tree.all_finite((model.value, model.grad))
+    unfinished = lambda trial: finite & ~trial.accepted & (trial.next_damping < 1 / eps**2)
+    return iterate(attempt, start, unfinished, _TRIALS)[0]
 
 
-def _strands(model: NewtonModel, d: Array, grad: Array, damping: Array) -> Array:
+def _is_stranded(model: NewtonModel, d: Array, grad: Array, shift: Array) -> Array:
     """The entries that leap onto a plateau, where no slope would lead them back.
 
     The damped model leaves each a slope of `μD|d|`. The gain in the others can hide that it is
     gone, as when the rate of an exponential grows a hundredfold.
     """
-    foreseen = jnp.minimum(jnp.abs(model.grad), damping * model.metric * jnp.abs(d))
+    foreseen = jnp.minimum(jnp.abs(model.grad), shift * jnp.abs(d))
     leaps = (jnp.abs(d) > jnp.abs(model.x)) & (model.x != 0)
     return leaps & (jnp.abs(grad) < tree.eps(d) ** 0.5 * foreseen)
 
 
 def _after(
     problem: Problem, state: NewtonState, model: NewtonModel, trial: _Trial, z: Array
-) -> tuple[Any, ...]:
-    """The rest of the state, after the step to `z`."""
-    d, p = z - model.x, trial.proposal
+) -> NewtonState:
+    """The state after the step to `z`, all but its `x`."""
+    d, p, metric = z - model.x, trial.proposal, model.metric
     away = unconfined(problem, state.x, z, d)
     moved, size, onward, squared_norm = reductions.sums(
-        model.metric * d * d, model.metric * z * z, model.metric * away * z, z * z
+        metric * d * d, metric * z * z, metric * away * z, z * z
     )
-    pace, status = keep_pace(
-        state.pace,
-        gain=jnp.where(trial.accepted, -(p.linear + p.curvature / 2), 0),
-        confirmed=trial.accepted & trial.confirmed,
-        value=jnp.where(trial.accepted, trial.value, model.value).astype(z.dtype),
-        distance=onward / moved,
-        squared_step=moved,
-        squared_norm=squared_norm,
-        patience=_PATIENCE,
+    gain = jnp.where(trial.accepted, -(p.linear + p.curvature / 2), 0)
+    value = jnp.where(trial.accepted, trial.value, model.value).astype(z.dtype)
+    tail, faded = follow_tail(
+        state.tail, gain=gain, value=value, distance=onward / moved, squared_step=moved
     )
-    status = jnp.where(tree.all_finite((model.value, model.grad)), status, int(Status.NON_FINITE))
-    residual = jnp.sqrt(tree.ratio(moved, size + moved))
-    damping = jnp.where(trial.accepted, trial.following, state.damping)
-    return damping, model.metric, pace, p.step, residual, status
+    return state._replace(
+        damping=jnp.where(trial.accepted, trial.next_damping, state.damping),
+        metric=metric,
+        gained=state.gained + gain,
+        tail=tail,
+        step_size=p.step,
+        residual=jnp.sqrt(tree.ratio(moved, size + moved)),
+        status=status_if(
+            (~tree.all_finite((model.value, model.grad)), Status.NON_FINITE),
+            (nears_overflow(squared_norm, value) | faded, Status.DIVERGED),
+            (gain <= 0, Status.STALLED),
+        ),
+    )
 
 
 def proximal_newton() -> Solver:

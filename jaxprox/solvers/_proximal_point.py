@@ -12,11 +12,11 @@ from jaxprox.base.tree import Tree
 from jaxprox.core import implicit
 from jaxprox.core.problem import Problem
 from jaxprox.core.result import RUNNING, Status
-from jaxprox.core.solver import Solver, runs_away, start_status, status_if
+from jaxprox.core.solver import Solver, nears_overflow, start_status, status_if
 from jaxprox.solvers._fista import fista
 from jaxprox.steps._schedules import Schedule, as_schedule
 
-_INNER_STEPS = 2000
+_INNER_STEPS = 2000  # an inner solve that is cut short only makes the outer step shorter
 
 
 class BackwardState(NamedTuple):
@@ -31,34 +31,37 @@ class BackwardState(NamedTuple):
 class ProximalPoint(Solver):
     rule: Schedule
 
+    def init(self, problem: Problem, x0: Tree, previous: Any = None) -> BackwardState:
+        norm, zero = lax.stop_gradient(tree.norm(x0)), jnp.int32(0)
+        size = self.rule(zero).astype(norm.dtype)
+        return BackwardState(
+            x=x0,
+            num_steps=zero if previous is None else previous.num_steps,
+            origin=norm,
+            step_size=size,
+            residual=jnp.ones_like(norm),
+            status=start_status(problem._evaluate(x0), size),
+        )
+
     def step(self, problem: Problem, state: BackwardState) -> BackwardState:
         size = self.rule(state.num_steps).astype(state.step_size.dtype)
-        x = _resolvent(self._restate(problem), state.x, size)
+        x = _resolvent(problem._without_kinks(), state.x, size)
 
         after, before = lax.stop_gradient((x, state.x))
         norm, finite = tree.norm(after), tree.all_finite(after)
         scale = jnp.maximum(norm, tree.eps(x) * state.origin)
-        residual = tree.ratio(tree.norm(tree.sub(after, before)), scale)
-        status = status_if(
-            (~finite, Status.NON_FINITE), (runs_away(norm**2, norm), Status.DIVERGED)
+        return state._replace(
+            x=tree.where(finite, x, state.x),
+            num_steps=state.num_steps + 1,
+            step_size=size,
+            residual=tree.ratio(tree.norm(tree.sub(after, before)), scale),
+            status=status_if(
+                (~finite, Status.NON_FINITE), (nears_overflow(norm**2, norm), Status.DIVERGED)
+            ),
         )
-        x = tree.where(finite, x, state.x)
-        return BackwardState(x, state.num_steps + 1, state.origin, size, residual, status)
 
-    def _init(self, problem: Problem, x0: Tree) -> BackwardState:
-        norm, zero = lax.stop_gradient(tree.norm(x0)), jnp.int32(0)
-        size = self.rule(zero).astype(norm.dtype)
-        status = start_status(problem._evaluate(x0), size)
-        return BackwardState(x0, zero, norm, size, jnp.ones_like(norm), status)
-
-    def _resume(self, problem: Problem, fresh: BackwardState, old: BackwardState) -> BackwardState:
-        return fresh._replace(num_steps=old.num_steps)
-
-    def _restate(self, problem: Problem) -> Problem:
-        return problem._without_kinks()
-
-    def _check(self, problem: Problem, x: Tree) -> None:
-        pass
+    def validate(self, problem: Problem, x: Tree) -> None:
+        """It takes any problem."""
 
 
 def _resolvent(problem: Problem, x: Tree, size: Array) -> Tree:
@@ -67,11 +70,11 @@ def _resolvent(problem: Problem, x: Tree, size: Array) -> Tree:
         return problem._prox(x, size)
     inner = Problem(
         lambda z: problem._f(z) + tree.squared_norm(tree.sub(z, x)) / (2 * size), problem.prox
-    )
+    )._with(_fixed=True)
 
     def solve() -> tuple[Tree, Array]:
         solver = fista()
-        first = solver.step(inner, solver._init(inner, x))
+        first = solver.step(inner, solver.init(inner, x))
         target = jnp.maximum(1e-9 * first.residual, tree.eps(x))
         unfinished = lambda s: (s.residual > target) & (s.status == RUNNING)
         last = iterate(lambda s: solver.step(inner, s), first, unfinished, _INNER_STEPS)[0]

@@ -1,7 +1,7 @@
-"""What the splitting methods share: their view of the problem, and a step that tunes itself."""
+"""A step for the splitting methods that tunes itself."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,35 +14,11 @@ from jaxprox.base.tree import Tree
 from jaxprox.core.expansion import expand
 from jaxprox.core.loss import Point
 from jaxprox.core.problem import Problem
-from jaxprox.core.solver import Solver
-from jaxprox.core.splitting import Splitting, Units, split
+from jaxprox.core.splitting import Units
+from jaxprox.core.tolerances import default_tol
 from jaxprox.steps._initial import first_step
-from jaxprox.stopping.verdict import default_tol
 
-_SHORTEST_EPOCH = 10
-
-
-class Splitter(Solver):
-    """Its state has the `units` that it works in, and the multipliers `y` of the terms of `g`."""
-
-    def _check(self, problem: Problem, x: Tree) -> None:
-        if problem.prox._curved:
-            self._refuse(
-                "projections.constraint", "its maps must be linear", "augmented_lagrangian"
-            )
-        if not problem.prox._convex:
-            self._refuse(problem.prox._name, "it is not convex, so it has no dual", "fista")
-
-    def _restate(self, problem: Problem) -> Problem:
-        return problem._without_kinks()
-
-    def _dual(self, problem: Problem, state: Any) -> tuple[Splitting, list[Tree]]:
-        return split(self._restate(problem).prox, state.x, state.units), state.y
-
-    def _prox_step(self, problem: Problem, state: Any) -> Array:
-        if state.y or state.units.columns is None:
-            return state.step_size
-        return state.step_size * jnp.min(tree.ravel_real(state.units.columns)[0], initial=1) ** 2
+_SHORTEST_EPOCH = 10  # steps; fewer show the spiral of the iterates, and not their drift
 
 
 def natural_step(problem: Problem, point: Point) -> Array:
@@ -78,7 +54,13 @@ class Balance(NamedTuple):
 
 def start_balance(step: Array, primal: Tree, dual: Tree) -> Balance:
     return Balance(
-        step, step, jnp.ones_like(step), jnp.int32(0), jnp.int32(_SHORTEST_EPOCH), primal, dual
+        step=step,
+        first=step,
+        force=jnp.ones_like(step),
+        num_steps=jnp.int32(0),
+        due=jnp.int32(_SHORTEST_EPOCH),
+        primal=primal,
+        dual=dual,
     )
 
 

@@ -10,17 +10,11 @@ from jaxprox._jax.closure import detached
 from jaxprox.base import inputs, tree
 from jaxprox.base.struct import static
 from jaxprox.base.tree import Tree
+from jaxprox.core.candidate import Candidate
 from jaxprox.core.loss import Point
 from jaxprox.core.problem import Problem
 from jaxprox.core.result import Status
-from jaxprox.core.solver import (
-    Certificate,
-    Solver,
-    own_certificate,
-    runs_away,
-    start_status,
-    status_if,
-)
+from jaxprox.core.solver import Solver, nears_overflow, start_status, status_if
 from jaxprox.steps._exact import Exact
 from jaxprox.steps._line_search import along, line_minimum
 from jaxprox.steps._polyak import Polyak
@@ -48,12 +42,10 @@ class Subgradient(Solver):
     output: str = static()
     min_norm: bool = static()
 
-    _margin = 1
-    _implicit = False
-    _finishes = False
-
     def step(self, problem: Problem, state: SubgradientState) -> SubgradientState:
-        here = state.point
+        here = problem._current(state.point)
+        if not problem._fixed:
+            state = state._replace(point=here, value=here.value + problem._g(here.x))
         d = self._direction(problem, here)
         size = self._size(problem, state, d)
         v = tree.add_scaled(here.x, -size, d)
@@ -79,7 +71,7 @@ class Subgradient(Solver):
         new = new._replace(x=tree.where(proven, x, output), best=jnp.minimum(value, state.best))
 
         finite = tree.all_finite((end, value))
-        blown = runs_away(tree.squared_norm(x), value) | jnp.isinf(value)
+        blown = nears_overflow(tree.squared_norm(x), value) | jnp.isinf(value)
         status = status_if((blown, Status.DIVERGED), (~finite, Status.NON_FINITE))
         new = tree.where(finite, new._replace(step_size=size, residual=residual), state)
         return new._replace(status=status)
@@ -143,47 +135,41 @@ class Subgradient(Solver):
             residual = jnp.minimum(residual, distance)
         return jnp.minimum(residual, 1).astype(slope.dtype)
 
-    def _init(self, problem: Problem, x0: Tree) -> SubgradientState:
+    def init(self, problem: Problem, x0: Tree, previous: Any = None) -> SubgradientState:
         x = problem._into_domain(x0)
         point = problem._evaluate(x)
         value, zero = point.value + problem._g(x), jnp.zeros_like(point.value)
         norm, slope = lax.stop_gradient((tree.norm(x), tree.norm(point.grad)))
-        unit = jnp.where(norm > 0, norm, 1) / (
-            1 if self.normalize else jnp.where(slope > 0, slope, 1)
-        )
         state = SubgradientState(
-            x,
-            point,
-            value,
-            value,
-            zero,
-            jnp.int32(0),
-            unit,
-            norm,
-            zero,
-            zero,
-            start_status(point, value),
+            x=x,
+            point=point,
+            value=value,
+            best=value,
+            weight=zero,
+            num_steps=jnp.int32(0),
+            unit=tree.or_one(norm) / (1 if self.normalize else tree.or_one(slope)),
+            origin=norm,
+            step_size=zero,
+            residual=zero,
+            status=start_status(point, value),
         )
         size = self._size(problem, state, self._direction(problem, point))
-        return state._replace(
-            step_size=size, residual=detached(lambda: self._evidence(problem, state, size))
-        )
+        residual = detached(lambda: self._evidence(problem, state, size))
+        state = state._replace(step_size=size, residual=residual)
+        if previous is None:
+            return state
+        last = problem._evaluate(problem._into_domain(previous.point.x))
+        kept = {name: getattr(previous, name) for name in ("weight", "num_steps", "unit", "origin")}
+        return state._replace(point=last, value=last.value + problem._g(last.x), **kept)
 
-    def _resume(
-        self, problem: Problem, fresh: SubgradientState, old: SubgradientState
-    ) -> SubgradientState:
-        last = self._init(problem, old.point.x)
-        kept = {name: getattr(old, name) for name in ("weight", "num_steps", "unit", "origin")}
-        return fresh._replace(point=last.point, value=last.value, **kept)
-
-    def _check(self, problem: Problem, x: Tree) -> None:
+    def validate(self, problem: Problem, x: Tree) -> None:
         g = problem.prox
         if self.min_norm and (not g._separable or not g._has_value or tree.is_complex(x)):
             lack = "`min_norm` needs a subdifferential for each real entry"
             self._refuse(g._name, lack, "proximal_gradient")
 
-    def _certify(self, problem: Problem, state: SubgradientState) -> Certificate:
-        return own_certificate(state, problem._f(state.x))
+    def candidate(self, problem: Problem, state: SubgradientState) -> Candidate:
+        return Candidate(x=state.x, step_size=state.step_size, own_measure=state.residual)
 
 
 def _shortest(problem: Problem, point: Point) -> Tree:

@@ -43,7 +43,9 @@ def _probe(point: Point) -> tuple[Tree, tuple[Array, Array]]:
     """A point a little way downhill; the length that it is little beside; and `‖∇f‖`."""
     x, (norm, slope) = point.x, reductions.norms(point.x, point.grad)
     drop = jnp.abs(point.value) / slope  # how far a linear model needs to reach 0
-    length = jnp.where(norm > 0, norm, tree.or_one(drop))
+    length = jnp.where(
+        norm > tree.eps(x) * jnp.where(drop < jnp.inf, drop, 0), norm, tree.or_one(drop)
+    )
     flat = 1 / math.sqrt(max(tree.size(x), 1))
     downhill = lambda d: jnp.where(slope > 0, -d / tree.cast_leaf(slope, d), flat)
     return tree.add_scaled(x, _PROBE * length, jax.tree.map(downhill, point.grad)), (length, slope)

@@ -10,6 +10,7 @@ from jaxprox.base import tree
 from jaxprox.base.loop import iterate
 from jaxprox.base.tree import Tree
 from jaxprox.core.loss import Point
+from jaxprox.core.tolerances import ROUNDING
 
 
 def excess(
@@ -19,7 +20,7 @@ def excess(
 
     `linear` is `⟨∇f(start), move⟩` and `squared` is `‖move‖²`. On a move that is short beside
     the largest `‖x‖` so far, rounding inside `f` can drown the difference of values. A
-    difference of gradients is then the better witness.
+    difference of gradients is then more accurate.
     """
     eps = tree.eps(start.x)
     noise = 8 * eps * (jnp.abs(start.value) + jnp.abs(end.value))
@@ -75,38 +76,30 @@ def along(x: Tree, direction: Tree, grad: Callable[[Tree], Tree]) -> Callable[[A
     return lambda t: tree.vdot(grad(tree.add_scaled(x, t, direction)), unit)
 
 
-def excess_of(
-    before: Array,
-    after: Array,
+def second_order_change(
+    *,
+    values: tuple[Array, Array],
     slope: Array,
     secant: Array,
-    linear: Array,
-    moved: Array,
-    size: Array,
+    squared_step: Array,
+    squared_x: Array,
     gained: Array,
     eps: float,
-) -> tuple[Array, Array]:
-    """`f(x + d) − f(x) − ∇fᵀd` by the better witness, and the fall of `f + g` that values confirm.
-
-    Values decide, unless their rounding can explain what they disagree with the gradients about.
-    Then the trapezoid rule on the gradients does.
+) -> Array:
+    """`f(x + d) − f(x) − ∇fᵀd`, from the values if their rounding allows, else from the gradients.
 
     Args:
-        before: `f(x)`.
-        after: `f(x + d)`.
+        values: `f(x)` and `f(x + d)`.
         slope: `∇f(x)ᵀd`.
-        secant: `(∇f(x + d) − ∇f(x))ᵀd`.
-        linear: `slope` plus the change in `g`.
-        moved: `dᵀDd`, where `D` is about the diagonal of the Hessian.
-        size: `xᵀDx`: the terms that may cancel inside `f`.
-        gained: the decrease since the start, of which rounding may undo only a sliver.
+        secant: `(∇f(x + d) − ∇f(x))ᵀd`, of which the trapezoid rule takes half.
+        squared_step: `dᵀDd`, where `D` is about the diagonal of the Hessian.
+        squared_x: `xᵀDx`: the terms that may cancel inside `f`.
+        gained: the decrease since the start, of which rounding may undo only a small part.
         eps: of `x`.
     """
-    by_values = after - before - slope
-    rounding = 8 * eps * (jnp.abs(before) + jnp.abs(slope))
-    # Only on a short step can a hill between the gradients be ruled out.
-    hidden = jnp.where(moved <= eps**0.5 * size, jnp.minimum(8 * eps * size, eps**0.5 * gained), 0)
-    drowned = jnp.abs(by_values - secant / 2) <= rounding + hidden
-    fall = -(linear + by_values) - rounding
-    confirmed = jnp.abs(by_values - secant / 2) < -(linear + secant / 2) / 2
-    return jnp.where(drowned, secant / 2, by_values), jnp.where(confirmed | ~drowned, fall, 0)
+    by_values, by_gradients = values[1] - values[0] - slope, secant / 2
+    rounding = ROUNDING * eps * (jnp.abs(values[0]) + jnp.abs(slope))
+    # Only on a short step can a hill between the two gradients be ruled out.
+    is_short = squared_step <= eps**0.5 * squared_x
+    rounding += jnp.where(is_short, jnp.minimum(ROUNDING * eps * squared_x, eps**0.5 * gained), 0)
+    return jnp.where(jnp.abs(by_values - by_gradients) <= rounding, by_gradients, by_values)

@@ -1,1 +1,1 @@
-"""When a point counts as a solution."""
+"""The check behind `CONVERGED`. It judges the user's problem, and knows no solver."""

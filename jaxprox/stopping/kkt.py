@@ -1,208 +1,238 @@
-"""The stopping test of the splitting methods: the optimality conditions, and the Newton step.
+"""The optimality conditions of a split problem, in the user's own terms.
 
-With `w = γy`, a solution and its multipliers are a fixed point of
+    −(∇f(x) + Aᵀy) ∈ ∂direct(x)    for each entry,        y ∈ ∂h(Ax + b)    for each row.
 
-    x = direct(x − γ∇f(x) − Bᵀw, γ),    w = dual_prox(w + Bx, γ).
-
-Each entry of the first must hold beside that entry's own terms, and each row of the second beside
-that row's. One Newton step on the pair then estimates `x* − x`, which shows a flat valley.
-If that is not small it is taken, and the test repeated: a polish on the active set.
+Each must hold beside the sizes of its own terms, so no scaling by a solver can hide an error, and a
+large entry or row hides no other. The duality gap must also be small beside the objective.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.base import tree
-from jaxprox.base.loop import iterate
 from jaxprox.base.tree import Tree
-from jaxprox.core.expansion import by_entry, expand, linearise_prox
+from jaxprox.core.candidate import Candidate
+from jaxprox.core.expansion import Expansion
+from jaxprox.core.operator import Operator, rounding
 from jaxprox.core.problem import Problem
-from jaxprox.core.solver import Certificate, Scales
+from jaxprox.core.scales import Scales
 from jaxprox.core.splitting import Splitting
-from jaxprox.linalg.krylov import minres
-from jaxprox.linalg.row_norms import row_norms
-from jaxprox.stopping.infeasibility import falls_forever, rules_out
-from jaxprox.stopping.newton_step import FLAT, NEGLIGIBLE, REDUCTION, ROUNDING
-from jaxprox.stopping.scales import measure
+from jaxprox.core.tolerances import ROUNDING
+from jaxprox.linalg import reductions
+from jaxprox.stopping.criteria import Criteria, shrink, zero_threshold
+from jaxprox.stopping.rows import Rows, as_rows
 
-_POLISHES = 3  # Newton steps: one may change the active set, and one mend the rounding of another
-
-
-class Pair(NamedTuple):
-    """A point and its multipliers, in the units of the splitting."""
-
-    x: Tree
-    y: list[Tree]
-    moved: Array  # by a Newton step
+LARGE = 1024  # unknowns. Beyond, a Newton step by a Krylov method seldom clears the rounding
 
 
-def certify(
+class Conditions(NamedTuple):
+    backward_error: Array  # the worst of the conditions, beside its terms
+    gap: Array  # beside the objective
+    feasible: Array
+    size: Array  # of each entry
+    force: Array  # the terms of each entry of `∇f + Aᵀy`
+    held: Array  # the entries whose force the direct term takes up
+    isolated_entries: Array  # those that have no size but their own
+    isolated_rows: Array  # likewise, for the multipliers
+
+
+class _Sizes(NamedTuple):
+    x: Array
+    force: Array  # of `∇f + Aᵀy`
+    row: Array  # of `Ax + b`
+    y: Array
+
+
+class _Inclusion(NamedTuple):
+    """How far `slope ∈ ∂g(point)` is from holding."""
+
+    error: Array  # for each entry, relative
+    point: Array  # a pair nearby for which it does hold
+    slope: Array
+
+
+class _Loans(NamedTuple):
+    """Sizes for what is 0 at the solution, and so has none of its own."""
+
+    x: Array
+    y: Array
+    force: Array
+
+
+def conditions(
     problem: Problem,
     parts: Splitting,
-    point: Tree,
-    multipliers: list[Tree],
-    *,
-    step: Array,
-    start: Tree,
-    tol: Array,
-    budget: Array,
-    polish: Any,
-    local: Callable[[Pair], tuple[Problem, Splitting]] | None = None,
-) -> tuple[Certificate, Pair]:
-    """How far `point` is from a solution, or a better point is; and which point that is.
+    candidate: Candidate,
+    criteria: Criteria,
+    f: Expansion,
+    scales: Scales,
+) -> Conditions:
+    """Measure the conditions at `candidate`, where `f` has that expansion and those scales."""
+    x, eps, tol = f.x, tree.eps(candidate.x), criteria.tol
+    rows, y = as_rows(parts.terms, candidate.x), tree.ravel_real(candidate.multipliers)[0]
+    y, argument = y.astype(x.dtype), rows.image(x) + rows.offset
+    slope = -(f.grad + rows.adjoint(y))
 
-    Args:
-        problem: what to measure against.
-        parts: the terms of its `g`.
-        point: where.
-        multipliers: those of `parts.image`.
-        step: the solver's, which says how much rounding passes between `x` and the multipliers.
-        start: `x0`, the only scale for a solution at 0 on which no force acts.
-        tol: says which forces can be resolved.
-        budget: the limit on products with the Newton system.
-        polish: whether to look for a better point.
-        local: if maps of `parts` are curved, a problem with linear ones to test a pair against.
+    def inclusions(sizes: _Sizes) -> tuple[_Inclusion, _Inclusion]:
+        by_term = zip(rows.operators, rows.split(argument, y, sizes.row, sizes.y), strict=True)
+        found = [_inclusion(h, like, *vectors) for (h, like), vectors in by_term]
+        return (
+            _inclusion(parts.direct, candidate.x, x, slope, sizes.x, sizes.force),
+            _Inclusion(*map(jnp.concatenate, zip(*found, strict=True))),
+        )
+
+    own = _Sizes(
+        x=jnp.abs(x),
+        force=scales.coupling + jnp.abs(f.grad) + rows.column_terms(jnp.abs(y)),
+        row=rows.row_terms(jnp.abs(x)) + jnp.abs(rows.offset),
+        y=jnp.abs(y),
+    )
+    stationarity, complementarity = inclusions(own)
+    to_rounding = jnp.minimum(ROUNDING * eps / tol, 1)  # a loan times this forgives only rounding
+    entry_holds, row_holds = stationarity.error <= tol, complementarity.error <= tol
+    if len(x) > LARGE and candidate.newton_step is None:
+        loans = _typical_sizes(parts, candidate, own)
+    else:
+        row_lends = row_holds & (y != 0) & (rows.constrains | (problem.fun is None))
+        at_bound = jnp.abs(slope) + rows.column_terms(own.y * rows.is_bound) > tol * own.force
+        is_free = entry_holds & ~at_bound & (x != 0)
+        loans = _sizes_from_neighbours(
+            rows, own, scales, entry_holds, is_free, row_lends, to_rounding
+        )
+    zero = zero_threshold(x, criteria) / tol
+    on_nonzero_bound = rows.constrains & (complementarity.point != rows.offset)
+    sizes = _Sizes(
+        x=own.x + zero + to_rounding * loans.x,
+        force=own.force + scales.curvature * zero + loans.force,
+        row=own.row + jnp.where(on_nonzero_bound, to_rounding, 1) * rows.row_terms(loans.x + zero),
+        y=own.y + loans.y,
+    )
+    stationarity, complementarity = inclusions(sizes)
+
+    outside = rows.distance_to_domain(argument)
+    by_curvature = jnp.where(scales.curvature > 0, scales.coupling / scales.curvature, 0)
+    return Conditions(
+        backward_error=jnp.maximum(*reductions.peaks(stationarity.error, complementarity.error)),
+        gap=_relative_gap(
+            problem, candidate, criteria, f, scales, rows, sizes, stationarity, complementarity
+        ),
+        feasible=jnp.all(jnp.abs(outside) <= jnp.maximum(tol, rounding(x)) * sizes.row),
+        size=own.x + zero + loans.x + by_curvature,
+        force=own.force,
+        held=entry_holds & (jnp.abs(slope) > tol * own.force),
+        isolated_entries=~entry_holds | (loans.x == 0),
+        isolated_rows=loans.y == 0,
+    )
+
+
+def _inclusion(
+    g: Operator, like: Tree, point: Array, slope: Array, size: Array, slope_size: Array
+) -> _Inclusion:
+    """By one prox, whose step converts the size of the slope into that of the point.
+
+    The length of `prox(point + step·slope) − point` is then the relative error of both.
     """
-    first = Pair(parts.inward(point), multipliers, jnp.array(False))
+    unravel, info = tree.ravel_real(like)[1], jnp.finfo(point.dtype)
+    size, slope_size = (jnp.maximum(v, info.tiny**0.5) for v in (size, slope_size))
+    separable = g._is_zero or (g._separable and not tree.is_complex(like))
+    step = size / slope_size if separable else jnp.divide(*reductions.peaks(size, slope_size))
+    step = jnp.clip(step, info.tiny, info.max)
+    v = point + step * slope
+    z = tree.ravel_real(g._prox(unravel(v), unravel(step) if separable else step))[0]
+    z, moved = z.astype(v.dtype), z != v
+    move = jnp.abs(step * slope - (v - z))  # `z − point`, but not lost in the rounding of either
+    if separable:
+        error = move / size
+    else:  # the entries that the prox moves share their sizes
+        shared, shared_slope = reductions.peaks(moved * size, moved * slope_size)
+        beyond_rounding = jnp.maximum(move - ROUNDING * info.eps * shared, 0)
+        error = jnp.maximum(move / shared, beyond_rounding / (step * shared_slope))
+    error = jnp.where(moved, error, jnp.abs(slope) / slope_size)
+    return _Inclusion(error=error, point=z, slope=(v - z) / step)
 
-    @jax.jit
-    def test(pair: Pair) -> tuple[Certificate, Pair]:
-        stated = (problem, parts) if local is None else local(pair)
-        return _test(*stated, pair, step, parts.inward(start), tol, budget, proves=local is None)
 
-    def again(carry: Any) -> Any:
-        best, pair = carry
-        found, following = test(pair)
-        better = ~pair.moved | (found.error < best[0].error / 2)
-        going = polish & following.moved & better & (found.error > tol)
-        return tree.where(better, (found, pair), best), following._replace(moved=going)
+def _sizes_from_neighbours(
+    rows: Rows,
+    own: _Sizes,
+    scales: Scales,
+    entry_holds: Array,
+    is_free: Array,
+    row_lends: Array,
+    to_rounding: Array,
+) -> _Loans:
+    """How far each unknown could move before it would upset a condition that holds.
 
-    blank = tree.zeros_like(jax.eval_shape(test, first)[0])
-    unfinished = lambda carry: carry[1].moved | (carry[0][0].error < 0)
-    carry = (blank._replace(error=blank.error - 1), first), first
-    return iterate(again, carry, unfinished, 1 + _POLISHES)[0][0]
+    A condition whose terms are all rounding errors of 0 never holds beside them. It is forgiven if
+    its unknowns are negligible in every condition that does hold, and in the objective. A row that
+    does not bind lends nothing, nor does an entry that a bound holds, however large its force.
+    """
+    per_force = jnp.where(entry_holds, _inverse(own.force), 0)
+    of_all, of_free, row_length = jax.vmap(rows.row_terms)(
+        jnp.stack([per_force, per_force * is_free, jnp.ones_like(per_force)])
+    )
+    # Through a coefficient that is almost 0 a loan would have no limit. So none may carry more of
+    # the objective than a typical entry does.
+    typical_work = reductions.geometric_mean(own.x * own.force)
+    y = jnp.fmin(_inverse(of_all), typical_work / own.row)
+    force = rows.column_terms(jnp.where((of_free > 0) & (own.y > 0), y, 0))
+    force = to_rounding * jnp.fmin(force, typical_work / own.x)
+    y = jnp.where(row_length > 0, y, jnp.finfo(y.dtype).max ** 0.5)  # a row of zeros takes any
+
+    per_row = jnp.where(row_lends, _inverse(own.row), 0)
+    x = _inverse(scales.curvature * _inverse(own.force + force) + rows.column_terms(per_row))
+    x = jnp.fmin(x, typical_work / own.force)
+    return _Loans(x=x, y=y, force=force)
 
 
-def _test(
+def _typical_sizes(parts: Splitting, candidate: Candidate, own: _Sizes) -> _Loans:
+    """The mean sizes, in the units of the splitting. On a large problem the gap then decides."""
+    columns, row_units = parts.flat_units(candidate.x)
+    return _Loans(
+        x=columns * jnp.mean(own.x / columns),
+        y=row_units * jnp.mean(own.y / row_units),
+        force=jnp.mean(own.force * columns) / columns,
+    )
+
+
+def _relative_gap(
     problem: Problem,
-    parts: Splitting,
-    pair: Pair,
-    step: Array,
-    start: Tree,
-    tol: Array,
-    budget: Array,
-    proves: bool,
-) -> tuple[Certificate, Pair]:
-    """The certificate of `pair`, and where the Newton step leads.
+    candidate: Candidate,
+    criteria: Criteria,
+    f: Expansion,
+    scales: Scales,
+    rows: Rows,
+    sizes: _Sizes,
+    stationarity: _Inclusion,
+    complementarity: _Inclusion,
+) -> Array:
+    """The duality gap that rounding cannot explain, beside the objective.
 
-    `proves` is false for a linearisation, whose lack of a solution says nothing.
+    With `y ∈ ∂h(z)`, a term's share is `h(Ax + b) − h(z) − ⟨y, Ax + b − z⟩`. An offset in `x` makes
+    the terms of every row large, and leaves this as it is.
     """
-    eps, point = tree.eps(pair.x), pair.x
-    f, (y, rows) = expand(parts.smooth(problem), point), tree.ravel_real(pair.y)
-    x, unravel, (forward, backward) = f.x, tree.ravel_real(point)[1], parts.flat_maps(point)
-    y, step = y.astype(x.dtype), tree.or_one(step).astype(x.dtype)
-    scales = Scales(0 * x, 0 * x, 0 * x) if problem.fun is None else measure(f, eps)
-    smooth = tree.all_finite(scales)
-    curvature, coupling, noise = tree.where(smooth, scales, Scales(0 * x, 0 * x, 0 * x))
-    flat = lambda v: tree.ravel_real(v)[0].astype(x.dtype)
+    if problem.fun is None and problem.prox._is_set:  # there is no objective
+        return jnp.zeros_like(f.value)
+    x, eps, y = f.x, tree.eps(candidate.x), tree.ravel_real(candidate.multipliers)[0]
+    z = complementarity.point
+    row_rounding = jnp.where(criteria.stalled, ROUNDING, 1) * eps * sizes.row
+    residual = shrink(rows.image(x) + rows.offset - z, row_rounding)
+    of_rows = rows.value(z + residual) - rows.value(z) - jnp.sum(complementarity.slope * residual)
 
-    # The step γ turns the terms of the gradient into lengths, of which none exceeds that of x.
-    least, zero = eps * tree.max_abs(start), eps**NEGLIGIBLE
-    length = tree.max_abs(x) + least
-    y = jnp.where(step * tree.max_abs(y) <= zero * length, 0, y)
-    forces = coupling + jnp.abs(f.grad) + row_norms(backward, y)
-    force, steepest = tree.max_abs(forces), tree.max_abs(curvature)
-    move = jnp.minimum(step, 1 / steepest) * force
-    length = jnp.where(length <= zero * move, move, length)
-    gamma = jnp.fmin(length / force, 1 / steepest)
-    gamma = jnp.where(gamma < jnp.inf, gamma, step / eps**0.5)
-    size = jnp.abs(x) + gamma * forces + least
-    size = jnp.where(size <= ROUNDING * eps * length, length, size)
-
-    # Stationarity. `change` is `z − x`, but not lost in the rounding of x.
-    slope, prox = f.grad + backward(y), lambda v, t: flat(parts.direct_prox(unravel(v), t))
-    v = x - gamma * slope
-    z, P = linearise_prox(lambda v: prox(v, gamma), v)
-    change = -(gamma * slope + (v - z))
-    # Weak forces get a longer step, up to where it lifts the rounding of the strongest to `tol`.
-    longest = jnp.where(force > 0, jnp.maximum(length / force, gamma), gamma)
-    own = jnp.clip(jnp.fmin(size / forces, 1 / curvature), gamma, longest * jnp.fmax(tol / eps, 1))
-    if by_entry(problem._with(prox=parts.direct), point):
-        ahead = x - own * slope
-        imbalance = own * slope + (ahead - prox(ahead, unravel(own)))
-    else:  # the entries that the prox moves share their units
-        imbalance = jnp.where(v == z, own * slope, change)
-        size = jnp.where(v == z, size, tree.max_abs(jnp.where(v == z, 0, size)))
-
-    # Feasibility and complementarity. A row that rests on a bound other than 0 has a size of its
-    # own, and any other takes one from its entries.
-    w, image = gamma * y, forward(x)
-    target, Q = linearise_prox(lambda v: flat(parts.prox(rows(v), gamma)), w + image)
-    moved = flat(parts.dual_prox(rows(w + image), gamma)) != 0
-    gap, terms = jnp.where(moved, image - target, -w), row_norms(forward, x)
-    bound = parts.constrained(point) & moved & (target != 0)
-    extent = parts.pooled(
-        jnp.abs(target) + jnp.where(bound, terms, row_norms(forward, size)), point
+    # A force that is left would move its entry against the curvature, or by its size at most.
+    work = lambda force, size: jnp.abs(force) * jnp.fmin(jnp.abs(force) / scales.curvature, size)
+    left = f.grad + rows.adjoint(y.astype(x.dtype)) + stationarity.slope
+    of_entries, of_f, travelled = reductions.sums(
+        work(shrink(left, ROUNDING * eps * sizes.force), sizes.x),
+        work(f.grad, jnp.abs(x)),  # unlike the value of `f`, this holds no constant
+        scales.curvature
+        * (x - criteria.start) ** 2,  # gives a size to an objective that falls to 0
     )
-
-    relative = lambda d, size: tree.max_abs(tree.ratio(d, size))
-    violation = relative(gap, extent)
-    residual = jnp.maximum(relative(imbalance, size), violation)
-    rounding = tree.norm(gamma * noise + eps * size)
-    near = smooth & (residual <= jnp.sqrt(tol))
-    along, dw = _newton_step(
-        lambda a, b: (gamma * f.product(a) + backward(flat(b)), tree.scale(-1, rows(forward(a)))),
-        lambda a, b: (P(a), tree.sub(b, rows(Q(flat(b))))),
-        (change, rows(gap)),
-        rounding,
-        jnp.where(near, budget, 0),
-    )
-    unbounded = proves and falls_forever(problem, parts, point, f, steepest, change)
-    error = jnp.where(unbounded, 1, jnp.maximum(residual, relative(change + along, size)))
-    # From `z`, so that what the direct term holds at a kink or a bound is exactly there.
-    ahead = unravel(prox(z + along, jnp.zeros_like(gamma)))
-    following = Pair(ahead, rows(jnp.where(moved, y + (gap + flat(dw)) / gamma, 0)), near)
-    sound = lambda e: jnp.where(jnp.isfinite(f.value), jnp.minimum(e, 1 / eps), jnp.nan)
-    found = Certificate(
-        sound(error),
-        f.value,
-        gamma * flat(parts.outward(parts.outward(unravel(jnp.ones_like(x))))),
-        # Rounding excuses an error whose square is small, but not such a violation.
-        sound(jnp.where(violation > tol, jnp.maximum(error, jnp.sqrt(violation)), error)),
-        residual <= ROUNDING * eps,
-        infeasible=proves and problem.prox._constrains and rules_out(parts, point, y, terms),
-        unbounded=unbounded,
-        grad=flat(parts.inward(unravel(f.grad))),
-    )
-    return found, following
+    objective = jnp.abs(problem._g(candidate.x)) + of_f
+    return tree.ratio(jnp.abs(of_rows) + of_entries, objective + criteria.tol**2 * travelled)
 
 
-def _newton_step(
-    field: Callable[[Array, Tree], tuple[Array, Tree]],
-    resolvent: Callable[[Array, Tree], tuple[Array, Tree]],
-    residual: tuple[Array, Tree],
-    rounding: Array,
-    budget: Array,
-) -> tuple[Array, Tree]:
-    """The two halves of `d − r`, where `d − P(d − Kd) = r`; 0 if it shows nothing.
-
-    `K` and `P` are the Jacobians `field` and `resolvent`. As in the implicit rule, `d = r + Pu`
-    gives a system that is symmetric once the rows of the multipliers change sign. Its vectors
-    stay pytrees, as XLA takes as long to join long arrays as to do all the rest.
-    """
-    K, P = lambda u: field(*u), lambda u: resolvent(*u)
-    signed = lambda u: (u[0], tree.scale(-1, u[1]))
-    matvec = lambda u: signed(P(tree.add(tree.sub(u, p := P(u)), K(p))))
-    rhs = signed(P(tree.sub(residual, K(residual))))
-    norm = tree.norm(rhs)
-    unit = tree.divide(rhs, tree.or_one(norm))
-    u = minres(matvec, unit, jnp.fmin(rounding / norm, REDUCTION), budget)[0]
-    # Where the solutions are not unique, rounding sends the step along them, however far.
-    product = matvec((u[0], tree.zeros_like(u[1])))
-    curvature = tree.vdot((u[0], product[1]), product)
-    shows = jnp.abs(curvature) > FLAT * tree.eps(u) * tree.squared_norm(u[0])
-    return jax.tree.map(lambda v: jnp.where(shows, norm * v, 0), P(u))
+def _inverse(v: Array) -> Array:
+    return jnp.where(v > 0, 1 / v, 0)

@@ -85,8 +85,14 @@ def test_nnls_finds_two_decay_rates_among_thirty_or_admits_that_it_cannot():
     fit = models.nnls(A, A @ expected)
     assert fit.result.converged
     assert_allclose(fit.coef, expected, atol=1e-6)
-    with pytest.warns(ConvergenceWarning, match="STALLED.*float64"):
-        models.nnls(A.astype(np.float32), A @ expected)
+    # In float32 rounding limits it, so half the digits of `tol` are promised, or a warning.
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ConvergenceWarning)
+        fit = models.nnls(A.astype(np.float32), A @ expected)
+    if fit.result.converged:
+        assert_allclose(fit.coef, expected, atol=5e-6**0.5)
+    else:
+        assert "float64" in str(caught[-1].message)
 
 
 @both_precisions

@@ -12,7 +12,6 @@ from numpy.testing import assert_array_equal
 from sklearn.linear_model import LassoLars
 
 from jaxprox import losses, minimize, projections, prox, solvers
-from jaxprox.stopping import newton_step
 
 ACCURACY = {np.float64: 1e-7, np.float32: 1e-3}
 WEIGHT = 0.3
@@ -103,7 +102,7 @@ def test_ill_conditioning_is_solved_or_admitted(dtype, solver):
     # Rounding `Q` changes its eigenvalues by eps, so below that it is as singular as any matrix.
     regular = conditions * np.finfo(dtype).eps < 1
     # In float32 rounding limits these, so the promise is √tol of each size, by a noisy estimate.
-    allowed = {np.float64: 1e-7, np.float32: newton_step.NOISE * 5e-6**0.5}[dtype]
+    allowed = {np.float64: 1e-7, np.float32: 4 * 5e-6**0.5}[dtype]
     assert errors[result.converged & regular].max() <= allowed
     miss = np.float64(result.x) - expected
     excess, least = (np.einsum("ki,kij,kj->k", v, np.float64(Q), v) for v in (miss, expected))

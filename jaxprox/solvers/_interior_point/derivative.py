@@ -9,7 +9,7 @@ from jaxprox._jax.batching import sequential_map
 from jaxprox.base import tree
 from jaxprox.base.tree import Tree
 from jaxprox.core import implicit
-from jaxprox.core.solver import Solution
+from jaxprox.core.candidate import Solution
 from jaxprox.linalg.linear_maps import dot
 from jaxprox.projections._accuracy import with_derivatives
 from jaxprox.solvers._interior_point.finish import ActiveSet, face_of, pin
@@ -60,7 +60,10 @@ def attach(
     moved = pin(rows, face, columns * u) + 0 * u
     flat, y = with_derivatives(flat, moved), scales * w / step
     return Solution(
-        unravel(flat), (flat, y), lagrangian, stated.multipliers(unravel(flat), rows.split(y))
+        x=unravel(flat),
+        multipliers=stated.multipliers(unravel(flat), rows.split(y)),
+        point=(flat, y),
+        lagrangian=lagrangian,
     )
 
 

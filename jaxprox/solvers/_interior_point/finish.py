@@ -1,4 +1,4 @@
-"""Solve on a guess at the active set, and test the answer in each entry's and each row's units."""
+"""Solve on a guess at the active set, and rate the answer, so that the best one can be kept."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,15 +8,14 @@ from jax import Array
 
 from jaxprox._jax import control
 from jaxprox.base import tree
+from jaxprox.core.tolerances import ROUNDING, default_tol
 from jaxprox.linalg import reductions
 from jaxprox.linalg.linear_maps import dot
 from jaxprox.solvers._interior_point.newton import Program, Refined, factorise, solve, solve_on_rows
 from jaxprox.solvers._interior_point.rows import Rows
-from jaxprox.stopping.newton_step import ROUNDING
-from jaxprox.stopping.verdict import default_tol
 
-_LINKS = 3
-_INVERSE_ITERATIONS = 3
+_LINKS = 3  # rows through which an entry at 0 may be reached by rounding
+_INVERSE_ITERATIONS = 3  # each favours the flattest direction by the gap to the next
 
 
 class ActiveSet(NamedTuple):
@@ -32,7 +31,8 @@ class Answer(NamedTuple):
     x: Array
     y: Array
     side: Array
-    error: Array
+    error: Array  # of its optimality conditions, in the solver's units
+    newton_step: Array  # what is left of it, and what rounding may hide of it
 
 
 def face_of(rows: Rows, side: Array) -> ActiveSet:
@@ -77,7 +77,9 @@ def finish(
     # Signs and bounds on `x` are made to hold, so that a wrong guess shows in what is left.
     lower, upper = (jnp.where(face.held, face.value, end) for end in (face.lower, face.upper))
     x = confine(rows, jnp.where(jnp.abs(last.x) <= ROUNDING * eps * size, 0, last.x), lower, upper)
-    y = jnp.where(face.held, jnp.clip(last.y, face.lower, face.upper), y)
+    typical = reductions.geometric_mean(jnp.abs(model.q) + dot(jnp.abs(model.H), jnp.abs(x)))
+    is_zero = jnp.abs(last.y) <= ROUNDING * eps * typical
+    y = jnp.where(face.held, jnp.clip(jnp.where(is_zero, 0, last.y), face.lower, face.upper), y)
 
     floor, r = ROUNDING * eps / default_tol(x), rows.apply(x)  # so that such rounding passes
     nearest, bound = jnp.clip(r, lower, upper), dot(rows.dense(weights), magnitudes) > 0
@@ -87,18 +89,17 @@ def finish(
     forces = jnp.abs(model.q) + floor * jnp.where(bound, nearby, forces)
     forces += rows.adjoint(jnp.abs(y), magnitudes)
     forces += dot(jnp.abs(model.H), extent)
-    primal, dual, forward = reductions.peaks(
-        tree.ratio(r - nearest, terms),
-        tree.ratio(gradient(x) + rows.adjoint(y), forces),
-        tree.ratio(last.dx, size),
+    primal, dual = reductions.peaks(
+        tree.ratio(r - nearest, terms), tree.ratio(gradient(x) + rows.adjoint(y), forces)
     )
-    backward = jnp.maximum(primal, dual)
-    forward *= _undamping(model, weights, last)
-    hidden = _hidden_error(model, weights, factor, last, size, steady)
-    # Where rounding alone limits `x`, what counts is the error in `f`.
-    forward = jnp.where(backward <= ROUNDING * eps, jnp.minimum(forward, forward**2), forward)
-    error = jnp.where(saddle, 1, jnp.maximum(jnp.maximum(backward, forward), hidden))
-    return Answer(x, y, guess.side, error), last.dx
+    step = jnp.maximum(
+        jnp.abs(last.dx) * _undamping(model, weights, last),
+        _hidden_step(model, weights, factor, last, steady),
+    )
+    step = jnp.where(step <= ROUNDING * eps * size, 0, step)
+    error = jnp.maximum(jnp.maximum(primal, dual), tree.max_abs(tree.ratio(step, size)) ** 2)
+    answer = Answer(x=x, y=y, side=guess.side, error=jnp.where(saddle, 1, error), newton_step=step)
+    return answer, last.dx
 
 
 def _spread(magnitudes: Array, sizes: Array) -> Array:
@@ -114,13 +115,12 @@ def _undamping(model: Program, weights: Array, last: Refined) -> Array:
     return jnp.where(curvature > 0, jnp.abs(damped) / curvature, 0)
 
 
-def _hidden_error(
-    model: Program, weights: Array, factor: Array, last: Refined, size: Array, forces: Array
+def _hidden_step(
+    model: Program, weights: Array, factor: Array, last: Refined, forces: Array
 ) -> Array:
-    """What the rounding of `Hx` may hide along the flattest direction.
+    """How far the rounding of `Hx` may leave `x` from a solution, along the flattest direction.
 
-    If that has curvature, it is a distance, which counts by its square. If not, it is a slope:
-    with none the solutions are not unique, and with one there are none.
+    If that has no curvature, the solutions are not unique if it is level, and else there are none.
     """
     slope, eps = model.q + model.rows.adjoint(last.y), tree.eps(factor)
     metric = model.curvature + model.sizes.weight
@@ -132,14 +132,17 @@ def _hidden_error(
     curvature, rise, terms, blur, diagonal = _curvature(
         model, weights, d, d * slope, jnp.abs(d) * forces, jnp.abs(d) * noise, metric * d**2
     )
-    push, length = reductions.peaks(model.q, tree.ratio(d, size))
     # Far out, that rounding reaches the multipliers too, and so could be any slope.
-    drowned = jnp.where(push > 0, blur / push, 0)
+    largest_cost = tree.max_abs(model.q)
+    drowned = jnp.where(largest_cost > 0, blur / largest_cost, 0)
     tilt = jnp.maximum(tree.ratio(jnp.abs(rise), terms), drowned)
-    tilt = jnp.where(tilt <= eps**0.5, 0, tilt)  # `d` may be that far off the flat
+    is_level = tilt <= eps**0.5  # `d` may be that far off the flat
     # The factor's damping cannot part a direction of less curvature from a flat one.
-    mixed = jnp.where(curvature <= eps**0.5 * diagonal, drowned, 0)
-    return jnp.where(curvature > 0, jnp.maximum(length * blur / curvature, mixed) ** 2, tilt)
+    maybe_flat = jnp.where(curvature <= eps**0.5 * diagonal, drowned * jnp.abs(last.x), 0)
+    curved = jnp.maximum(jnp.abs(d) * blur / curvature, maybe_flat)
+    return jnp.where(
+        curvature > 0, curved, jnp.where(is_level, 0, jnp.sqrt(tilt) * jnp.abs(last.x))
+    )
 
 
 def _curvature(model: Program, weights: Array, d: Array, *others: Array) -> list[Array]:

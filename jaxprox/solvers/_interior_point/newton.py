@@ -63,6 +63,13 @@ def diagonal(matrix: Array) -> Array:
     return matrix.ravel()[:: len(matrix) + 1]
 
 
+def is_indefinite(model: Program) -> Array:
+    """Whether `H` is, by more than rounding."""
+    info = jnp.finfo(model.H.dtype)
+    margin = info.eps**0.5 * model.curvature + info.tiny
+    return jnp.isnan(jnp.linalg.cholesky(model.H + jnp.diag(margin))[-1, -1])
+
+
 def factorise(model: Program, weights: Array) -> tuple[Array, Array]:
     """The Cholesky factor for `W = diag(weights)`, and whether `f` made the matrix indefinite."""
     rows, eps = model.rows, tree.eps(weights)

@@ -9,10 +9,10 @@ from jax import Array
 from jaxprox.base import tree
 from jaxprox.core.result import Status
 from jaxprox.core.solver import status_if
+from jaxprox.core.tolerances import FLAT, NEGLIGIBLE, ROUNDING
 from jaxprox.linalg import reductions
 from jaxprox.linalg.linear_maps import dot
 from jaxprox.solvers._interior_point.newton import Program
-from jaxprox.stopping.newton_step import FLAT, NEGLIGIBLE, ROUNDING
 
 _FAR = 0.1  # of `1/√eps`, from where on rounding hides any proof
 

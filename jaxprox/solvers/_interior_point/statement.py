@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.base import tree
@@ -10,7 +11,8 @@ from jaxprox.core.expansion import expand, has_second_derivative, value_and_grad
 from jaxprox.core.loss import Loss
 from jaxprox.core.operator import Term, is_whole
 from jaxprox.core.problem import Problem
-from jaxprox.core.solver import Multipliers
+from jaxprox.core.splitting import Splitting, Units
+from jaxprox.core.zero import Zero
 from jaxprox.linalg.hessian import as_matrix
 from jaxprox.linalg.linear_maps import Dense, image_like
 from jaxprox.losses._quadratic import Quadratic
@@ -34,7 +36,7 @@ class Statement(NamedTuple):
     def terms(self) -> list[Term]:
         return [term for term in self.all_terms if not is_smooth(term.g)]
 
-    def multipliers(self, x: Tree, by_block: list[Array]) -> Multipliers:
+    def multipliers(self, x: Tree, by_block: list[Array]) -> list[Tree]:
         """Those of all the terms, from those of the rows."""
         parts = iter(by_block)
 
@@ -44,7 +46,19 @@ class Statement(NamedTuple):
             image, part = image_like(term.A, x), next(parts)
             return tree.ravel(image)[1](part) if part.size else image
 
-        return Multipliers(list(map(one, self.all_terms)), row_terms)
+        return list(map(one, self.all_terms))
+
+    def splitting(self, columns: Array, by_block: list[Array]) -> Splitting:
+        """All the terms, with those units for the columns and for the rows."""
+        parts = iter(by_block)
+
+        def units(term: Term) -> Tree:
+            if is_smooth(term.g) or not (part := next(parts)).size:
+                return jnp.ones((), columns.dtype)
+            return tree.ravel(image_like(term.A, self.like))[1](part)
+
+        rows = list(map(units, self.all_terms))
+        return Splitting(Zero(), self.all_terms, Units(tree.ravel(self.like)[1](columns), rows))
 
     def value(self, x: Array) -> Array:
         return self.smooth._f(tree.ravel(self.like)[1](x))

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox.linalg import reductions
 from jaxprox.linalg.linear_maps import dot
 
 
@@ -16,13 +15,11 @@ class Pairs(NamedTuple):
     y: Array
     inverse: Array  # of the triangle `sᵢᵀyⱼ` with `i` no newer than `j`
     slot: Array  # of the next pair
-    scale: Array  # `sᵀy / yᵀD⁻¹y` of the newest pair; 0 before the first
 
 
 def empty(size: int, like: Array) -> Pairs:
     rows = jnp.zeros((size, len(like)), like.dtype)
-    zero = jnp.zeros((), like.dtype)
-    return Pairs(rows, rows, jnp.zeros((size, size), like.dtype), jnp.int32(0), zero)
+    return Pairs(s=rows, y=rows, inverse=jnp.zeros((size, size), like.dtype), slot=jnp.int32(0))
 
 
 def apply(memory: Pairs, v: Array, first: Array) -> Array:
@@ -36,10 +33,8 @@ def apply(memory: Pairs, v: Array, first: Array) -> Array:
     return r + dot(dot(alpha - dot(memory.y, r), memory.inverse), memory.s)
 
 
-def remember(memory: Pairs, s: Array, y: Array, metric: Array) -> Pairs:
+def remember(memory: Pairs, s: Array, y: Array, sy: Array, curved: Array) -> Pairs:
     """With the pair in place of the oldest, or with a gap if it shows no positive curvature."""
-    sy, ss, yy = reductions.sums(s * y, s * metric * s, y / metric * y)
-    curved = sy > jnp.finfo(s.dtype).eps * jnp.sqrt(ss) * jnp.sqrt(yy)
     s, y = (jnp.where(curved, v * lax.rsqrt(sy), 0) for v in (s, y))
     new = jnp.arange(len(memory.s)) == memory.slot
     rows_s = lax.dynamic_update_index_in_dim(memory.s, s, memory.slot, 0)
@@ -47,9 +42,8 @@ def remember(memory: Pairs, s: Array, y: Array, metric: Array) -> Pairs:
     kept = jnp.where(new[:, None] | new[None], 0, memory.inverse)
     column = jnp.where(new, curved, -dot(kept, dot(rows_s, y)))
     return Pairs(
-        rows_s,
-        rows_y,
-        jnp.where(new[None], column[:, None], kept),
-        (memory.slot + 1) % len(new),
-        jnp.where(curved, sy / yy, memory.scale),
+        s=rows_s,
+        y=rows_y,
+        inverse=jnp.where(new[None], column[:, None], kept),
+        slot=(memory.slot + 1) % len(new),
     )

@@ -15,9 +15,8 @@ from jaxprox.base.tree import Tree
 from jaxprox.core.loss import Point
 from jaxprox.core.problem import Problem
 from jaxprox.linalg import reductions
-from jaxprox.solvers._forward_backward import FROM_PROGRESS, Progress, descend
+from jaxprox.solvers._forward_backward import FROM_PROGRESS, Progress, begin, descend
 from jaxprox.solvers._lbfgs import memory as pairs
-from jaxprox.solvers._proximal_gradient import ProximalGradient
 from jaxprox.steps import backtracking
 from jaxprox.steps._line_search import is_finite
 
@@ -32,6 +31,7 @@ class PanocState(NamedTuple):
     trial: Array
     failures: Array
     memory: pairs.Pairs
+    scale: Array  # `sᵀy / yᵀy` of the newest pair; 0 before the first
     progress: Progress
 
     step_size, residual, status = FROM_PROGRESS  # type: ignore[misc]
@@ -41,16 +41,32 @@ class PanocState(NamedTuple):
         return self.point.x
 
 
-def init(problem: Problem, x0: Tree, size: int) -> PanocState:
-    point, progress, _ = ProximalGradient(backtracking())._init(problem, x0)
-    x, worst = tree.ravel_real(x0)[0], jnp.full_like(point.value, jnp.inf)
+def init(problem: Problem, x0: Tree, size: int, previous: PanocState | None) -> PanocState:
+    point, progress = begin(problem, backtracking(), x0)
+    x = tree.ravel_real(x0)[0]
+    learned = pairs.empty(size, x), jnp.zeros((), x.dtype)
+    if previous is not None:
+        kept = previous.memory, previous.scale
+        learned = tree.where(tree.all_finite(kept), kept, learned)
     return PanocState(
-        point, worst, x, 0 * x, x, jnp.int32(_FAILURES), pairs.empty(size, x), progress
+        point=point,
+        total=jnp.full_like(point.value, jnp.inf),
+        base=x,
+        mapping=0 * x,
+        trial=x,
+        failures=jnp.int32(_FAILURES),
+        memory=learned[0],
+        scale=learned[1],
+        progress=progress,
     )
 
 
 def step(problem: Problem, state: PanocState) -> PanocState:
     x, unravel = tree.ravel_real(state.x)
+    if not problem._fixed:
+        point = problem._evaluate(state.x)
+        total = jnp.where(state.total < jnp.inf, point.value + problem._g(state.x), jnp.inf)
+        state = state._replace(point=point, total=total)
     start = problem._evaluate(unravel(state.trial))
     plain = (state.failures >= _FAILURES) | ~is_finite(start)
     start, y = tree.where(plain, (state.point, x), (start, state.trial))
@@ -69,8 +85,22 @@ def step(problem: Problem, state: PanocState) -> PanocState:
     accept = plain | (fallen & (progress.status == state.progress.status))
 
     change = jnp.where(state.total < jnp.inf, mapping - state.mapping, 0)
-    memory = pairs.remember(state.memory, y - state.base, change, jnp.ones_like(y))
-    trial = y - pairs.apply(memory, mapping, jnp.maximum(memory.scale, progress.step_size))
-    moved = PanocState(end, total, y, mapping, trial, jnp.int32(0), memory, progress)
-    failed = state._replace(trial=(x + y) / 2, failures=state.failures + 1, memory=memory)
+    s = y - state.base
+    sy, ss, yy = reductions.sums(s * change, s * s, change * change)
+    curved = sy > tree.eps(state.x) * jnp.sqrt(ss) * jnp.sqrt(yy)
+    state = state._replace(
+        memory=pairs.remember(state.memory, s, change, sy, curved),
+        scale=jnp.where(curved, sy / yy, state.scale),
+    )
+    trial = y - pairs.apply(state.memory, mapping, jnp.maximum(state.scale, progress.step_size))
+    moved = state._replace(
+        point=end,
+        total=total,
+        base=y,
+        mapping=mapping,
+        trial=trial,
+        failures=jnp.int32(0),
+        progress=progress,
+    )
+    failed = state._replace(trial=(x + y) / 2, failures=state.failures + 1)
     return tree.where(accept, moved, failed)

@@ -8,11 +8,10 @@ from jax import Array
 
 from jaxprox.base import scalars, tree
 from jaxprox.core.result import Status
-from jaxprox.core.solver import runs_away, status_if
+from jaxprox.core.solver import nears_overflow, status_if
 from jaxprox.linalg import reductions
-from jaxprox.solvers._pace import Pace, keep_pace, start_pace
+from jaxprox.solvers._tail import Tail, follow_tail, start_tail
 
-_PATIENCE = 4  # steps without progress that count as a stall
 _RESOLUTION = float(jnp.finfo(jnp.float32).eps) ** 0.5  # of FISTA on a Gram matrix in float32
 
 
@@ -29,8 +28,7 @@ class Record(NamedTuple):
     damping: Array
     hard: Array  # 1 once the problem needs Newton steps
     best: Array  # the least residual so far
-    idle: Array  # steps since the value or that residual fell
-    pace: Pace | None  # a quadratic has no tail to walk down
+    tail: Tail | None  # a quadratic has no tail to walk down
 
     def pack(self) -> Array:
         leaves = jax.tree.leaves(self)
@@ -39,19 +37,19 @@ class Record(NamedTuple):
 
 def unpack(vector: Array) -> Record:
     entries, count = jnp.unstack(vector), len(Record._fields) - 1
-    pace = Pace(*entries[count:]) if entries[count:] else None
-    return Record._make([*entries[:count], pace])
+    tail = Tail(*entries[count:]) if entries[count:] else None
+    return Record._make([*entries[:count], tail])
 
 
 def first_record(value: Array, penalty: Array, quadratic: bool) -> Record:
-    zero, pace = jnp.zeros_like(value), None if quadratic else start_pace(value)
-    blank = Record._make([*[zero] * (len(Record._fields) - 1), pace])
+    zero, tail = jnp.zeros_like(value), None if quadratic else start_tail(value)
+    blank = Record._make([*[zero] * (len(Record._fields) - 1), tail])
     return blank._replace(
         value=value, penalty=penalty, lipschitz=zero + 2, damping=zero + 1, best=zero + jnp.inf
     )
 
 
-def judge(
+def assess(
     old: Record,
     new: Record,
     gain: Array,
@@ -84,34 +82,29 @@ def judge(
     undecided = jnp.minimum(beside**2, 1)
     residual = jnp.maximum(backward, undecided)
 
-    lower = new.value < old.value - old.rounding
-    # After a stall that the test did not confirm, the count starts again.
-    idle = jnp.where(
-        lower | (residual < 0.9 * old.best), 0, jnp.where(old.idle < _PATIENCE, old.idle + 1, 1)
-    )
     status = status_if(
         (~jnp.isfinite(new.value) | jnp.isnan(within), Status.NON_FINITE),
-        (runs_away(size, new.value), Status.DIVERGED),
-        (idle >= _PATIENCE, Status.STALLED),
+        (nears_overflow(size, new.value), Status.DIVERGED),
     )
-    hard = jnp.where((old.idle > 0) | (backward < _RESOLUTION * undecided), 1, new.hard)
-    new = new._replace(hard=hard, best=jnp.minimum(old.best, residual), idle=idle)
-    if old.pace is None:
+    # Where FISTA gains nothing, or cannot resolve what is left, the subproblem takes Newton steps.
+    progress = (new.value < old.value - old.rounding) | (residual < 0.9 * old.best)
+    hard = jnp.where(~progress | (backward < _RESOLUTION * undecided), 1, new.hard)
+    new = new._replace(hard=hard, best=jnp.minimum(old.best, residual))
+    if old.tail is None:
         return new, residual, status
 
-    # Down a tail the gradient fades with no minimum near.
-    pace, ending = keep_pace(
-        old.pace,
+    tail, faded = follow_tail(
+        old.tail,
         gain=gain,
-        confirmed=lower,
         value=new.value,
         distance=onward / moved,
         squared_step=moved * new.steepest,
-        squared_norm=jnp.zeros_like(moved),
-        patience=_PATIENCE,
     )
     # A penalty that grows will end the walk, however small it is yet.
     endless = new.penalty - old.penalty <= tree.eps(x) ** 0.5 * jnp.abs(old.penalty)
-    residual = jnp.maximum(residual, jnp.where(pace.fading > 1, 1 / (1 + pace.distance), 0))
-    status = jnp.where(endless & (ending == int(Status.DIVERGED)), ending, status)
-    return new._replace(pace=pace), residual, status
+    residual = jnp.maximum(residual, jnp.where(tail.fading > 1, 1 / (1 + tail.distance), 0))
+    return (
+        new._replace(tail=tail),
+        residual,
+        jnp.where(faded & endless, int(Status.DIVERGED), status),
+    )

@@ -12,10 +12,12 @@ from jaxprox._jax.batching import across_batch
 from jaxprox.base import tree
 from jaxprox.base.loop import iterate
 from jaxprox.base.tree import Tree
+from jaxprox.core.candidate import Candidate
 from jaxprox.core.expansion import Expansion
 from jaxprox.core.problem import Problem
 from jaxprox.core.result import Status
-from jaxprox.core.solver import Scales, Solver, status_if
+from jaxprox.core.scales import Scales
+from jaxprox.core.solver import Solver, status_if
 from jaxprox.linalg import reductions
 from jaxprox.linalg.linear_maps import dot, image_like
 from jaxprox.losses._classification import Softmax
@@ -24,7 +26,7 @@ from jaxprox.solvers._working_set import buckets
 from jaxprox.solvers._working_set.blocks import as_blocks
 from jaxprox.solvers._working_set.classes import on_vectors
 from jaxprox.solvers._working_set.hessian import Hessian, others
-from jaxprox.solvers._working_set.progress import Record, first_record, judge, unpack
+from jaxprox.solvers._working_set.progress import Record, assess, first_record, unpack
 from jaxprox.solvers._working_set.scope import CONVEX_LOSSES, obstacle
 from jaxprox.solvers._working_set.subproblem import QuadraticModel
 
@@ -45,18 +47,15 @@ class WorkingSetState(NamedTuple):
 
 
 class WorkingSet(Solver):
-    _margin = 1000  # a step gains about as much, and costs less than the products of a long test
+    last: Any = None  # on a path, the state that the last solve of this `f` ended in, or zeros
 
-    def _check(self, problem: Problem, x: Tree) -> None:
-        super()._check(problem, x)
+    def validate(self, problem: Problem, x: Tree) -> None:
+        super().validate(problem, x)
         if found := obstacle(problem, x):
             self._refuse(*found, "fista")
 
-    def _init(self, problem: Problem, x0: Array) -> WorkingSetState:
-        return self._init_after(problem, x0, None)
-
-    def _init_after(self, problem: Problem, x0: Array, last: Any) -> WorkingSetState:
-        problem = on_vectors(problem, x0)
+    def init(self, problem: Problem, x0: Array, previous: Any = None) -> WorkingSetState:
+        problem, last = on_vectors(problem, x0), self.last
         loss, one = problem.fun, jnp.ones((), x0.dtype)
         # The shortest step meets every constraint, infinite weights too, and changes nothing else.
         x = problem._prox(x0.ravel(), one * jnp.finfo(x0.dtype).tiny)
@@ -72,7 +71,16 @@ class WorkingSet(Solver):
         status = status_if((~jnp.isfinite(record.value), Status.NON_FINITE))
         norms, x = _norms(problem, x), x.reshape(x0.shape)
         state = WorkingSetState(
-            x, image, slopes, curvatures, grad, norms, record.pack(), one, jnp.inf * one, status
+            x=x,
+            image=image,
+            slopes=slopes,
+            curvatures=curvatures,
+            grad=grad,
+            norms=norms,
+            record=record.pack(),
+            step_size=one,
+            residual=jnp.inf * one,
+            status=status,
         )
         if problem.prox._convex:
             return state
@@ -85,9 +93,10 @@ class WorkingSet(Solver):
                 'solvers.working_set cannot take diff="unroll": its steps hold loops of their own. '
                 'Use diff="implicit", or solvers.fista().'
             )
-        x = state.x
-        state = self._step(on_vectors(problem, x), state._replace(x=x.ravel()))
-        return state._replace(x=state.x.reshape(x.shape))
+        shape, problem = state.x.shape, on_vectors(problem, state.x)
+        state = state._replace(x=state.x.ravel())
+        state = self._step(problem, state if problem._fixed else _evaluated(problem, state))
+        return state._replace(x=state.x.reshape(shape))
 
     def _step(self, problem: Problem, state: WorkingSetState) -> WorkingSetState:
         loss, old = problem.fun, unpack(state.record)
@@ -114,12 +123,20 @@ class WorkingSet(Solver):
         slopes, curvatures, new = _rows(loss, image, new)
         grad, step_size = loss.A.adjoint(slopes, x), found.step_size / 2
         vectors = x, x - state.x, grad, blocks.excess(x, grad, step_size), state.norms
-        new, residual, status = judge(old, new, gain, *vectors)
-        return WorkingSetState(
-            x, image, slopes, curvatures, grad, state.norms, new.pack(), step_size, residual, status
+        new, residual, status = assess(old, new, gain, *vectors)
+        return state._replace(
+            x=x,
+            image=image,
+            slopes=slopes,
+            curvatures=curvatures,
+            grad=grad,
+            record=new.pack(),
+            step_size=step_size,
+            residual=residual,
+            status=status,
         )
 
-    def _expansion(self, problem: Problem, state: WorkingSetState) -> tuple[Expansion, Scales]:
+    def candidate(self, problem: Problem, state: WorkingSetState) -> Candidate:
         # Probing `f` would take several passes over the data, which is most of a short solve.
         problem, x, norms = on_vectors(problem, state.x), state.x.ravel(), state.norms
         loss, record, blocks = problem.fun, unpack(state.record), as_blocks(problem.prox, x)
@@ -129,16 +146,34 @@ class WorkingSet(Solver):
         f = Expansion(x, record.value - record.penalty, state.grad, lambda _, v: product(v), True)
         coupling = norms * record.curvature * reductions.norms(norms * x)[0]
         noise = tree.eps(x) * norms * record.sample_terms
-        return f, Scales(norms**2 * record.curvature, coupling, noise)
+        # FISTA has taken far more products than the check will, unless the problem was too flat for
+        # it. Then the check may take as long as a Gram matrix does to form.
+        support = jnp.sum(x != 0, dtype=jnp.int32)
+        return Candidate(
+            x=state.x,
+            step_size=state.step_size,
+            hessian=(
+                f,
+                Scales(curvature=norms**2 * record.curvature, coupling=coupling, noise=noise),
+            ),
+            extra_products=jnp.where(record.hard > 0, 4 * support, 0),
+        )
 
-    def _test_products(self, state: WorkingSetState, earned: Array) -> Array:
-        # FISTA has taken far more products than that, unless the problem was too flat for it. Then
-        # the test may take as long as a Gram matrix does to form.
-        more = earned + 4 * jnp.sum(state.x != 0, dtype=jnp.int32)
-        return jnp.where(unpack(state.record).hard > 0, more, 0)
 
-    def _learns(self, state: WorkingSetState) -> bool:
-        return True  # along a flat valley only the test can see that the steps still gain
+def _evaluated(problem: Problem, state: WorkingSetState) -> WorkingSetState:
+    """With all that it holds of `f` taken from this problem."""
+    image, grad = _products(problem.fun, state.x)
+    value, penalty = _values(problem, state.x, image)
+    record = unpack(state.record)._replace(value=value, penalty=penalty)
+    slopes, curvatures, record = _rows(problem.fun, image, record)
+    return state._replace(
+        image=image,
+        slopes=slopes,
+        curvatures=curvatures,
+        grad=grad,
+        norms=_norms(problem, state.x),
+        record=record.pack(),
+    )
 
 
 def _products(loss: Any, x: Array) -> tuple[Array, Array]:

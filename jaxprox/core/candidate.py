@@ -1,0 +1,93 @@
+"""What passes between a solver and the check: a `Candidate` one way, and a `Verdict` back."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxprox.base.tree import Tree
+from jaxprox.core.expansion import Expansion
+from jaxprox.core.scales import Scales
+from jaxprox.core.splitting import Splitting
+
+
+class Candidate(NamedTuple):
+    """A point to judge. All is in the user's units, and only the first two fields are required.
+
+    Attributes:
+        x: the point.
+        step_size: a step at which the prox-gradient map is stable. The fixed points of a
+            non-convex prox depend on it.
+        splitting: `g` as a sum of terms `hᵢ(Aᵢx + bᵢ)`, if the solver takes it apart. Its `units`
+            precondition the Newton step, and have no part in the optimality conditions.
+        multipliers: one `yᵢ` for each of those terms.
+        newton_step: the flat step to the solution, if the solver has a factorisation to give it.
+        hessian: `f` to second order at `x`, if the state holds that already.
+        extra_products: products with the Hessian that cost no more than the solve has, beyond the
+            two for each step that the check takes anyway.
+        value: `f(x)`, from a solver whose steps may end above their start; NaN if not known.
+        own_measure: the documented residual of a method that does not seek a fixed point of the
+            problem. The check takes it for the error, and there is no implicit derivative.
+        implicit_rule: gives a `Solution`, if the solver can do that faster than the general rule.
+    """
+
+    x: Tree
+    step_size: Array
+    splitting: Splitting | None = None
+    multipliers: list[Tree] | None = None
+    newton_step: Array | None = None
+    hessian: tuple[Expansion, Scales] | None = None
+    extra_products: Any = 0
+    value: Any = None
+    own_measure: Array | None = None
+    implicit_rule: Callable[..., "Solution"] | None = None
+
+    @property
+    def is_split(self) -> bool:
+        return bool(self.multipliers)
+
+
+class Solution(NamedTuple):
+    """`x` and its multipliers, with their implicit derivatives."""
+
+    x: Tree
+    multipliers: list[Tree]
+    point: Tree  # the argument of `lagrangian`
+    lagrangian: Callable[[Tree], Array]  # has the derivatives of the least value
+
+
+class NewtonPoint(NamedTuple):
+    """Where one Newton step on the optimality conditions leads."""
+
+    x: Tree
+    multipliers: list[Tree]
+    exists: Array  # false if the candidate was too far from a solution to try
+
+
+class Verdict(NamedTuple):
+    """What the check found.
+
+    Attributes:
+        error: the distance to a solution, as `result.residual` has it. NaN if `f` or its gradient
+            is not finite.
+        backward_error: how far the optimality conditions are from holding, beside their terms.
+        value: `f(x)`.
+        grad: `∇f(x)`, flat.
+        prox_step: for each entry of the flat `x`, a step that suits its curvature.
+        newton_point: for a solver to go on from.
+        feasible: whether the terms of a split `g` have `x` in their domains.
+        infeasible: there is proof that the constraints have no point in common.
+        unbounded: there is proof that the objective has no lower bound.
+        saddle: the Lagrangian curves downward in a direction that the constraints allow.
+    """
+
+    error: Array
+    backward_error: Array
+    value: Array
+    grad: Array | None
+    prox_step: Array
+    newton_point: NewtonPoint | None = None
+    feasible: Array | None = None
+    infeasible: Any = False
+    unbounded: Any = False
+    saddle: Any = False

@@ -1,0 +1,115 @@
+"""The units of each entry of `x`, read off the Hessian of `f` and the rounding of its gradient."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxprox.base.loop import iterate
+from jaxprox.core.expansion import Expansion, Outer
+from jaxprox.linalg import equilibration, reductions
+from jaxprox.linalg.linear_maps import norms_by_class
+
+FEW = 32  # up to so many unknowns, the whole Hessian costs about what estimating its diagonal does
+_LONG = 2**16  # unknowns from which a batch of products would be most of a solve's memory
+
+# A sum that is computed again with each term times one of these, and divided by it afterwards, is
+# rounded anew, as none is a power of 2. The spread of the results is a sample of its rounding.
+_FACTORS = np.array([0.7, 1 / 3, 0.9])
+
+
+class Scales(NamedTuple):
+    """Flat vectors, with an entry for each of `x`."""
+
+    curvature: Array  # the size of the Hessian's diagonal
+    coupling: Array  # about `Σⱼ|Hᵢⱼxⱼ|`: the terms of the gradient that depend on `x`
+    noise: Array  # the rounding of the gradient
+
+
+def measure(f: Expansion, eps: float) -> Scales:
+    """Exact for few unknowns, and for many within a factor of about 2."""
+    if len(f.x) <= FEW:
+        return with_hessian(f, eps)[0]
+    return _from_probes(f, eps) if f.outer is None else _from_columns(f, f.outer)
+
+
+def with_hessian(f: Expansion, eps: float) -> tuple[Scales, Array]:
+    """The scales and the Hessian, from one batch of products."""
+    (weights, moves), eye = _rounding_probes(f), np.eye(len(f.x), dtype=f.x.dtype)
+    padded = jnp.asarray(np.pad(weights, (0, len(eye))))
+    rows = jax.vmap(f.pull)(padded, jnp.concatenate([moves, eye]))
+    (noise, cancelled), hessian = _rounding(f, rows, eps), rows[len(moves) :]
+    diagonal, coupling = reductions.sums(
+        jnp.abs(jnp.where(eye > 0, hessian, 0)).T, jnp.abs(hessian * f.x[None]).T
+    )
+    if f.outer is not None:
+        # On symmetric data the rows' terms cancel with no rounding, so that no probe shows them.
+        by_row = norms_by_class(f.outer.A, f.outer.slope**2).astype(f.x.dtype)
+        coupling = jnp.maximum(coupling, jnp.where(by_row < jnp.inf, by_row, 0))
+    return Scales(diagonal, jnp.maximum(cancelled, coupling), noise), hessian
+
+
+def _from_columns(f: Expansion, outer: Outer) -> Scales:
+    """For `ℓ(Ax)` the columns give the diagonal, in fewer passes over the data than probes take."""
+    A, slope, like = outer.A, outer.slope, f.x.reshape(-1, *outer.slope.shape[1:])
+    # The ratio below is ℓ″ if ℓ acts entry by entry, and of the right size for a softmax.
+    seed = np.uint32(1)  # so that the probe is no constant, as the rows may be sharded
+    probe = jnp.ones_like(slope) if slope.ndim == 1 else equilibration.uneven_signs(slope, seed)
+    norms = norms_by_class(A, jnp.abs(outer.product(probe) / probe)).astype(f.x.dtype)
+    gradient = lambda c: A.adjoint(c * slope, like).ravel() / c.astype(f.x.dtype)
+    noise = _spread(f.grad, *jax.vmap(gradient)(_FACTORS[:2].astype(slope.dtype)))
+    # Even orthogonal columns share the rounding of `Ax`.
+    shared = norms * reductions.norms(norms * f.x)[0] / len(slope) ** 0.5
+    coupling = 2 * jnp.abs(f.product(equilibration.signs(f.x, 1)[0] * f.x))
+    return Scales(norms**2, jnp.maximum(shared, coupling), noise)
+
+
+def _from_probes(f: Expansion, eps: float) -> Scales:
+    """One round of probes for the rounding, then Ruiz's rounds for the diagonal.
+
+    They share a loop so that the product with the Hessian is compiled only once.
+    """
+
+    def round_(carry: tuple[Scales, Array, Array]) -> tuple[Scales, Array, Array]:
+        old, _, count = carry
+        first = count == 0
+        weights, moves = _rounding_probes(f, seed=count.astype(jnp.uint32))
+        moves = jnp.where(first, moves, equilibration.probes(old.curvature, count))
+        probes = jnp.where(first, weights, 0), moves
+        rows = (
+            lax.map(lambda p: f.pull(*p), probes) if len(f.x) > _LONG else jax.vmap(f.pull)(*probes)
+        )
+        noise, cancelled = _rounding(f, rows, eps)
+        curvature, even = equilibration.rescale(old.curvature, rows)
+        new = Scales(
+            curvature=jnp.where(first, old.curvature, curvature),
+            coupling=jnp.where(first, jnp.maximum(cancelled, 2 * jnp.abs(rows[-1])), old.coupling),
+            noise=jnp.where(first, noise, old.noise),
+        )
+        return new, even & ~first, count + 1
+
+    ones = jnp.ones_like(f.x)
+    start = Scales(ones, ones, ones), jnp.array(False), jnp.int32(0)
+    return iterate(round_, start, lambda carry: ~carry[1], 1 + equilibration.ROUNDS)[0][0]
+
+
+def _rounding_probes(f: Expansion, seed: Any = 0) -> tuple[np.ndarray, Array]:
+    """Arguments of `f.pull` that give three multiples of `∇f`, and then three of `H(±x)`."""
+    weights, lengths = np.append(_FACTORS, 0 * _FACTORS), np.append(0 * _FACTORS, _FACTORS)
+    moves = lengths.astype(f.x.dtype)[:, None] * equilibration.signs(f.x, 1, seed) * f.x[None]
+    return weights.astype(f.value.dtype), moves
+
+
+def _rounding(f: Expansion, rows: Array, eps: float) -> tuple[Array, Any]:
+    """The rounding of the gradient, and the size of the terms of `Hx` that its rounding reveals.
+
+    Terms that cancel, as those of orthogonal columns do, show in no other way.
+    """
+    samples = [rows[i] * (1 / factor) for i, factor in enumerate(2 * _FACTORS.tolist())]
+    return _spread(*samples[:3]), _spread(*samples[3:]) * (1 / eps) if f.exact else 0
+
+
+def _spread(a: Array, b: Array, c: Array) -> Array:
+    return jnp.maximum(jnp.abs(a - b), jnp.abs(b - c))

@@ -1,0 +1,71 @@
+"""After the loop: name the cause of a NaN, and say whether `x` meets the constraints."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.base import tree
+from jaxprox.base.tree import Tree
+from jaxprox.core.candidate import Candidate
+from jaxprox.core.custom import Custom
+from jaxprox.core.operator import Term
+from jaxprox.core.problem import Problem
+from jaxprox.core.result import Status
+from jaxprox.core.solver import Solver
+from jaxprox.core.splitting import Splitting
+from jaxprox.driver.history import is_feasible
+from jaxprox.driver.run import Run
+from jaxprox.driver.settings import Settings
+
+
+def conclude(
+    solver: Solver, problem: Problem, x0: Tree, first: Any, done: Run, settings: Settings
+) -> Run:
+    """`done`, with its final status and `feasible`. `first` is the state that it began with."""
+    start, tol = (
+        solver.candidate(problem, first),
+        jnp.asarray(settings.tol, done.outcome.error.dtype),
+    )
+    if start.value is not None:
+        done = _no_worse_than(problem, first, start, done, tol)
+    status, g = (
+        _with_cause_of_nan(problem, x0, start.splitting, done.outcome.status, tol),
+        problem.prox,
+    )
+    feasible: Any = done.outcome.feasible
+    if feasible is None:
+        x = solver.candidate(problem, done.steps.state).x
+        feasible = is_feasible(problem, x, tol) if g._constrains or isinstance(g, Custom) else True
+    feasible = (feasible | (status == int(Status.CONVERGED))) & (status != int(Status.INFEASIBLE))
+    return done._replace(outcome=done.outcome._replace(status=status, feasible=feasible))
+
+
+def _no_worse_than(problem: Problem, first: Any, start: Candidate, done: Run, tol: Array) -> Run:
+    """Go back to a feasible start if the steps ran out above it. `tol=0` asks for the last one."""
+    state, outcome = done.steps.state, done.outcome
+    worse = outcome.value + problem._g(state.x) > start.value + problem._g(start.x)
+    worse &= (outcome.status == int(Status.MAX_STEPS)) & is_feasible(problem, start.x, tol)
+    worse &= problem.prox._has_value & (tol > 0)
+    state, value = tree.where(worse, (first, start.value), (state, outcome.value))
+    return done._replace(
+        steps=done.steps._replace(state=state), outcome=outcome._replace(value=value)
+    )
+
+
+def _with_cause_of_nan(
+    problem: Problem, x0: Tree, parts: Splitting | None, status: Array, tol: Array
+) -> Array:
+    """NaN in a parameter is `NON_FINITE`. A NaN projection from sound input shows an empty set."""
+    g = problem.prox
+    sound = tree.every(jax.tree.map(lambda v: v == v, (g, tol)))
+    if g._constrains:
+        terms = g._terms(x0) if parts is None else [Term(parts.direct), *parts.terms]
+        zero = jnp.zeros_like(tol)
+        nearest = [t.g._prox(t.A(x0), zero) for t in terms if t.g._constrains]
+        empty = tree.all_finite(x0) & ~tree.all_finite(nearest)
+        status = jnp.where(
+            empty & (status == int(Status.NON_FINITE)), int(Status.INFEASIBLE), status
+        )
+    return jnp.where(sound, status, int(Status.NON_FINITE))

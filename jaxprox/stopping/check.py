@@ -1,0 +1,37 @@
+"""The one check: is a candidate within `tol` of a solution of the user's problem?
+
+It asks these questions, and each can only refuse.
+
+1. Are `f` and its gradient finite, and is `x` not running away along a ray? (`rays.py`)
+2. With multipliers: do the optimality conditions hold, each beside its own terms? (`kkt.py`)
+3. Is the Newton step short, and would it gain nothing? (`distance.py`, or `kkt_step.py`)
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.base import tree
+from jaxprox.core.candidate import Candidate, Verdict
+from jaxprox.core.problem import Problem
+from jaxprox.stopping import distance, split
+from jaxprox.stopping.criteria import Criteria
+
+
+def check(problem: Problem, candidate: Candidate, criteria: Criteria) -> Verdict:
+    """The verdict on `candidate`. It has converged if `verdict.error ≤ criteria.tol`."""
+    if candidate.own_measure is not None:
+        return _by_own_measure(problem, candidate, candidate.own_measure)
+    criteria = criteria._replace(products=criteria.products + candidate.extra_products)
+    judge = split.judge if candidate.is_split else distance.judge
+    verdict = judge(problem._without_kinks(), candidate, criteria)
+    finite = tree.all_finite((verdict.value, verdict.grad))
+    # `fmin` turns the NaN of a step that could not be computed into a refusal.
+    error = jnp.fmin(verdict.error, 1 / tree.eps(candidate.x))
+    return verdict._replace(error=jnp.where(finite, error, jnp.nan))
+
+
+def _by_own_measure(problem: Problem, candidate: Candidate, measure: Array) -> Verdict:
+    value = problem._without_kinks()._f(candidate.x)
+    error = jnp.where(jnp.isfinite(value), measure, jnp.nan).astype(value.dtype)
+    prox_step = jnp.full_like(tree.ravel_real(candidate.x)[0], candidate.step_size)
+    return Verdict(error=error, backward_error=error, value=value, grad=None, prox_step=prox_step)

@@ -1,0 +1,67 @@
+"""What the check is asked, and the rules that its two forms share."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxprox.core.scales import FEW
+from jaxprox.core.tolerances import ROUNDING
+
+# The budget of a Krylov solve grows with the steps taken, so a warm start needs a minimum.
+_LEAST_PRODUCTS = 12
+_PRODUCTS_PER_UNKNOWN = 4  # in exact arithmetic 1 would do
+
+
+class Criteria(NamedTuple):
+    """How closely to judge.
+
+    Attributes:
+        tol: the error that passes; positive.
+        start: the flat `x0`. It is the only scale for a solution at 0.
+        products: about how many products with the Hessian a large problem may take.
+        stalled: no more steps will help, so an error that rounding can explain is excused.
+        whole_step: solve for the Newton step even once it is known to be too long.
+    """
+
+    tol: Array
+    start: Array
+    products: Array
+    stalled: Array
+    whole_step: Array
+
+    def krylov_budget(self, unknowns: int) -> Any:
+        most = _PRODUCTS_PER_UNKNOWN * unknowns
+        return most if unknowns <= FEW else _LEAST_PRODUCTS + jnp.minimum(self.products, most)
+
+
+def zero_threshold(x: Array, criteria: Criteria, other_start: Any = 0) -> Array:
+    """For each entry that is so small that it counts as 0, that threshold; for the others 0.
+
+    The relative error of an entry whose solution is 0 never falls. So it counts as 0 within `tol²`
+    of its start, or within `tol` once the solve has stalled. `other_start` serves for a start at 0.
+    """
+    start = jnp.where(criteria.start != 0, jnp.abs(criteria.start), other_start)
+    threshold = jnp.where(criteria.stalled, 1, criteria.tol) * criteria.tol * start
+    return jnp.where(jnp.abs(x) <= threshold, threshold, 0)
+
+
+def vanished_start(x: Array, criteria: Criteria) -> Array:
+    """The start of each entry that now counts as 0."""
+    return jnp.where(zero_threshold(x, criteria) > 0, criteria.start, 0)
+
+
+def square_if_rounding_limited(
+    error: Array, backward_error: Array, criteria: Criteria, eps: float
+) -> Array:
+    """Where rounding keeps an error in `x` from falling, its square: the error in the objective.
+
+    A stall with a gradient far above its rounding is the solver's fault, and excuses nothing.
+    """
+    limited = backward_error <= jnp.where(criteria.stalled, eps**0.5, ROUNDING * eps)
+    return jnp.where(limited, jnp.minimum(error, jnp.maximum(error**2, eps)), error)
+
+
+def shrink(v: Array, rounding: Array) -> Array:
+    """What is left of `v` beyond its rounding."""
+    return v - jnp.clip(v, -rounding, rounding)

@@ -1,0 +1,177 @@
+"""Signs that there is no solution: rays on which the objective falls, and sets that are apart."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprox.base import tree
+from jaxprox.base.tree import Tree
+from jaxprox.core.expansion import Expansion
+from jaxprox.core.loss import LinearLoss
+from jaxprox.core.problem import Problem
+from jaxprox.core.splitting import Splitting
+from jaxprox.core.tolerances import FLAT, ROUNDING
+from jaxprox.linalg import reductions
+from jaxprox.linalg.hessian import Field
+from jaxprox.linalg.row_norms import row_norms
+
+_FAR = (
+    0.35  # `eps^−_FAR` times an entry's size is out of reach; from ½ on, rounding hides any proof
+)
+_AGAIN = 0.7  # no power of 2
+_OVERSHOOT = 10  # the sets are seen from so many times further, where the normals cancel better
+
+
+class Drift(NamedTuple):
+    """What the line from `x0` to `x` shows."""
+
+    diverging: Array  # `x` has grown along a flat direction, and is at no minimum on it
+    unbounded: Array  # and no curvature would stop it for a hundred times as far
+
+
+class Line(NamedTuple):
+    """`x − x0` in the directions that are free, as `length · direction`."""
+
+    direction: Array
+    length: Array
+
+    @property
+    def probes(self) -> Array:
+        """Two multiples, which round differently in case the slope has rounded to 0 by luck."""
+        return np.array([[1], [_AGAIN]], self.direction.dtype) * self.direction[None]
+
+
+def as_line(displacement: Array, largest_entry: Array) -> Line:
+    length = tree.or_one(largest_entry)
+    return Line(direction=displacement * (1 / length), length=length)
+
+
+def along_line(
+    line: Line,
+    *,
+    products: Array,
+    hessian_of_g: Field,
+    diagonal: Array,
+    descent: Array,
+    noise: Array,
+    start: Array,
+    tol: Array,
+) -> Drift:
+    """Take Newton's step along the line from `x0` to `x`, in lengths of that line.
+
+    Far out on a ray the gradient's terms are so large that rounding would excuse any slope. Along
+    the ray itself the slope still shows.
+
+    Args:
+        line: from `as_line`.
+        products: of the Hessian of `f` with its `probes`.
+        hessian_of_g: the product with that of `g`, or with a penalty for its constraints.
+        diagonal: of the Hessian of `f`.
+        descent: minus the gradient of `f + g`.
+        noise: its rounding.
+        start: `x0`.
+        tol: the error that passes.
+    """
+    (v, length), eps = line, tree.eps(line.direction)
+    of_f, again, of_g, slope, rounding, by_diagonal, at_start = reductions.sums(
+        v * products[0],
+        v * products[1] * (1 / _AGAIN),
+        v * hessian_of_g(v),
+        v * descent / length,
+        jnp.abs(v * noise) / length,
+        diagonal * v**2,
+        diagonal * (start / length) ** 2 * (v != 0),
+    )
+    curvature = jnp.abs(of_f) + jnp.abs(of_g)
+    flat_and_grown = (curvature < eps**0.5 * by_diagonal) & (by_diagonal > at_start)
+    step = (jnp.abs(slope) + rounding + jnp.abs(of_f - again)) / curvature
+    # At a solution, rounding may leave `√tol` of an entry's size, which is about twice its value.
+    diverging = flat_and_grown & (step > 2 * jnp.sqrt(tol))
+    falls_straight = (curvature <= FLAT * eps * by_diagonal) & (slope > 100 * curvature)
+    # So far out, all else about `x` is lost in rounding, and so is the sign of the slope.
+    beyond_precision = curvature <= eps**1.5 * by_diagonal
+    return Drift(diverging, unbounded=diverging & (falls_straight | beyond_precision))
+
+
+def proves_infeasible(margin: Array, imbalance: Array, eps: float) -> Array:
+    """Farkas' lemma, with both figures relative to the size of `x`.
+
+    If normals to the sets add up to `imbalance`, and their half-spaces exclude `x` by `margin` in
+    sum, then any common point `p` has `⟨imbalance, x − p⟩ ≥ margin`. That must put it out of reach.
+    """
+    return margin > eps**-_FAR * (imbalance + eps)
+
+
+def sets_are_apart(parts: Splitting, point: Tree, y: Array) -> Array:
+    """Whether multipliers, which grow without bound if the sets do not meet, prove as much.
+
+    `point` and the flat `y` are in the units of `parts`.
+    """
+    (x, as_point), eps = tree.ravel_real(point), tree.eps(point)
+    forward, backward = parts.flat_maps(point)
+    as_rows, zero = tree.ravel_real(parts.image(point))[1], jnp.zeros((), x.dtype)
+    # A prox of step 0 projects on the domain, so what it takes off is a normal.
+    normal_at = lambda v: tree.ravel_real(parts.dual_prox(as_rows(v), zero))[0]
+
+    # Only the rows in conflict set the scale, so that a large entry elsewhere hides nothing.
+    image, direction = forward(x), tree.normalised(y)
+    length = jnp.sum(jnp.abs(direction) * row_norms(forward, x)) + tree.max_abs(normal_at(image))
+    far = _OVERSHOOT * eps**-_FAR
+    push = far * length * direction
+    normal = normal_at(image + push)
+    pull = backward(normal)
+    direct = x - pull - tree.ravel_real(parts.direct_prox(as_point(x - pull), zero))[0]
+
+    normal, push, direct, imbalance = (v / length for v in (normal, push, direct, pull + direct))
+    columns = row_norms(backward, jnp.ones_like(y))
+    sizes = jnp.abs(x) / length + jnp.where(columns > 0, 1 / columns, 1)
+    margin, excess = reductions.sums(direct * imbalance, jnp.abs(imbalance) * sizes)
+    margin += jnp.sum(normal * (normal - push)) - ROUNDING * eps * far**2
+    return proves_infeasible(margin, excess, eps)
+
+
+def falls_forever(
+    problem: Problem, parts: Splitting, point: Tree, f: Expansion, diagonal: Array, drift: Array
+) -> Array:
+    """Whether `f + g` falls without end on a ray that stays in the sets, to rounding.
+
+    The ray is that of `x` if the steps have grown, and that of the `drift` if they could not.
+
+    Args:
+        problem: in the user's units.
+        parts: the terms of its `g`.
+        point: `x`, in their units.
+        f: the expansion there.
+        diagonal: that of its Hessian.
+        drift: a prox-gradient step from `x`.
+    """
+    if isinstance(problem.fun, LinearLoss) or not problem.prox._has_value:
+        return jnp.array(False)  # the first is bounded below, and the second may be
+    (x, as_point), eps = tree.ravel_real(point), tree.eps(point)
+    far, zero = float(jnp.finfo(x.dtype).max) ** 0.4, jnp.zeros((), x.dtype)  # its square is finite
+    grad = f.grad
+    if problem._quadratic:  # on a flat ray it has the slope that it has at 0, free of `Hx`
+        grad = tree.ravel_real(parts.smooth(problem)._evaluate(tree.zeros_like(point)).grad)[0]
+
+    def falls(direction: Array) -> Array:
+        ray = tree.normalised(direction)
+        end = as_point(x + far * ray)
+        outside = (
+            tree.sub(end, parts.direct_prox(end, zero)),
+            parts.dual_prox(parts.image(end), zero),
+        )
+        mean_slope = lambda fn: (fn(parts.outward(end)) - fn(parts.outward(point))) / far
+        slope, terms, curvature = reductions.sums(
+            grad * ray, jnp.abs(grad * ray), f.product(ray) * ray
+        )
+        slope = slope if problem._quadratic else jnp.maximum(slope, mean_slope(problem._f))
+        straight = curvature <= FLAT * eps * tree.max_abs(diagonal)
+        inside = tree.max_abs(outside) <= ROUNDING * eps * far
+        # The ray may be off by eps, and so may climb by that fraction of any other slope.
+        least = eps**_FAR * terms + ROUNDING * eps * tree.max_abs(grad)
+        return straight & inside & (slope + mean_slope(problem._g) < -least)
+
+    return jnp.any(jax.vmap(falls)(jnp.stack([x, drift])))
