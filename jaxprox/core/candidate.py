@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxprox.base.tree import Tree
 from jaxprox.core.expansion import Expansion
+from jaxprox.core.loss import Point
 from jaxprox.core.scales import Scales
 from jaxprox.core.splitting import Splitting
 
@@ -17,7 +18,7 @@ class Candidate(NamedTuple):
     Attributes:
         x: the point.
         step_size: a step at which the prox-gradient map is stable. The fixed points of a
-            non-convex prox depend on it.
+            non-convex prox depend on it. With `multipliers` it is in the units of the splitting.
         splitting: `g` as a sum of terms `hᵢ(Aᵢx + bᵢ)`, if the solver takes it apart. Its `units`
             precondition the Newton step, and have no part in the optimality conditions.
         multipliers: one `yᵢ` for each of those terms.
@@ -25,7 +26,7 @@ class Candidate(NamedTuple):
         hessian: `f` to second order at `x`, if the state holds that already.
         extra_products: products with the Hessian that cost no more than the solve has, beyond the
             two for each step that the check takes anyway.
-        value: `f(x)`, from a solver whose steps may end above their start; NaN if not known.
+        evaluation: `f` at `x` before the first step, from a solver whose steps may end above it.
         own_measure: the documented residual of a method that does not seek a fixed point of the
             problem. The check takes it for the error, and there is no implicit derivative.
         implicit_rule: gives a `Solution`, if the solver can do that faster than the general rule.
@@ -38,12 +39,12 @@ class Candidate(NamedTuple):
     newton_step: Array | None = None
     hessian: tuple[Expansion, Scales] | None = None
     extra_products: Any = 0
-    value: Any = None
+    evaluation: Point | None = None
     own_measure: Array | None = None
     implicit_rule: Callable[..., "Solution"] | None = None
 
     @property
-    def is_split(self) -> bool:
+    def has_multipliers(self) -> bool:
         return bool(self.multipliers)
 
 
@@ -70,7 +71,7 @@ class Verdict(NamedTuple):
     Attributes:
         error: the distance to a solution, as `result.residual` has it. NaN if `f` or its gradient
             is not finite.
-        backward_error: how far the optimality conditions are from holding, beside their terms.
+        backward_error: how far the optimality conditions are from holding, relative to their terms.
         value: `f(x)`.
         grad: `∇f(x)`, flat.
         prox_step: for each entry of the flat `x`, a step that suits its curvature.

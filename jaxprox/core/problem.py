@@ -22,7 +22,7 @@ from jaxprox.base.function import (
 )
 from jaxprox.base.tree import Tree
 from jaxprox.core.custom import Custom
-from jaxprox.core.loss import LinearLoss, Loss, Point, evaluate
+from jaxprox.core.loss import Loss, Point, evaluate
 from jaxprox.core.operator import Operator, as_operator, is_factory
 from jaxprox.core.zero import Zero
 
@@ -181,12 +181,10 @@ class Problem:
         """What is linear in `x` (`Ax`), or linear to first order (`∇f`), for `_secant`."""
         return point.grad if point.image is None else point.image
 
-    def _secant(self, start: Point, move: Tree, cached: Tree) -> Array:
-        """`⟨∇f(x + move) − ∇f(x), move⟩`, from the `_cached` at `x + move` with no new product."""
-        if isinstance(self.fun, LinearLoss):
-            change = self.fun._slope(cached) - self.fun._slope(start.image)  # type: ignore[arg-type]
-            return tree.vdot(change, cached - start.image).astype(start.value.dtype)
-        return tree.vdot(tree.sub(cached, start.grad), move)
+    def _secant(self, start: Point, image: Array) -> Array:
+        """`⟨∇f(z) − ∇f(x), z − x⟩` for a `LinearLoss`, from `image = Az` with no new product."""
+        change = self.fun._slope(image) - self.fun._slope(start.image)
+        return tree.vdot(change, image - start.image).astype(start.value.dtype)
 
     def _check(self, x: Tree) -> None:
         """Raise, in the user's terms, if `f` or `g` cannot take `x`."""

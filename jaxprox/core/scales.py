@@ -37,10 +37,10 @@ def measure(f: Expansion, eps: float) -> Scales:
 
 def with_hessian(f: Expansion, eps: float) -> tuple[Scales, Array]:
     """The scales and the Hessian, from one batch of products."""
-    (weights, moves), eye = _rounding_probes(f), np.eye(len(f.x), dtype=f.x.dtype)
+    (weights, directions), eye = _rounding_probes(f), np.eye(len(f.x), dtype=f.x.dtype)
     padded = jnp.asarray(np.pad(weights, (0, len(eye))))
-    rows = jax.vmap(f.pull)(padded, jnp.concatenate([moves, eye]))
-    (noise, cancelled), hessian = _rounding(f, rows, eps), rows[len(moves) :]
+    rows = jax.vmap(f.pull)(padded, jnp.concatenate([directions, eye]))
+    (noise, cancelled), hessian = _rounding(f, rows, eps), rows[len(directions) :]
     diagonal, coupling = reductions.sums(
         jnp.abs(jnp.where(eye > 0, hessian, 0)).T, jnp.abs(hessian * f.x[None]).T
     )
@@ -75,9 +75,9 @@ def _from_probes(f: Expansion, eps: float) -> Scales:
     def round_(carry: tuple[Scales, Array, Array]) -> tuple[Scales, Array, Array]:
         old, _, count = carry
         first = count == 0
-        weights, moves = _rounding_probes(f, seed=count.astype(jnp.uint32))
-        moves = jnp.where(first, moves, equilibration.probes(old.curvature, count))
-        probes = jnp.where(first, weights, 0), moves
+        weights, directions = _rounding_probes(f, seed=count.astype(jnp.uint32))
+        directions = jnp.where(first, directions, equilibration.probes(old.curvature, count))
+        probes = jnp.where(first, weights, 0), directions
         rows = (
             lax.map(lambda p: f.pull(*p), probes) if len(f.x) > _LONG else jax.vmap(f.pull)(*probes)
         )
@@ -98,8 +98,8 @@ def _from_probes(f: Expansion, eps: float) -> Scales:
 def _rounding_probes(f: Expansion, seed: Any = 0) -> tuple[np.ndarray, Array]:
     """Arguments of `f.pull` that give three multiples of `∇f`, and then three of `H(±x)`."""
     weights, lengths = np.append(_FACTORS, 0 * _FACTORS), np.append(0 * _FACTORS, _FACTORS)
-    moves = lengths.astype(f.x.dtype)[:, None] * equilibration.signs(f.x, 1, seed) * f.x[None]
-    return weights.astype(f.value.dtype), moves
+    directions = lengths.astype(f.x.dtype)[:, None] * equilibration.signs(f.x, 1, seed) * f.x[None]
+    return weights.astype(f.value.dtype), directions
 
 
 def _rounding(f: Expansion, rows: Array, eps: float) -> tuple[Array, Any]:
@@ -107,8 +107,10 @@ def _rounding(f: Expansion, rows: Array, eps: float) -> tuple[Array, Any]:
 
     Terms that cancel, as those of orthogonal columns do, show in no other way.
     """
-    samples = [rows[i] * (1 / factor) for i, factor in enumerate(2 * _FACTORS.tolist())]
-    return _spread(*samples[:3]), _spread(*samples[3:]) * (1 / eps) if f.exact else 0
+    factors = [*_FACTORS.tolist(), *_FACTORS.tolist()]
+    samples = [rows[i] * (1 / factor) for i, factor in enumerate(factors)]
+    cancelled = _spread(*samples[3:]) * (1 / eps) if f.exact else 0
+    return _spread(*samples[:3]), cancelled
 
 
 def _spread(a: Array, b: Array, c: Array) -> Array:

@@ -44,7 +44,7 @@ def differentiate(
     options, y = settings.backward | {"ok": ok}, None
     if candidate.implicit_rule is not None:
         x, y, point, lagrangian = candidate.implicit_rule(**options)
-    elif candidate.is_split:
+    elif candidate.has_multipliers:
         x, y, point, lagrangian = _with_multipliers(stated, candidate, outcome.prox_step, options)
     else:
         x, point, lagrangian = _without_multipliers(stated, candidate.x, outcome.prox_step, options)

@@ -8,8 +8,8 @@ from jax import Array
 
 from jaxprox.base import tree
 from jaxprox.base.tree import Tree
-from jaxprox.core.candidate import Candidate
 from jaxprox.core.custom import Custom
+from jaxprox.core.loss import Point
 from jaxprox.core.operator import Term
 from jaxprox.core.problem import Problem
 from jaxprox.core.result import Status
@@ -24,16 +24,11 @@ def conclude(
     solver: Solver, problem: Problem, x0: Tree, first: Any, done: Run, settings: Settings
 ) -> Run:
     """`done`, with its final status and `feasible`. `first` is the state that it began with."""
-    start, tol = (
-        solver.candidate(problem, first),
-        jnp.asarray(settings.tol, done.outcome.error.dtype),
-    )
-    if start.value is not None:
-        done = _no_worse_than(problem, first, start, done, tol)
-    status, g = (
-        _with_cause_of_nan(problem, x0, start.splitting, done.outcome.status, tol),
-        problem.prox,
-    )
+    start, g = solver.candidate(problem, first), problem.prox
+    tol = jnp.asarray(settings.tol, done.outcome.error.dtype)
+    if start.evaluation is not None and settings.unrolled_steps is None:
+        done = _no_worse_than(problem, first, start.evaluation, done, tol)
+    status = _with_cause_of_nan(problem, x0, start.splitting, done.outcome.status, tol)
     feasible: Any = done.outcome.feasible
     if feasible is None:
         x = solver.candidate(problem, done.steps.state).x
@@ -42,16 +37,16 @@ def conclude(
     return done._replace(outcome=done.outcome._replace(status=status, feasible=feasible))
 
 
-def _no_worse_than(problem: Problem, first: Any, start: Candidate, done: Run, tol: Array) -> Run:
+def _no_worse_than(problem: Problem, first: Any, start: Point, done: Run, tol: Array) -> Run:
     """Go back to a feasible start if the steps ran out above it. `tol=0` asks for the last one."""
     state, outcome = done.steps.state, done.outcome
     worse = outcome.value + problem._g(state.x) > start.value + problem._g(start.x)
     worse &= (outcome.status == int(Status.MAX_STEPS)) & is_feasible(problem, start.x, tol)
     worse &= problem.prox._has_value & (tol > 0)
-    state, value = tree.where(worse, (first, start.value), (state, outcome.value))
-    return done._replace(
-        steps=done.steps._replace(state=state), outcome=outcome._replace(value=value)
-    )
+    grad = None if outcome.grad is None else tree.ravel_real(tree.cast(start.grad, start.x))[0]
+    at_start = outcome._replace(value=start.value, grad=grad, error=jnp.ones_like(tol))
+    state, outcome = tree.where(worse, (first, at_start), (state, outcome))
+    return done._replace(steps=done.steps._replace(state=state), outcome=outcome)
 
 
 def _with_cause_of_nan(

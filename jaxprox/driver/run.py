@@ -16,7 +16,7 @@ from jaxprox.core.solver import Solver, status_if
 from jaxprox.core.tolerances import default_tol
 from jaxprox.driver import schedule
 from jaxprox.driver.history import metrics_at
-from jaxprox.driver.schedule import NEVER, Schedule, Trend
+from jaxprox.driver.schedule import NEVER, CheckPlan, Trend
 from jaxprox.driver.settings import Settings
 from jaxprox.stopping.check import check
 from jaxprox.stopping.criteria import Criteria
@@ -40,12 +40,13 @@ class Outcome(NamedTuple):
     value: Array
     grad: Any  # or `None`
     prox_step: Array
+    correction: Any  # the error over the solver's residual, if a history or a monitor shows it
     feasible: Any  # `None` until the end, unless the candidate has multipliers
 
 
 class Run(NamedTuple):
     steps: Steps
-    schedule: Schedule
+    schedule: CheckPlan
     outcome: Outcome
     progress_bar: Any
     unpolished: Any  # the state before the last restart, if that can move the point
@@ -69,22 +70,24 @@ class _Driver:
     def __init__(self, solver: Solver, problem: Problem, settings: Settings, state: Any) -> None:
         self.solver, self.problem, self.settings = solver, problem, settings
         self.tol, self.eps = jnp.asarray(settings.tol, tree.real_dtype(state.x)), tree.eps(state.x)
+        self.reports = settings.recorder.on or settings.monitor.on
         self.x0 = tree.ravel_real(state.x)[0]
         candidate = solver.candidate(problem, state)
-        self.is_split = candidate.is_split
+        self.has_multipliers = candidate.has_multipliers
         self.polishes = is_polishable(candidate) and settings.unrolled_steps is None
         # The multipliers of the result come from the gradient at the last check.
         self.keeps_grad = not problem.prox._is_zero and candidate.own_measure is None
 
     def start(self, state: Any) -> Run:
-        plan, trend = schedule.start(self.tol, self.is_split)
+        plan, trend = schedule.start(self.tol.dtype)
         outcome = Outcome(
             status=jnp.int32(RUNNING),
             error=jnp.full_like(self.tol, jnp.inf),
             value=jnp.zeros_like(self.tol),
             grad=jnp.zeros_like(self.x0) if self.keeps_grad else None,
             prox_step=jnp.ones_like(self.x0),
-            feasible=jnp.array(False) if self.is_split else None,
+            correction=jnp.ones_like(self.tol) if self.reports else None,
+            feasible=jnp.array(False) if self.has_multipliers else None,
         )
         steps = Steps(state=state, num_steps=jnp.int32(0), trend=trend, history=None)
         run = Run(
@@ -103,13 +106,13 @@ class _Driver:
         """Step until a check is due, and check. It pauses after `allowance` steps, or to report."""
         monitor = self.settings.monitor
         if allowance is None and not monitor.on:
-            return self.judge(self.advance(run, NEVER))
+            return self.check_and_restart(self.advance(run, NEVER))
         first, allowance = run.steps.num_steps, jnp.int32(NEVER if allowance is None else allowance)
         if monitor.on:
             allowance = jnp.clip(run.progress_bar.due - first, 1, allowance)
         run = self.advance(run, allowance)
         due = lambda run: (run.outcome.status == RUNNING) & self.check_is_due(run)
-        run = iterate(self.judge, run, due, NEVER)[0]
+        run = iterate(self.check_and_restart, run, due, NEVER)[0]
         count = run.steps.num_steps
         bar = monitor.update(run.progress_bar, count, lambda: self.metrics(run), count > first)
         return run._replace(progress_bar=bar)
@@ -133,16 +136,20 @@ class _Driver:
     def check_is_due(self, run: Run) -> Array:
         """`tol=0` asks for exactly `max_steps` steps, so only a failure ends those early."""
         steps = run.steps
-        overdue = schedule.is_overdue(run.schedule, steps.trend, steps.num_steps)
+        overdue = self.is_overdue(run)
         wanted = self.is_promising(run) | overdue | (steps.state.status == int(Status.STALLED))
         out_of_steps = steps.num_steps >= self.settings.max_steps
         return (wanted & (self.tol > 0)) | _has_failed(steps.state) | out_of_steps
 
+    def is_overdue(self, run: Run) -> Array:
+        steps = run.steps
+        return schedule.is_overdue(run.schedule, steps.trend, steps.num_steps, self.has_multipliers)
+
     def is_promising(self, run: Run) -> Array:
         residual, count = self.residual(run.steps.state), run.steps.num_steps
-        return schedule.is_promising(run.schedule, residual, count, self.tol, self.is_split)
+        return schedule.is_promising(run.schedule, residual, count, self.tol, self.has_multipliers)
 
-    def judge(self, run: Run) -> Run:
+    def check_and_restart(self, run: Run) -> Run:
         """Check the candidate. If the solve goes on, restart the solver and plan the next check."""
         (state, count), problem = (run.steps.state, run.steps.num_steps), self.problem
         candidate = self.solver.candidate(problem, state)
@@ -154,6 +161,7 @@ class _Driver:
             value=verdict.value,
             grad=verdict.grad if self.keeps_grad else None,
             prox_step=verdict.prox_step,
+            correction=jnp.fmin(verdict.error, 1) / self.residual(state) if self.reports else None,
             feasible=verdict.feasible,
         )
         # An unrolled derivative replays the steps, and so could not follow a restart.
@@ -162,8 +170,12 @@ class _Driver:
         polished: Any = False
         if self.polishes:
             after_polish = (count == run.schedule.last_check) & ~run.schedule.stalled
-            harmed = after_polish & ~(verdict.error <= 2 * run.outcome.error) & (count > 0)
-            polished = (restarted.residual == 0) & (self.tol > 0) & ~harmed  # as `restart` marks it
+            checked_before = ~jnp.isnan(run.schedule.target)
+            harmed = after_polish & ~(verdict.error <= 2 * run.outcome.error) & checked_before
+            # `restart` marks a new point by a residual of 0. Polishing goes on only while it halves
+            # the error, so the checks at one step come to an end.
+            gaining = (count > run.schedule.last_check) | (verdict.error < run.outcome.error / 2)
+            polished = (restarted.residual == 0) & gaining & (self.tol > 0) & ~harmed
             state, restarted, outcome = tree.where(
                 harmed, (run.unpolished, run.unpolished, run.outcome), (state, restarted, outcome)
             )
@@ -177,12 +189,12 @@ class _Driver:
             num_steps=count,
             tol=self.tol,
             eps=self.eps,
-            is_split=self.is_split,
+            has_multipliers=self.has_multipliers,
             polished=polished,
             found_no_step=state.status == int(Status.STALLED),
             cannot_go_on=restarted.status == int(Status.STALLED),
         )
-        status = self.status(run, verdict, checks_again=(plan.deadline == count) & (self.tol > 0))
+        status = self.status(run, verdict, checks_again=(trend.due == count) & (self.tol > 0))
         if restarted is not state:
             state = tree.where((status == RUNNING) & ~plan.stalled, restarted, state)
         steps, outcome = (
@@ -194,14 +206,14 @@ class _Driver:
     def criteria(self, run: Run) -> Criteria:
         count, found_no_step = run.steps.num_steps, run.steps.state.status == int(Status.STALLED)
         # A check that is likely to end the solve may cost what the solve did; any other, far less.
-        likely_last = self.is_promising(run) | found_no_step | (count == run.schedule.last_check)
-        likely_last |= count >= self.settings.max_steps
+        routine = self.is_overdue(run) & (count > run.schedule.last_check)
+        routine &= ~found_no_step & (count < self.settings.max_steps)
         return Criteria(
             tol=jnp.where(self.tol > 0, self.tol, default_tol(run.steps.state.x)),
             start=self.x0,
-            products=jnp.where(likely_last, 2 * jnp.minimum(count, 2**29), count // 8),
+            products=jnp.where(routine, count >> 3, 2 * jnp.minimum(count, 2**29)),
             stalled=run.schedule.stalled,
-            whole_step=found_no_step,
+            whole_step=found_no_step | routine,  # for `restart` to try
         )
 
     def status(self, run: Run, verdict: Verdict, checks_again: Array) -> Array:
@@ -226,7 +238,7 @@ class _Driver:
         """With the error if this step has been checked, and else the corrected residual."""
         state, plan = run.steps.state, run.schedule
         checked = (run.steps.num_steps == plan.last_check) & ~jnp.isnan(plan.target)
-        error = jnp.where(checked, run.outcome.error, plan.correction * self.residual(state))
+        error = jnp.where(checked, run.outcome.error, run.outcome.correction * self.residual(state))
         return metrics_at(self.problem, state, error, self.tol)
 
     def recorded(self, run: Run) -> Run:

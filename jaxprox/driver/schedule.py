@@ -6,7 +6,9 @@ that the error may be within `tol`, or until that residual has stopped falling.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxprox.core.candidate import Verdict
@@ -26,62 +28,60 @@ class Trend(NamedTuple):
     due: Array  # the step at which to check, if it has not done so again
 
 
-class Schedule(NamedTuple):
+class CheckPlan(NamedTuple):
     """Updated at each check."""
 
     target: Array  # the residual at which to check; NaN until a check has measured it
-    deadline: Array  # the step at which to check in any case
-    correction: Array  # the error over the residual, at the last check
     last_check: Array  # its step
-    last_error: Array
     least_error: Array
     least_objective: Array
     last_progress: Array  # the step of the last check that lowered either
-    stalled: Array  # the next check is the last
+    stalled: Array  # one more check follows at the same step, with rounding excused, and ends it
 
 
-def start(like: Array, is_split: bool) -> tuple[Schedule, Trend]:
-    """For errors with the dtype of `like`."""
-    inf, zero = jnp.full_like(like, jnp.inf), jnp.int32(0)
-    schedule = Schedule(
-        target=jnp.full_like(like, jnp.nan),
-        deadline=jnp.int32(_LONG if is_split else NEVER),
-        correction=jnp.ones_like(like),
+def start(dtype: Any) -> tuple[CheckPlan, Trend]:
+    """For errors of that dtype."""
+    inf, zero = np.array(np.inf, dtype), np.int32(0)
+    plan = CheckPlan(
+        target=np.array(np.nan, dtype),
         last_check=zero,
-        last_error=inf,
         least_error=inf,
         least_objective=inf,
         last_progress=zero,
-        stalled=jnp.array(False),
+        stalled=np.False_,
     )
-    return schedule, Trend(last_halved=inf, due=jnp.int32(_PATIENCE))
+    return jax.tree.map(jnp.asarray, (plan, Trend(last_halved=inf, due=np.int32(_PATIENCE))))
 
 
 def after_step(trend: Trend, residual: Array, num_steps: Array) -> Trend:
     halved = residual <= trend.last_halved / 2
     return Trend(
         last_halved=jnp.where(halved, residual, trend.last_halved),
-        due=jnp.where(halved, _later(num_steps, num_steps // 2), trend.due),
+        due=jnp.where(halved, _later(num_steps, num_steps >> 1), trend.due),
     )
 
 
 def is_promising(
-    schedule: Schedule, residual: Array, num_steps: Array, tol: Array, is_split: bool
+    plan: CheckPlan, residual: Array, num_steps: Array, tol: Array, has_multipliers: bool
 ) -> Array:
     """Whether the residual has reached its target."""
-    # A linear rate leaves an error of `residual / (1 − rate)`, and takes more steps as that grows.
+    # A linear rate leaves an error of `residual / (1 − rate)`; that factor is about num_steps / 4.
     first = jnp.maximum(tol / (1 + num_steps / 4), jnp.minimum(tol, 4 * jnp.finfo(tol.dtype).eps))
-    first = jnp.maximum(first, _POLISH_FACTOR) if is_split else first
-    target = jnp.where(jnp.isnan(schedule.target), first, schedule.target)
-    return (residual <= target) & (num_steps > schedule.last_check)
+    first = jnp.maximum(first, _POLISH_FACTOR) if has_multipliers else first
+    target = jnp.where(jnp.isnan(plan.target), first, plan.target)
+    return (residual <= target) & (num_steps > plan.last_check)
 
 
-def is_overdue(schedule: Schedule, trend: Trend, num_steps: Array) -> Array:
-    return num_steps >= jnp.minimum(trend.due, schedule.deadline)
+def is_overdue(plan: CheckPlan, trend: Trend, num_steps: Array, has_multipliers: bool) -> Array:
+    """A splitting method may gain from a polish, so it is also checked as its steps double."""
+    overdue = num_steps >= trend.due
+    if has_multipliers:
+        overdue |= (num_steps >= _LONG) & (num_steps // 2 >= plan.last_check)
+    return overdue
 
 
 def after_check(
-    old: Schedule,
+    old: CheckPlan,
     verdict: Verdict,
     *,
     objective: Array,
@@ -89,15 +89,16 @@ def after_check(
     num_steps: Array,
     tol: Array,
     eps: float,
-    is_split: bool,
+    has_multipliers: bool,
     polished: Any,
     found_no_step: Array,
     cannot_go_on: Array,
-) -> tuple[Schedule, Trend]:
+) -> tuple[CheckPlan, Trend]:
     """The schedule after a refusal. This is the one rule for stalling.
 
-    A solve has stalled if its solver cannot go on. It has also stalled if its steps or its gradient
-    are down to rounding, and half as many steps again have lowered neither error nor objective.
+    A solve has stalled if its solver cannot go on, or if a check finds no progress when one is due.
+    It is due when the solver found no step, or when the gradient is down to rounding and half as
+    many steps again have been taken. If only the steps are so short, they get `_LONG` more.
 
     Args:
         old: the schedule so far.
@@ -107,7 +108,7 @@ def after_check(
         num_steps: taken so far.
         tol: the error that passes.
         eps: of `x`.
-        is_split: the candidate has multipliers.
+        has_multipliers: the candidate has multipliers.
         polished: the restart has moved to a point that is worth checking at once.
         found_no_step: the solver said `STALLED` before its restart.
         cannot_go_on: and after it.
@@ -117,26 +118,25 @@ def after_check(
     progress = objective_fell | (error < _PROGRESS * old.least_error)
     gradient_is_rounding = verdict.backward_error <= eps**NEGLIGIBLE
     steps_are_rounding = residual <= eps**NEGLIGIBLE
-    waited = num_steps - old.last_progress - old.last_progress // 2
-    idle = (gradient_is_rounding & (waited > 0)) | (steps_are_rounding & (waited > _LONG))
-    # Polishing goes on only while it halves the error, so the checks at one step come to an end.
-    again = polished & ((num_steps > old.last_check) | (error < old.last_error / 2))
-    stalled = cannot_go_on | ((idle | found_no_step) & ~progress & ~again)
+    steps_past_allowance = num_steps - old.last_progress - (old.last_progress >> 1)
+    idle = (gradient_is_rounding & (steps_past_allowance > 0)) | (
+        steps_are_rounding & (steps_past_allowance > _LONG)
+    )
+    stalled = cannot_go_on | ((idle | found_no_step) & ~progress & ~jnp.asarray(polished))
 
-    fall = tol / jnp.fmin(error, 1) / 2  # of the residual, for the error to pass with a margin
-    deadline = _later(num_steps, jnp.maximum(num_steps, _LONG - num_steps)) if is_split else NEVER
-    schedule = Schedule(
-        target=residual * jnp.minimum(jnp.maximum(fall, is_split * _POLISH_FACTOR), 0.5),
-        deadline=jnp.where(stalled | again, num_steps, deadline).astype(jnp.int32),
-        correction=jnp.where(error > 0, error / residual, 1),
+    reduction = tol / jnp.fmin(error, 1) / 2  # of the residual, for the error to pass with a margin
+    if has_multipliers:
+        reduction = jnp.maximum(reduction, _POLISH_FACTOR)
+    plan = CheckPlan(
+        target=residual * jnp.minimum(reduction, 0.5),
         last_check=num_steps,
-        last_error=error,
         least_error=jnp.fmin(old.least_error, error),
         least_objective=jnp.fmin(old.least_objective, objective),
         last_progress=jnp.where(progress, num_steps, old.last_progress),
         stalled=stalled,
     )
-    return schedule, Trend(last_halved=residual, due=_later(num_steps, num_steps))
+    due = jnp.where(stalled | polished, num_steps, _later(num_steps, num_steps))
+    return plan, Trend(last_halved=residual, due=due)
 
 
 def _later(num_steps: Array, wait: Array) -> Array:

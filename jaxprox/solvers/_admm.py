@@ -61,6 +61,8 @@ class AdmmState(NamedTuple):
 
 
 class Admm(Splitter):
+    """For `min f(u) + direct(x) + h(z)` subject to `u = x` and `Bu = z`."""
+
     first_step: Array | None
     relaxation: Array
     adaptive: bool = static()
@@ -88,23 +90,29 @@ class Admm(Splitter):
         self, parts: Splitting, omega: float, old: AdmmState, new: AdmmState, image: list[Tree]
     ) -> AdmmState:
         """Measure both residuals, and tune the step."""
-        a, b, image, parts = lax.stop_gradient((old, new, image, parts))
-        norm, tau = tree.norm(b.copy), a.step_size
-        push = tau * tree.norm((b.s, b.y))
-        force = jnp.maximum(tau * b.curvature * norm, push)
-        drift = tree.add_scaled(
-            parts.adjoint(tree.sub(b.z, a.z), b.copy), omega, tree.sub(b.copy, a.copy)
+        before, after, image, parts = lax.stop_gradient((old, new, image, parts))
+        norm, tau = tree.norm(after.copy), before.step_size
+        dual_norm = tau * tree.norm((after.s, after.y))
+        dual_scale = jnp.maximum(tau * after.curvature * norm, dual_norm)
+        dual_change = tree.add_scaled(
+            parts.adjoint(tree.sub(after.z, before.z), after.copy),
+            omega,
+            tree.sub(after.copy, before.copy),
         )
-        primal = tree.ratio(tree.norm(tree.sub((b.u, image), (b.copy, b.z))), norm)
-        dual = tree.ratio(tree.norm(drift), jnp.maximum(force, 1e-3 * norm))
+        primal = tree.ratio(tree.norm(tree.sub((after.u, image), (after.copy, after.z))), norm)
+        dual = tree.ratio(tree.norm(dual_change), jnp.maximum(dual_scale, 1e-3 * norm))
         if self.adaptive:
             # A much longer step would lose x to the rounding of the prox's argument.
-            most = jnp.clip(tree.eps(b.copy) ** -0.15 * tree.ratio(norm, push), 1, 10)
-            copies = (tree.scale(omega**0.5, b.copy), b.z)
-            new = new._replace(
-                balance=rebalance(old.balance, copies, (b.s, b.y), lambda _: force / norm, most)
+            max_growth = jnp.clip(
+                tree.eps(after.copy) ** -0.15 * tree.ratio(norm, dual_norm), 1, 10
             )
-        finite = tree.all_finite((b.copy, b.z))
+            copies = (tree.scale(omega**0.5, after.copy), after.z)
+            new = new._replace(
+                balance=rebalance(
+                    old.balance, copies, (after.s, after.y), lambda _: dual_scale / norm, max_growth
+                )
+            )
+        finite = tree.all_finite((after.copy, after.z))
         # Bad scaling can blow the iterates up too, so it is for the check to find a ray.
         status = status_if(
             (~finite, Status.NON_FINITE), (nears_overflow(norm**2, norm), Status.STALLED)
@@ -171,7 +179,7 @@ class DouglasRachford(Admm):
 
 
 def _copy_weight(parts: Splitting, x: Tree) -> float:
-    """`ω`: a copy of `x` that no term acts on only keeps the linear system definite."""
+    """`ω`: a copy of `x` that no term acts on only keeps the system definite, as OSQP's σ."""
     return tree.eps(x) ** 0.4 if isinstance(parts.direct, Zero) and parts.terms else 1.0
 
 

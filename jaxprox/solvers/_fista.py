@@ -86,12 +86,13 @@ class Fista(Descent):
         size = self.rule._propose(problem, y, progress.memory)
         x = tree.where(retreat, old.x, forward_backward(problem, y, size))
         move = measure(size, y, x, tree.sub(x, old.x) if self.restarts else None)
-        uphill = move.onward is not None and move.onward <= 0
+        uphill = move.alignment is not None and move.alignment <= 0
         next_y, t, beta = momentum_step(
             old.t, x, old.x, failing | uphill, kept=_RESTART_KEEPS, weight=self._weight(size)
         )
 
-        if problem._fixed:  # `x` lies between the last `x` and the next `y`, and so does `Ax`
+        if problem._fixed:
+            # x = (next_y + β·old.x)/(1 + β), so interpolate: exact for Ax, first order for ∇f.
             end = self._evaluate(problem, next_y, y)
             cached = tree.add_scaled(problem._cached(end), beta, old.cached)
             cached = tree.scale(1 / (1 + beta), cached)
@@ -106,7 +107,13 @@ class Fista(Descent):
             lenient=self.restarts and problem.prox._convex,
         )
         after = record(
-            self.rule, progress._replace(memory=memory), move, trial, accept, end, move.moved
+            self.rule,
+            progress._replace(memory=memory),
+            move,
+            trial,
+            accept,
+            end,
+            move.squared_length,
         )
         new = Extrapolation(
             x=x, cached=cached, y=end._replace(x=next_y), t=t, extrapolated=beta > 0
@@ -119,10 +126,10 @@ class Fista(Descent):
     def candidate(self, problem: Problem, state: FistaState) -> Candidate:
         # A convex `f` is no higher at `x` than at the points that it lies between. Another may be.
         convex = problem.fun is None or isinstance(problem.fun, LinearLoss)
-        value = jnp.where(state.iterate.extrapolated, jnp.nan, state.iterate.y.value)
-        may_rise = self.rule._searches and not convex
         return Candidate(
-            x=state.x, step_size=state.progress.step_size, value=value if may_rise else None
+            x=state.x,
+            step_size=state.progress.step_size,
+            evaluation=state.iterate.y if self.rule._searches and not convex else None,
         )
 
     def _weight(self, size: Array) -> Array | None:
@@ -154,8 +161,9 @@ def fista(step_size: Any = None, restart: bool = True, strong_convexity: Any = 0
 
     Args:
         step_size: a number up to `1/L`, an optax schedule, or `steps.backtracking()`, the default.
-        restart: drop the momentum when it points uphill, which gives a linear rate where one is
-            possible. With `False` and a fixed step this is the textbook method.
+        restart: when the momentum points uphill, skip it for a step and halve `t`, which gives a
+            linear rate where one is possible. With `False` and a fixed step this is the textbook
+            method.
         strong_convexity: a known `μ > 0` of `f` sets `β = (1 − √(γμ))/(1 + √(γμ))`.
 
     Examples:

@@ -145,28 +145,36 @@ def record(
     trial: Trial,
     accept: Array,
     end: Point,
-    error: Array,
+    squared_residual: Array,
 ) -> Progress:
-    """`progress` after a trial. `error` is the squared length that estimates the residual."""
+    """`progress` after a trial."""
     move, value = lax.stop_gradient((move, end.value))
     finite, origin = trial.gamma_l < jnp.inf, progress.origin
-    prox_failed = (jnp.isnan(move.moved) & (move.pushed < jnp.inf)) | jnp.isnan(move.size)
-    diverged = accept & nears_overflow(move.norm, value)
+    prox_failed = (
+        jnp.isnan(move.squared_length) & (move.squared_gradient_step < jnp.inf)
+    ) | jnp.isnan(move.size)
+    diverged = accept & nears_overflow(move.squared_norm, value)
     if not rule._searches:
         unstable = trial.gamma_l > 4 / 3  # the limit with momentum
-        blown_up = (move.norm > (_BLOWN_UP * origin) ** 2) & (origin > 0)
+        blown_up = (move.squared_norm > (_BLOWN_UP * origin) ** 2) & (origin > 0)
         diverged |= (unstable & blown_up) | jnp.isinf(value)
     status = status_if(
         (prox_failed, Status.NON_FINITE),
         (diverged, Status.DIVERGED),
         (~finite & (not rule._searches), Status.NON_FINITE),
     )
-    size = jnp.maximum(jnp.maximum(move.norm, move.pushed), (tree.eps(move.x) * origin) ** 2)
+    squared_scale = jnp.maximum(
+        jnp.maximum(move.squared_norm, move.squared_gradient_step), (tree.eps(move.x) * origin) ** 2
+    )
     if move.start.image is not None:  # the samples' terms of the gradient cancel too
-        size = jnp.maximum(size, move.size * jnp.abs(move.start.value))
+        squared_scale = jnp.maximum(squared_scale, move.size * jnp.abs(move.start.value))
     return progress._replace(
-        step_size=move.size,
-        residual=jnp.where(finite, jnp.sqrt(tree.ratio(error, size)), progress.residual),
+        step_size=jnp.where(accept, move.size, progress.step_size),
+        residual=jnp.where(
+            finite, jnp.sqrt(tree.ratio(squared_residual, squared_scale)), progress.residual
+        ),
         status=status,
-        largest_norm=jnp.maximum(progress.largest_norm, jnp.where(accept, jnp.sqrt(move.norm), 0)),
+        largest_norm=jnp.maximum(
+            progress.largest_norm, jnp.where(accept, jnp.sqrt(move.squared_norm), 0)
+        ),
     )

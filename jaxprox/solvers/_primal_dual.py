@@ -73,16 +73,16 @@ class PrimalDual(Splitter):
             *reductions.dots(*zip(changes, changes, strict=True)),
             *reductions.dots((ascent, ascent)),
         )
-        norm, move, turn, rise = (jnp.sqrt(s).astype(tau.dtype) for s in squares)
-        gamma_l = jnp.where(move > 1e3 * tree.eps(new.x) * norm, turn / move, 0)
-        finite = jnp.isfinite(new.value + turn + move)
+        norm, move, grad_change, dual_change = (jnp.sqrt(s).astype(tau.dtype) for s in squares)
+        gamma_l = jnp.where(move > 1e3 * tree.eps(new.x) * norm, grad_change / move, 0)
+        finite = jnp.isfinite(new.value + grad_change + move)
         accept = finite & (gamma_l < 1.5)
         peak = jnp.maximum(gamma_l, 0.9 * state.gamma_l)
 
         # Without curvature the iterates circle the solution, and relaxing only widens the circle.
-        rho = jnp.where(peak > 1e-8, jnp.clip(_RELAXATION - peak, 1, _RELAXATION), 1)
-        base = tree.add_scaled(state.base, rho, tree.sub((end.x, end.grad), state.base))
-        moved = end, base, tree.add_scaled(state.y, rho / state.step_size, ascent)
+        relaxation = jnp.where(peak > 1e-8, jnp.clip(_RELAXATION - peak, 1, _RELAXATION), 1)
+        base = tree.add_scaled(state.base, relaxation, tree.sub((end.x, end.grad), state.base))
+        moved = end, base, tree.add_scaled(state.y, relaxation / state.step_size, ascent)
         end, base, y = tree.where(
             accept, moved, (state.point, (state.point.x, state.point.grad), state.y)
         )
@@ -91,9 +91,11 @@ class PrimalDual(Splitter):
         balance = rebalance(state.balance, end.x, y, force, jnp.clip(1 / peak, 1, 10))
         cut = jnp.where(accept, 1, jnp.where(finite, jnp.maximum(1 / gamma_l, 0.01), 0.1))
         balance = balance._replace(step=cut * balance.step)
-        residual = tree.ratio(jnp.maximum(move / lax.stop_gradient(balance.force), rise), norm)
+        residual = tree.ratio(
+            jnp.maximum(move / lax.stop_gradient(balance.force), dual_change), norm
+        )
         status = status_if(
-            (jnp.isnan(move) | (finite & jnp.isnan(rise)), Status.NON_FINITE),
+            (jnp.isnan(move) | (finite & jnp.isnan(dual_change)), Status.NON_FINITE),
             # Bad scaling can blow the iterates up too, so it is for the check to find a ray.
             (accept & nears_overflow(norm**2, new.value), Status.STALLED),
         )

@@ -119,7 +119,7 @@ def _metric(x: Array, value: Array, grad: Array, diagonal: Array, last: Array) -
     by_size, by_value = _finite(jnp.abs(grad / x)), _finite(grad * (grad / (2 * jnp.abs(value))))
     both = (by_size > 0) & (by_value > 0)
     by_slope = jnp.where(both, jnp.minimum(by_size, by_value), by_size + by_value)
-    # An uneven metric breaks the symmetry of equal entries, which would lead to a saddle.
+    # Perturbed, so that equal entries do not stay equal and converge to a saddle.
     metric = jnp.maximum(diagonal, _SLOPE_WEIGHT * by_slope) * (1 + tree.scatter_like(x) / 8)
     return jnp.where(metric > 0, jnp.maximum(metric, last / 2), jnp.where(last > 0, last, 1))
 
@@ -134,12 +134,12 @@ def _search(problem: Problem, state: NewtonState, model: NewtonModel) -> _Trial:
         damping, metric = last.next_damping, last.next_metric
         p = propose(problem, state.x, model._replace(metric=metric), damping, rtol)
         (value, grad), d = evaluate(p.z), p.z - x
-        slope, secant, moved, size, num_stranded = reductions.sums(
+        slope, secant, moved, size, num_vanished = reductions.sums(
             model.grad * d,
             (grad - model.grad) * d,
             metric * d * d,
             metric * x * x,
-            _is_stranded(model, d, grad, damping * metric).astype(x.dtype),
+            _gradient_vanished(model, d, grad, damping * metric).astype(x.dtype),
         )
         curving = second_order_change(
             values=(model.value, value),
@@ -153,7 +153,7 @@ def _search(problem: Problem, state: NewtonState, model: NewtonModel) -> _Trial:
         promise = -(p.linear + p.curvature / 2)
         ratio = -(p.linear + curving) / promise
         falls = (ratio > 1e-4) & (promise > 0) & jnp.isfinite(secant)
-        accepted = falls & (p.lacking_damping == 0) & (num_stranded == 0)
+        accepted = falls & (p.lacking_damping == 0) & (num_vanished == 0)
         accepted |= (moved == 0) & (curving <= 0)  # a step whose square underflows may cross a jump
 
         # Nielsen's rule (1999), but quicker to let go where the model is all but exact.
@@ -192,8 +192,8 @@ def _search(problem: Problem, state: NewtonState, model: NewtonModel) -> _Trial:
     return iterate(attempt, start, unfinished, _TRIALS)[0]
 
 
-def _is_stranded(model: NewtonModel, d: Array, grad: Array, shift: Array) -> Array:
-    """The entries that leap onto a plateau, where no slope would lead them back.
+def _gradient_vanished(model: NewtonModel, d: Array, grad: Array, shift: Array) -> Array:
+    """The entries whose step exceeds their size, and ends where no slope would lead them back.
 
     The damped model leaves each a slope of `μD|d|`. The gain in the others can hide that it is
     gone, as when the rate of an exponential grows a hundredfold.

@@ -20,17 +20,25 @@ class Move(NamedTuple):
     size: Array
     start: Point
     x: Tree
-    moved: Array  # of x − start
-    norm: Array  # of x
-    pushed: Array  # of size·∇f
-    onward: Array | None  # ⟨x − start, velocity⟩
+    squared_length: Array  # of x − start
+    squared_norm: Array  # of x
+    squared_gradient_step: Array  # of size·∇f
+    alignment: Array | None  # ⟨x − start, velocity⟩
 
 
 def measure(size: Array, start: Point, x: Tree, velocity: Tree = None) -> Move:
     move, push = tree.sub(x, start.x), tree.scale(size, start.grad)
     pairs = [(move, move), (x, x), (push, push)] + ([] if velocity is None else [(move, velocity)])
-    moved, norm, pushed, *rest = reductions.dots(*pairs)
-    return Move(size, start, x, moved, norm, pushed, rest[0] if rest else None)
+    length, norm, gradient_step, *rest = reductions.dots(*pairs)
+    return Move(
+        size=size,
+        start=start,
+        x=x,
+        squared_length=length,
+        squared_norm=norm,
+        squared_gradient_step=gradient_step,
+        alignment=rest[0] if rest else None,
+    )
 
 
 def assess(problem: Problem, move: Move, cached: Tree, end: Point, largest_norm: Array) -> Trial:
@@ -43,7 +51,8 @@ def assess(problem: Problem, move: Move, cached: Tree, end: Point, largest_norm:
         end: `f` at `move.x`, or with momentum beyond it.
         largest_norm: of `x` so far.
     """
-    (step, start, x, moved, norm, pushed, _), cached, end = lax.stop_gradient((move, cached, end))
+    move, cached, end = lax.stop_gradient((move, cached, end))
+    step, start, x, moved = move.size, move.start, move.x, move.squared_length
     # The gradients may miss a hill between them, which the values show. The tangent at `end`
     # stands in for the value at `x`.
     tangents = {
@@ -55,11 +64,11 @@ def assess(problem: Problem, move: Move, cached: Tree, end: Point, largest_norm:
         pairs["secant"] = tree.sub(cached, start.grad), tree.sub(x, start.x)
     sums = dict(zip(pairs, reductions.dots(*pairs.values()), strict=True))
     if start.image is not None:
-        sums["secant"] = lax.stop_gradient(problem._secant(start, tree.sub(x, start.x), cached))
+        sums["secant"] = lax.stop_gradient(problem._secant(start, cached))
 
     # A move within the rounding of x says nothing about the curvature.
     by_gradients = jnp.where(
-        moved > (2 * tree.eps(x)) ** 2 * norm, step * sums["secant"] / moved, 0
+        moved > (2 * tree.eps(x)) ** 2 * move.squared_norm, step * sums["secant"] / moved, 0
     )
     by_gradients = jnp.where(
         jnp.isfinite(sums["secant"] + end.value + moved), by_gradients, jnp.inf
@@ -68,8 +77,16 @@ def assess(problem: Problem, move: Move, cached: Tree, end: Point, largest_norm:
     if not problem._quadratic:
         amount, counts = excess(start, end, sums["linear"] - sums["back"], moved, largest_norm)
         by_values = jnp.where(counts, 2 * step * amount / moved, jnp.nan)
-    room = (moved > 0) | ((pushed > 0) & (pushed < 1e-4 * norm))
-    return Trial(by_gradients, by_values, moved / step, room)
+    # If x has not moved, a longer step can still help where this one was tiny relative to x.
+    was_tiny = (move.squared_gradient_step > 0) & (
+        move.squared_gradient_step < 1e-4 * move.squared_norm
+    )
+    return Trial(
+        gamma_l=by_gradients,
+        gamma_l_by_values=by_values,
+        gain=moved / step,
+        may_grow=(moved > 0) | was_tiny,
+    )
 
 
 class Backtracking(Rule):
@@ -90,14 +107,19 @@ class Backtracking(Rule):
         limit = 2 * (1 - self.sufficient_decrease)
         limit = jnp.minimum(limit, 1) if cautious else limit
         gamma_l = jnp.fmax(trial.gamma_l, trial.gamma_l_by_values) / limit
-        passes = gamma_l <= 1.001  # the exact step of a quadratic must pass in spite of rounding
-        accept = gamma_l <= 1.8 if lenient else passes
+        meets_target = (
+            gamma_l <= 1.001
+        )  # the exact step of a quadratic must pass in spite of rounding
+        # Below γL = 2 a step still lowers f + g, so it can be kept and only the next one shortened.
+        accept = gamma_l <= 1.8 if lenient else meets_target
         eager = (memory.streak >= EAGER) & (self.grow > 1) & (gamma_l < 0.25)
-        growth = jnp.where(trial.room, jnp.where(eager, jnp.maximum(self.grow, 2), self.grow), 1)
-        factor = jnp.where(
-            passes, growth, shrinkage(memory, gamma_l, jnp.where(accept, 0.8, self.shrink))
+        growth = jnp.where(
+            trial.may_grow, jnp.where(eager, jnp.maximum(self.grow, 2), self.grow), 1
         )
-        memory = memory._replace(streak=jnp.where(accept & ~passes, 0, memory.streak))
+        factor = jnp.where(
+            meets_target, growth, shrinkage(memory, gamma_l, jnp.where(accept, 0.8, self.shrink))
+        )
+        memory = memory._replace(streak=jnp.where(accept & ~meets_target, 0, memory.streak))
         return accept, after_trial(memory, accept, factor)
 
 
@@ -128,7 +150,8 @@ def backtracking(
         initial: the first step; by default from a probe of the curvature.
         shrink: the factor after a failure, in `(0, 1)`; less if the failure was gross.
         grow: the factor after a success; more while the step is far too short. 1 is no growth.
-        sufficient_decrease: `c`, in `(0, 1)`. Momentum and a non-convex `g` use at least ½.
+        sufficient_decrease: `c`, in `(0, 1)`. Momentum and a non-convex `g` aim at ½ or more,
+            and `fista` with restarts also keeps a step that only just lowers `f + g`.
 
     Examples:
         >>> solver = solvers.gradient_descent(steps.backtracking(1.0, sufficient_decrease=0.1))

@@ -21,7 +21,7 @@ class BarzilaiBorwein(Rule):
         accept = (trial.gamma_l < jnp.inf) & (memory.credit + decrease >= 0)
         secant = jnp.where(trial.gamma_l > 0, jnp.minimum(1 / trial.gamma_l, 1e6), 2)
         factor = jnp.where(
-            accept, jnp.where(trial.room, secant, 1), shrinkage(memory, gamma_l, 0.5)
+            accept, jnp.where(trial.may_grow, secant, 1), shrinkage(memory, gamma_l, 0.5)
         )
         credit = jnp.where(accept, 0.85 * (memory.credit + decrease), memory.credit)
         return accept, after_trial(memory, accept, factor)._replace(

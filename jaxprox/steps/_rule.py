@@ -31,7 +31,7 @@ class Trial(NamedTuple):
     gamma_l: Array  # from gradients; `inf` at a point that is not finite
     gamma_l_by_values: Array  # from values; NaN where rounding drowns them
     gain: Array  # ‖d‖²/γ
-    room: Array  # a longer step could change something
+    may_grow: Array  # a longer step could change something
 
 
 class Rule(Struct):

@@ -3,8 +3,9 @@
 It asks these questions, and each can only refuse.
 
 1. Are `f` and its gradient finite, and is `x` not running away along a ray? (`rays.py`)
-2. With multipliers: do the optimality conditions hold, each beside its own terms? (`kkt.py`)
-3. Is the Newton step short, and would it gain nothing? (`distance.py`, or `kkt_step.py`)
+2. With multipliers: do the optimality conditions hold, each relative to its own terms? (`kkt.py`)
+3. Is the Newton step short, and would it gain nothing? (`distance.py`)
+   With multipliers the gap stands for the gain, and a huge problem has no step. (`kkt_step.py`)
 """
 
 import jax.numpy as jnp
@@ -22,7 +23,7 @@ def check(problem: Problem, candidate: Candidate, criteria: Criteria) -> Verdict
     if candidate.own_measure is not None:
         return _by_own_measure(problem, candidate, candidate.own_measure)
     criteria = criteria._replace(products=criteria.products + candidate.extra_products)
-    judge = split.judge if candidate.is_split else distance.judge
+    judge = split.judge if candidate.has_multipliers else distance.judge
     verdict = judge(problem._without_kinks(), candidate, criteria)
     finite = tree.all_finite((verdict.value, verdict.grad))
     # `fmin` turns the NaN of a step that could not be computed into a refusal.

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxprox.base import tree
+from jaxprox.base.indexing import get
 from jaxprox.base.loop import iterate
 from jaxprox.core.candidate import Candidate, NewtonPoint, Verdict
 from jaxprox.core.expansion import Expansion, by_entry, expand
@@ -31,7 +32,7 @@ from jaxprox.stopping.criteria import (
 )
 from jaxprox.stopping.newton_system import NewtonSystem, newton_system
 
-_NOISE_SAMPLES = 2  # each costs a Hessian, and only a close verdict takes them
+_SAMPLES = 4  # each costs a Hessian, and only a close verdict takes more than the first
 
 
 class _Estimate(NamedTuple):
@@ -91,10 +92,12 @@ def _estimate_from_samples(
         f = expand(problem, candidate.x)
         return f.value, f.grad, _estimate(problem, candidate, criteria, f, *with_hessian(f, eps))
 
+    patterns = ROUNDING * eps * uneven_signs(jax.ShapeDtypeStruct((_SAMPLES, len(x)), x.dtype), 0)
+
     def sample(carry: tuple[_Samples, Array]) -> tuple[_Samples, Array]:
         (old, count), step = carry, carry[0].estimate.newton_step
         at_x, tests_hessian = count == 0, count == 1
-        jitter = ROUNDING * eps * uneven_signs(x, count.astype(jnp.uint32)) * x
+        jitter = get(patterns, count) * x
         # Against the step, the distance from a valley's floor doubles, and so must its effect.
         point = x - step + jnp.where(step != 0, jitter, 0)  # an entry on a bound stays there
         f = expand(problem, unravel(point))
@@ -134,7 +137,7 @@ def _estimate_from_samples(
         unbounded=no,
     )
     start = _Samples(zero, zeros, Scales(zeros, zeros, zeros), blank), jnp.int32(0)
-    end = iterate(sample, start, in_doubt, 2 + _NOISE_SAMPLES)[0][0]
+    end = iterate(sample, start, in_doubt, _SAMPLES)[0][0]
     return end.value, end.grad, end.estimate
 
 

@@ -2,8 +2,8 @@
 
     −(∇f(x) + Aᵀy) ∈ ∂direct(x)    for each entry,        y ∈ ∂h(Ax + b)    for each row.
 
-Each must hold beside the sizes of its own terms, so no scaling by a solver can hide an error, and a
-large entry or row hides no other. The duality gap must also be small beside the objective.
+Each must hold relative to its own terms, so no scaling by a solver can hide an error, and a large
+entry or row hides no other. The duality gap must also be small relative to the objective.
 """
 
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from jax import Array
 from jaxprox.base import tree
 from jaxprox.base.tree import Tree
 from jaxprox.core.candidate import Candidate
-from jaxprox.core.expansion import Expansion
+from jaxprox.core.expansion import Expansion, by_entry
 from jaxprox.core.operator import Operator, rounding
 from jaxprox.core.problem import Problem
 from jaxprox.core.scales import Scales
@@ -29,19 +29,19 @@ LARGE = 1024  # unknowns. Beyond, a Newton step by a Krylov method seldom clears
 
 
 class Conditions(NamedTuple):
-    backward_error: Array  # the worst of the conditions, beside its terms
-    gap: Array  # beside the objective
+    backward_error: Array  # the worst of the conditions, relative to its terms
+    gap: Array  # relative to the objective
     feasible: Array
     size: Array  # of each entry
-    force: Array  # the terms of each entry of `∇f + Aᵀy`
-    held: Array  # the entries whose force the direct term takes up
+    gradient: Array  # the terms of each entry of `∇f + Aᵀy`
+    held: Array  # the entries whose gradient the direct term takes up
     isolated_entries: Array  # those that have no size but their own
     isolated_rows: Array  # likewise, for the multipliers
 
 
 class _Sizes(NamedTuple):
     x: Array
-    force: Array  # of `∇f + Aᵀy`
+    gradient: Array  # of `∇f + Aᵀy`
     row: Array  # of `Ax + b`
     y: Array
 
@@ -54,12 +54,12 @@ class _Inclusion(NamedTuple):
     slope: Array
 
 
-class _Loans(NamedTuple):
-    """Sizes for what is 0 at the solution, and so has none of its own."""
+class _Floors(NamedTuple):
+    """What is 0 at the solution has no size of its own, so its errors are relative to these."""
 
     x: Array
     y: Array
-    force: Array
+    gradient: Array
 
 
 def conditions(
@@ -80,35 +80,37 @@ def conditions(
         by_term = zip(rows.operators, rows.split(argument, y, sizes.row, sizes.y), strict=True)
         found = [_inclusion(h, like, *vectors) for (h, like), vectors in by_term]
         return (
-            _inclusion(parts.direct, candidate.x, x, slope, sizes.x, sizes.force),
+            _inclusion(parts.direct, candidate.x, x, slope, sizes.x, sizes.gradient),
             _Inclusion(*map(jnp.concatenate, zip(*found, strict=True))),
         )
 
     own = _Sizes(
         x=jnp.abs(x),
-        force=scales.coupling + jnp.abs(f.grad) + rows.column_terms(jnp.abs(y)),
+        gradient=scales.coupling + jnp.abs(f.grad) + rows.column_terms(jnp.abs(y)),
         row=rows.row_terms(jnp.abs(x)) + jnp.abs(rows.offset),
         y=jnp.abs(y),
     )
     stationarity, complementarity = inclusions(own)
-    to_rounding = jnp.minimum(ROUNDING * eps / tol, 1)  # a loan times this forgives only rounding
+    to_rounding = jnp.minimum(ROUNDING * eps / tol, 1)  # a floor times this forgives only rounding
     entry_holds, row_holds = stationarity.error <= tol, complementarity.error <= tol
     if len(x) > LARGE and candidate.newton_step is None:
-        loans = _typical_sizes(parts, candidate, own)
+        floors = _typical_floors(parts, candidate, own)
     else:
-        row_lends = row_holds & (y != 0) & (rows.constrains | (problem.fun is None))
-        at_bound = jnp.abs(slope) + rows.column_terms(own.y * rows.is_bound) > tol * own.force
+        row_is_active = row_holds & (y != 0) & (rows.constrains | (problem.fun is None))
+        at_bound = jnp.abs(slope) + rows.column_terms(own.y * rows.is_bound) > tol * own.gradient
         is_free = entry_holds & ~at_bound & (x != 0)
-        loans = _sizes_from_neighbours(
-            rows, own, scales, entry_holds, is_free, row_lends, to_rounding
+        floors = _floors_from_neighbours(
+            rows, own, scales, entry_holds, is_free, row_is_active, to_rounding
         )
     zero = zero_threshold(x, criteria) / tol
-    on_nonzero_bound = rows.constrains & (complementarity.point != rows.offset)
+    # A row that rests on a bound has a size of its own, unless that is 1e-16 in place of 0.
+    row_floor = rows.row_terms(floors.x + zero)
+    on_bound = rows.constrains & (jnp.abs(complementarity.point - rows.offset) > tol * row_floor)
     sizes = _Sizes(
-        x=own.x + zero + to_rounding * loans.x,
-        force=own.force + scales.curvature * zero + loans.force,
-        row=own.row + jnp.where(on_nonzero_bound, to_rounding, 1) * rows.row_terms(loans.x + zero),
-        y=own.y + loans.y,
+        x=own.x + zero + to_rounding * floors.x,
+        gradient=own.gradient + scales.curvature * zero + floors.gradient,
+        row=own.row + jnp.where(on_bound, to_rounding, 1) * row_floor,
+        y=own.y + floors.y,
     )
     stationarity, complementarity = inclusions(sizes)
 
@@ -120,11 +122,11 @@ def conditions(
             problem, candidate, criteria, f, scales, rows, sizes, stationarity, complementarity
         ),
         feasible=jnp.all(jnp.abs(outside) <= jnp.maximum(tol, rounding(x)) * sizes.row),
-        size=own.x + zero + loans.x + by_curvature,
-        force=own.force,
-        held=entry_holds & (jnp.abs(slope) > tol * own.force),
-        isolated_entries=~entry_holds | (loans.x == 0),
-        isolated_rows=loans.y == 0,
+        size=own.x + zero + floors.x + by_curvature,
+        gradient=own.gradient,
+        held=entry_holds & (jnp.abs(slope) > tol * own.gradient),
+        isolated_entries=~entry_holds | (floors.x == 0),
+        isolated_rows=floors.y == 0,
     )
 
 
@@ -137,7 +139,7 @@ def _inclusion(
     """
     unravel, info = tree.ravel_real(like)[1], jnp.finfo(point.dtype)
     size, slope_size = (jnp.maximum(v, info.tiny**0.5) for v in (size, slope_size))
-    separable = g._is_zero or (g._separable and not tree.is_complex(like))
+    separable = by_entry(Problem(None, g), like)
     step = size / slope_size if separable else jnp.divide(*reductions.peaks(size, slope_size))
     step = jnp.clip(step, info.tiny, info.max)
     v = point + step * slope
@@ -154,46 +156,46 @@ def _inclusion(
     return _Inclusion(error=error, point=z, slope=(v - z) / step)
 
 
-def _sizes_from_neighbours(
+def _floors_from_neighbours(
     rows: Rows,
     own: _Sizes,
     scales: Scales,
     entry_holds: Array,
     is_free: Array,
-    row_lends: Array,
+    row_is_active: Array,
     to_rounding: Array,
-) -> _Loans:
+) -> _Floors:
     """How far each unknown could move before it would upset a condition that holds.
 
-    A condition whose terms are all rounding errors of 0 never holds beside them. It is forgiven if
+    A condition whose terms are all rounding errors of 0 never holds relative to them. It passes if
     its unknowns are negligible in every condition that does hold, and in the objective. A row that
-    does not bind lends nothing, nor does an entry that a bound holds, however large its force.
+    does not bind gives no floor, nor does an entry that a bound holds, however heavy its cost.
     """
-    per_force = jnp.where(entry_holds, _inverse(own.force), 0)
+    per_gradient = jnp.where(entry_holds, _inverse(own.gradient), 0)
     of_all, of_free, row_length = jax.vmap(rows.row_terms)(
-        jnp.stack([per_force, per_force * is_free, jnp.ones_like(per_force)])
+        jnp.stack([per_gradient, per_gradient * is_free, jnp.ones_like(per_gradient)])
     )
-    # Through a coefficient that is almost 0 a loan would have no limit. So none may carry more of
-    # the objective than a typical entry does.
-    typical_work = reductions.geometric_mean(own.x * own.force)
-    y = jnp.fmin(_inverse(of_all), typical_work / own.row)
-    force = rows.column_terms(jnp.where((of_free > 0) & (own.y > 0), y, 0))
-    force = to_rounding * jnp.fmin(force, typical_work / own.x)
+    # Through a coefficient that is almost 0 a floor would have no limit. So none may stand for more
+    # of the objective than a typical entry does.
+    typical_term = reductions.geometric_mean(own.x * own.gradient)
+    y = jnp.fmin(_inverse(of_all), typical_term / own.row)
+    gradient = rows.column_terms(jnp.where((of_free > 0) & (own.y > 0), y, 0))
+    gradient = to_rounding * jnp.fmin(gradient, typical_term / own.x)
     y = jnp.where(row_length > 0, y, jnp.finfo(y.dtype).max ** 0.5)  # a row of zeros takes any
 
-    per_row = jnp.where(row_lends, _inverse(own.row), 0)
-    x = _inverse(scales.curvature * _inverse(own.force + force) + rows.column_terms(per_row))
-    x = jnp.fmin(x, typical_work / own.force)
-    return _Loans(x=x, y=y, force=force)
+    per_row = jnp.where(row_is_active, _inverse(own.row), 0)
+    x = _inverse(scales.curvature * _inverse(own.gradient + gradient) + rows.column_terms(per_row))
+    x = jnp.fmin(x, typical_term / own.gradient)
+    return _Floors(x=x, y=y, gradient=gradient)
 
 
-def _typical_sizes(parts: Splitting, candidate: Candidate, own: _Sizes) -> _Loans:
+def _typical_floors(parts: Splitting, candidate: Candidate, own: _Sizes) -> _Floors:
     """The mean sizes, in the units of the splitting. On a large problem the gap then decides."""
     columns, row_units = parts.flat_units(candidate.x)
-    return _Loans(
+    return _Floors(
         x=columns * jnp.mean(own.x / columns),
         y=row_units * jnp.mean(own.y / row_units),
-        force=jnp.mean(own.force * columns) / columns,
+        gradient=jnp.mean(own.gradient * columns) / columns,
     )
 
 
@@ -208,7 +210,7 @@ def _relative_gap(
     stationarity: _Inclusion,
     complementarity: _Inclusion,
 ) -> Array:
-    """The duality gap that rounding cannot explain, beside the objective.
+    """The duality gap that rounding cannot explain, relative to the objective.
 
     With `y ∈ ∂h(z)`, a term's share is `h(Ax + b) − h(z) − ⟨y, Ax + b − z⟩`. An offset in `x` makes
     the terms of every row large, and leaves this as it is.
@@ -221,17 +223,19 @@ def _relative_gap(
     residual = shrink(rows.image(x) + rows.offset - z, row_rounding)
     of_rows = rows.value(z + residual) - rows.value(z) - jnp.sum(complementarity.slope * residual)
 
-    # A force that is left would move its entry against the curvature, or by its size at most.
-    work = lambda force, size: jnp.abs(force) * jnp.fmin(jnp.abs(force) / scales.curvature, size)
+    # A slope that is left would move its entry against the curvature, or by its size at most.
+    decrease = lambda slope, size: (
+        jnp.abs(slope) * jnp.fmin(jnp.abs(slope) / scales.curvature, size)
+    )
     left = f.grad + rows.adjoint(y.astype(x.dtype)) + stationarity.slope
-    of_entries, of_f, travelled = reductions.sums(
-        work(shrink(left, ROUNDING * eps * sizes.force), sizes.x),
-        work(f.grad, jnp.abs(x)),  # unlike the value of `f`, this holds no constant
+    of_entries, of_f, since_start = reductions.sums(
+        decrease(shrink(left, ROUNDING * eps * sizes.gradient), sizes.x),
+        decrease(f.grad, jnp.abs(x)),  # unlike the value of `f`, this holds no constant
         scales.curvature
         * (x - criteria.start) ** 2,  # gives a size to an objective that falls to 0
     )
     objective = jnp.abs(problem._g(candidate.x)) + of_f
-    return tree.ratio(jnp.abs(of_rows) + of_entries, objective + criteria.tol**2 * travelled)
+    return tree.ratio(jnp.abs(of_rows) + of_entries, objective + criteria.tol**2 * since_start)
 
 
 def _inverse(v: Array) -> Array:

@@ -49,7 +49,7 @@ class KktStep(NamedTuple):
 def is_polishable(candidate: Candidate) -> bool:
     """Whether the verdict will have a Newton point with multipliers."""
     is_small = tree.size((candidate.x, candidate.multipliers)) <= _MOST_VARIABLES
-    return candidate.is_split and candidate.newton_step is None and is_small
+    return candidate.has_multipliers and candidate.newton_step is None and is_small
 
 
 def solve(
@@ -65,28 +65,31 @@ def solve(
     eps, point = tree.eps(candidate.x), parts.inward(candidate.x)
     (u, as_point), (y, as_rows) = tree.ravel_real(point), tree.ravel_real(candidate.multipliers)
     (columns, row_units), (B, B_adjoint) = parts.flat_units(candidate.x), parts.flat_maps(point)
-    flat = lambda v: tree.ravel_real(v)[0].astype(u.dtype)
+    ravel = lambda v: tree.ravel_real(v)[0].astype(u.dtype)
     f = _in_units(f, columns)
     y, curvature = y.astype(u.dtype) / row_units, columns**2 * scales.curvature
     solver_step = tree.or_one(candidate.step_size).astype(u.dtype)
     # A heavy cost on an entry that a bound holds would make the step too short for all the others.
-    forces = columns * conditions.force
-    force, largest, steepest = reductions.peaks(forces * ~conditions.held, forces, curvature)
-    force = jnp.where(force > 0, force, largest)
-    length, move = tree.max_abs(u), jnp.minimum(solver_step, 1 / steepest) * force
+    terms = columns * conditions.gradient
+    largest_free, largest, steepest = reductions.peaks(terms * ~conditions.held, terms, curvature)
+    largest_free = jnp.where(largest_free > 0, largest_free, largest)
+    length, move = tree.max_abs(u), jnp.minimum(solver_step, 1 / steepest) * largest_free
     length = jnp.where(length <= eps**NEGLIGIBLE * move, move, length)  # the solution is 0
-    # A stable step, at which the forces would move `u` by about its length.
-    gamma = jnp.fmin(length / force, 1 / steepest)
+    # A stable step, at which the gradient's terms would move `u` by about its length.
+    gamma = jnp.fmin(length / largest_free, 1 / steepest)
     gamma = jnp.where(gamma < jnp.inf, gamma, solver_step / eps**0.5)
 
-    direct_prox = lambda v, step: flat(parts.direct_prox(as_point(v), step))
-    push, w = gamma * (f.grad + B_adjoint(y)), gamma * y
-    z, P = linearise_prox(lambda v: direct_prox(v, gamma), u - push)
-    change = -(push + (u - push - z))  # `z − u`, but not lost in the rounding of u
+    # `P` and `Q` are the Jacobians of the two proxes.
+    direct_prox = lambda v, step: ravel(parts.direct_prox(as_point(v), step))
+    gradient_step, w = gamma * (f.grad + B_adjoint(y)), gamma * y
+    z, P = linearise_prox(lambda v: direct_prox(v, gamma), u - gradient_step)
+    primal_residual = -(
+        gradient_step + (u - gradient_step - z)
+    )  # `z − u`, but not lost in the rounding of u
     image = B(u)
-    target, Q = linearise_prox(lambda v: flat(parts.prox(as_rows(v), gamma)), w + image)
-    active = flat(parts.dual_prox(as_rows(w + image), gamma)) != 0
-    row_change = jnp.where(active, image - target, -w)
+    target, Q = linearise_prox(lambda v: ravel(parts.prox(as_rows(v), gamma)), w + image)
+    active = ravel(parts.dual_prox(as_rows(w + image), gamma)) != 0
+    row_residual = jnp.where(active, image - target, -w)
 
     def penalty(v: Array) -> Array:
         """The Hessian of a penalty on each move that a bound or an active row would stop."""
@@ -95,13 +98,13 @@ def solve(
     start = criteria.start / columns
     line = rays.as_line(u - start, tree.max_abs(u - start))
     mean_curvature = tree.ratio(*reductions.sums(curvature * line.direction**2, line.direction**2))
-    noise = P(gamma * columns * (scales.noise + eps * (conditions.force - scales.coupling)))
+    noise = P(gamma * columns * (scales.noise + eps * (conditions.gradient - scales.coupling)))
     drift = rays.along_line(
         line,
         products=gamma * jax.vmap(f.product)(line.probes),
         hessian_of_g=lambda v: gamma * mean_curvature * penalty(v),
         diagonal=gamma * curvature,
-        descent=change,
+        descent=primal_residual,
         noise=noise,
         start=start,
         tol=criteria.tol,
@@ -111,32 +114,35 @@ def solve(
         return found._replace(step=candidate.newton_step)
     if not problem.prox._curved:  # a linearisation's lack of a solution says nothing
         found = found._replace(
-            infeasible=problem.prox._constrains and rays.sets_are_apart(parts, point, y),
-            unbounded=rays.falls_forever(problem, parts, point, f, curvature, change),
+            infeasible=problem.prox._constrains and rays.certifies_infeasible(parts, point, y),
+            unbounded=rays.certifies_unbounded(
+                problem, parts, point, f, curvature, primal_residual
+            ),
         )
     if not is_polishable(candidate):
         return found
 
     # The conditions of what should be 0 may hold only after a polish, so a small residual will do.
-    residual = tree.ratio(tree.max_abs((change, row_change)), jnp.maximum(length, move))
+    residual = tree.ratio(tree.max_abs((primal_residual, row_residual)), jnp.maximum(length, move))
     near = jnp.minimum(conditions.backward_error, residual) <= jnp.sqrt(criteria.tol)
     budget = jnp.where(near, criteria.krylov_budget(len(u) + len(y)), 0)
     du, dw = _newton_step(
         lambda a, b: (gamma * f.product(a) + B_adjoint(b), -B(a)),
         lambda a, b: (P(a), b - Q(b)),
-        (change, row_change),
+        (primal_residual, row_residual),
         rounding=tree.norm(noise + eps * (gamma * columns * scales.coupling + jnp.abs(u))),
         budget=budget,
     )
     # From `z`, so that what the direct term holds at a kink or a bound is exactly there.
-    new_u, new_w = z + du, jnp.where(active, w + row_change + dw, 0)
+    new_u, new_w = z + du, jnp.where(active, w + row_residual + dw, 0)
     # An unknown with no size is only accepted at 0 if it is exactly 0.
     typical = reductions.geometric_mean(u, ~conditions.isolated_entries)
-    dust = ROUNDING * eps * jnp.where(typical > 0, typical, length)
-    new_u = jnp.where(conditions.isolated_entries & (jnp.abs(new_u) <= dust), 0, new_u)
-    new_w = jnp.where(conditions.isolated_rows & (jnp.abs(new_w) <= dust), 0, new_w)
+    negligible = ROUNDING * eps * jnp.where(typical > 0, typical, length)
+    new_u = jnp.where(conditions.isolated_entries & (jnp.abs(new_u) <= negligible), 0, new_u)
+    new_w = jnp.where(conditions.isolated_rows & (jnp.abs(new_w) <= negligible), 0, new_w)
     return found._replace(
-        step=columns * jnp.where(jnp.abs(change + du) <= dust, 0, change + du),
+        step=columns
+        * jnp.where(jnp.abs(primal_residual + du) <= negligible, 0, primal_residual + du),
         newton_point=NewtonPoint(
             x=parts.outward(as_point(direct_prox(new_u, jnp.zeros_like(gamma)))),
             multipliers=as_rows(row_units * new_w / gamma),
@@ -162,7 +168,7 @@ def _newton_step(
     """The two halves of `d − r`, where `d − P(d − Kd) = r`; 0 if it shows nothing.
 
     `K` and `P` are the Jacobians `field` and `resolvent`. As in the implicit rule, `d = r + Pv`
-    gives a system that is symmetric once the rows of the multipliers change sign.
+    gives a system that is symmetric once the rows of the multipliers primal_residual sign.
     """
     K, P = lambda v: field(*v), lambda v: resolvent(*v)
     signed = lambda v: (v[0], -v[1])

@@ -18,9 +18,7 @@ from jaxprox.linalg import reductions
 from jaxprox.linalg.hessian import Field
 from jaxprox.linalg.row_norms import row_norms
 
-_FAR = (
-    0.35  # `eps^−_FAR` times an entry's size is out of reach; from ½ on, rounding hides any proof
-)
+_FAR = 0.35  # `eps^−_FAR` times a size counts as infinite; from ½ on, rounding hides any proof
 _AGAIN = 0.7  # no power of 2
 _OVERSHOOT = 10  # the sets are seen from so many times further, where the normals cancel better
 
@@ -100,12 +98,12 @@ def proves_infeasible(margin: Array, imbalance: Array, eps: float) -> Array:
     """Farkas' lemma, with both figures relative to the size of `x`.
 
     If normals to the sets add up to `imbalance`, and their half-spaces exclude `x` by `margin` in
-    sum, then any common point `p` has `⟨imbalance, x − p⟩ ≥ margin`. That must put it out of reach.
+    sum, then any common point `p` has `⟨imbalance, x − p⟩ ≥ margin`. So `p` is very far away.
     """
     return margin > eps**-_FAR * (imbalance + eps)
 
 
-def sets_are_apart(parts: Splitting, point: Tree, y: Array) -> Array:
+def certifies_infeasible(parts: Splitting, point: Tree, y: Array) -> Array:
     """Whether multipliers, which grow without bound if the sets do not meet, prove as much.
 
     `point` and the flat `y` are in the units of `parts`.
@@ -133,7 +131,7 @@ def sets_are_apart(parts: Splitting, point: Tree, y: Array) -> Array:
     return proves_infeasible(margin, excess, eps)
 
 
-def falls_forever(
+def certifies_unbounded(
     problem: Problem, parts: Splitting, point: Tree, f: Expansion, diagonal: Array, drift: Array
 ) -> Array:
     """Whether `f + g` falls without end on a ray that stays in the sets, to rounding.

@@ -115,7 +115,10 @@ def step(problem: Problem, state: LbfgsState) -> LbfgsState:
         gained=state.gained + end.gain,
         tail=tail,
         step_size=factor / jnp.max(metric, initial=0),
-        residual=jnp.sqrt(tree.ratio(moved, size + moved)),
+        # The way so far gives a size to a solution at 0.
+        residual=jnp.sqrt(
+            tree.ratio(moved, size + moved + tree.eps(state.x) * factor * state.gained)
+        ),
         status=status_if(
             (nears_overflow(squared_norm, end.value) | faded, Status.DIVERGED),
             (end.gain == 0, Status.STALLED),
