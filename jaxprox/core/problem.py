@@ -181,7 +181,7 @@ class Problem:
         """What is linear in `x` (`Ax`), or linear to first order (`∇f`), for `_secant`."""
         return point.grad if point.image is None else point.image
 
-    def _secant(self, start: Point, image: Array) -> Array:
+    def _secant(self, start: Any, image: Array) -> Array:
         """`⟨∇f(z) − ∇f(x), z − x⟩` for a `LinearLoss`, from `image = Az` with no new product."""
         change = self.fun._slope(image) - self.fun._slope(start.image)
         return tree.vdot(change, image - start.image).astype(start.value.dtype)

@@ -6,9 +6,7 @@ that the error may be within `tol`, or until that residual has stopped falling.
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxprox.core.candidate import Verdict
@@ -41,16 +39,16 @@ class CheckPlan(NamedTuple):
 
 def start(dtype: Any) -> tuple[CheckPlan, Trend]:
     """For errors of that dtype."""
-    inf, zero = np.array(np.inf, dtype), np.int32(0)
+    inf, zero = jnp.array(jnp.inf, dtype), jnp.int32(0)
     plan = CheckPlan(
-        target=np.array(np.nan, dtype),
+        target=jnp.array(jnp.nan, dtype),
         last_check=zero,
         least_error=inf,
         least_objective=inf,
         last_progress=zero,
-        stalled=np.False_,
+        stalled=jnp.array(False),
     )
-    return jax.tree.map(jnp.asarray, (plan, Trend(last_halved=inf, due=np.int32(_PATIENCE))))
+    return plan, Trend(last_halved=inf, due=jnp.int32(_PATIENCE))
 
 
 def after_step(trend: Trend, residual: Array, num_steps: Array) -> Trend:

@@ -87,6 +87,8 @@ def _separable(
         ends = g._subdifferential(tree.ravel_real(like)[1](z))
         lower, upper = (tree.ravel_real(tree.cast(end, like))[0] for end in ends)
         slope_of_g, terms_of_g = jnp.clip((v - z) / gamma, lower, upper), jnp.zeros_like(x)
+        # An entry on a bound with no slope can move only one way, so it is no sign of a saddle.
+        p = jnp.where((lower < upper) & (f.grad + slope_of_g == 0), 0, p)
     else:
         slope_of_g, terms_of_g = (v - z) / gamma, jnp.where(v == z, 0, jnp.abs(v)) / gamma
     free = p > 0
