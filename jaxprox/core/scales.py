@@ -48,7 +48,17 @@ def with_hessian(f: Expansion, eps: float) -> tuple[Scales, Array]:
         # On symmetric data the rows' terms cancel with no rounding, so that no probe shows them.
         by_row = norms_by_class(f.outer.A, f.outer.slope**2).astype(f.x.dtype)
         coupling = jnp.maximum(coupling, jnp.where(by_row < jnp.inf, by_row, 0))
+    cancelled = jnp.minimum(cancelled, _most_coupling(diagonal, f.x))
     return Scales(diagonal, jnp.maximum(cancelled, coupling), noise), hessian
+
+
+def _most_coupling(diagonal: Array, x: Array) -> Array:
+    """`√Hᵢᵢ·Σⱼ√Hⱼⱼ|xⱼ|`, which bounds the terms of `Hx` for a sum of squares.
+
+    More rounding than those explain is noise inside `f`, and must not make an entry look large.
+    """
+    root = jnp.sqrt(jnp.where(diagonal < jnp.inf, diagonal, 0))
+    return root * jnp.sum(root * jnp.abs(x))
 
 
 def _from_columns(f: Expansion, outer: Outer) -> Scales:
@@ -92,7 +102,9 @@ def _from_probes(f: Expansion, eps: float) -> Scales:
 
     ones = jnp.ones_like(f.x)
     start = Scales(ones, ones, ones), jnp.array(False), jnp.int32(0)
-    return iterate(round_, start, lambda carry: ~carry[1], 1 + equilibration.ROUNDS)[0][0]
+    found = iterate(round_, start, lambda carry: ~carry[1], 1 + equilibration.ROUNDS)[0][0]
+    most = 2 * _most_coupling(found.curvature, f.x)  # the diagonal may be off by that factor
+    return found._replace(coupling=jnp.minimum(found.coupling, most))
 
 
 def _rounding_probes(f: Expansion, seed: Any = 0) -> tuple[np.ndarray, Array]:

@@ -74,7 +74,8 @@ def solve(
     largest_free, largest, steepest = reductions.peaks(terms * ~conditions.held, terms, curvature)
     largest_free = jnp.where(largest_free > 0, largest_free, largest)
     length, move = tree.max_abs(u), jnp.minimum(solver_step, 1 / steepest) * largest_free
-    length = jnp.where(length <= eps**NEGLIGIBLE * move, move, length)  # the solution is 0
+    solution_is_zero = length <= eps**NEGLIGIBLE * move
+    length = jnp.where(solution_is_zero, move, length)
     # A stable step, at which the gradient's terms would move `u` by about its length.
     gamma = jnp.fmin(length / largest_free, 1 / steepest)
     gamma = jnp.where(gamma < jnp.inf, gamma, solver_step / eps**0.5)
@@ -83,9 +84,8 @@ def solve(
     direct_prox = lambda v, step: ravel(parts.direct_prox(as_point(v), step))
     gradient_step, w = gamma * (f.grad + B_adjoint(y)), gamma * y
     z, P = linearise_prox(lambda v: direct_prox(v, gamma), u - gradient_step)
-    primal_residual = -(
-        gradient_step + (u - gradient_step - z)
-    )  # `z − u`, but not lost in the rounding of u
+    # This is `z − u`, but not lost in the rounding of u.
+    primal_residual = -(gradient_step + (u - gradient_step - z))
     image = B(u)
     target, Q = linearise_prox(lambda v: ravel(parts.prox(as_rows(v), gamma)), w + image)
     active = ravel(parts.dual_prox(as_rows(w + image), gamma)) != 0
@@ -136,13 +136,14 @@ def solve(
     # From `z`, so that what the direct term holds at a kink or a bound is exactly there.
     new_u, new_w = z + du, jnp.where(active, w + row_residual + dw, 0)
     # An unknown with no size is only accepted at 0 if it is exactly 0.
-    typical = reductions.geometric_mean(u, ~conditions.isolated_entries)
+    isolated = conditions.isolated_entries | solution_is_zero
+    typical = reductions.geometric_mean(u, ~isolated)
     negligible = ROUNDING * eps * jnp.where(typical > 0, typical, length)
-    new_u = jnp.where(conditions.isolated_entries & (jnp.abs(new_u) <= negligible), 0, new_u)
+    new_u = jnp.where(isolated & (jnp.abs(new_u) <= negligible), 0, new_u)
     new_w = jnp.where(conditions.isolated_rows & (jnp.abs(new_w) <= negligible), 0, new_w)
+    step = primal_residual + du
     return found._replace(
-        step=columns
-        * jnp.where(jnp.abs(primal_residual + du) <= negligible, 0, primal_residual + du),
+        step=columns * jnp.where(jnp.abs(step) <= negligible, 0, step),
         newton_point=NewtonPoint(
             x=parts.outward(as_point(direct_prox(new_u, jnp.zeros_like(gamma)))),
             multipliers=as_rows(row_units * new_w / gamma),
@@ -168,7 +169,7 @@ def _newton_step(
     """The two halves of `d − r`, where `d − P(d − Kd) = r`; 0 if it shows nothing.
 
     `K` and `P` are the Jacobians `field` and `resolvent`. As in the implicit rule, `d = r + Pv`
-    gives a system that is symmetric once the rows of the multipliers primal_residual sign.
+    gives a system that is symmetric once the rows of the multipliers change sign.
     """
     K, P = lambda v: field(*v), lambda v: resolvent(*v)
     signed = lambda v: (v[0], -v[1])
