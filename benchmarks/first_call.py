@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 import timing
 
-from jaxprox import minimize, models, prox, solvers
+from jaxprox import losses, minimize, models, projections, prox, solvers
 
 PHASES = "backend_compile_duration", "jaxpr_to_mlir_module_duration", "jaxpr_trace_duration"
 
@@ -42,8 +42,8 @@ def squares(w, X, y):
     return jnp.sum((X @ w - y) ** 2) / 2
 
 
-def lasso(x0, X, y, weight, solver=None):
-    return minimize(squares, x0, args=(X, y), prox=prox.l1(weight), solver=solver).x
+def lasso(x0, X, y, weight, **options):
+    return minimize(squares, x0, args=(X, y), prox=prox.l1(weight), **options).x
 
 
 def peer():
@@ -67,8 +67,31 @@ def curve():
     return lambda x0, *args: minimize(loss, x0, args=args).x, *jax.device_put((np.ones(2), t, y))
 
 
-def fista():
-    return jax.jit(lambda *data: lasso(*data, solvers.fista())), *small()
+def fista(**options):
+    return jax.jit(lambda *data: lasso(*data, solver=solvers.fista(), **options)), *small()
+
+
+def qp_layer():
+    """The gradient in the costs of 32 QPs with 12 unknowns and 20 rows."""
+    rng = np.random.default_rng(0)
+    root, G, costs = (rng.standard_normal((rows, 12)) for rows in (12, 20, 32))
+
+    def total(costs, Q, G):
+        g = projections.polyhedron(G, jnp.ones(20))
+        solve = lambda c: minimize(losses.quadratic(Q, c), jnp.zeros(12), prox=g).x
+        return jax.vmap(solve)(costs).sum()
+
+    return jax.jit(jax.grad(total)), *jax.device_put((costs, root @ root.T + np.eye(12), G))
+
+
+def many_leaves():
+    targets = jax.device_put(list(np.random.default_rng(0).standard_normal((100, 4))))
+
+    def loss(x, targets):
+        return sum(jnp.sum(jnp.cosh(v - t)) for v, t in zip(x, targets, strict=True))
+
+    solve = lambda x0: minimize(loss, x0, args=(targets,), prox=prox.l1(0.1)).x
+    return solve, jax.device_put([np.zeros(4)] * 100)
 
 
 def gradient():
@@ -105,6 +128,10 @@ ROWS = {
     "minimize": ("`minimize`, that lasso", lambda: (lasso, *small())),
     "curve": ("`minimize`, a two-parameter curve fit", curve),
     "fista": ("`fista` under `jit`, that lasso", fista),
+    "residual": ('the same with `stop="residual"`', lambda: fista(stop="residual")),
+    "steps": ("the same with `tol=0`", lambda: fista(tol=0, max_steps=100)),
+    "qp": ("a QP layer with its gradient", qp_layer),
+    "leaves": ("`minimize`, a pytree of 100 leaves", many_leaves),
     "grad": ("`jax.grad` through `minimize`, that lasso", gradient),
     "lasso": ("`models.lasso`, 150 × 900", lambda: (models.lasso, *wide())),
     "logistic": ("`models.logistic`", lambda: (models.logistic, *wide(classes=True))),

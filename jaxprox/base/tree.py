@@ -130,6 +130,15 @@ def safe_sqrt(a: Array) -> Array:
     return jnp.where(a == 0, 0, jnp.sqrt(jnp.where(a == 0, 1, a)))
 
 
+def hypot(*parts: Array) -> Array:
+    """`√Σ partsᵢ²` for each entry, free of overflow and underflow, with derivative 0 at 0."""
+    # A fixed factor keeps the squares in range, and needs no division.
+    big = 2.0 ** (jnp.finfo(parts[0].dtype).maxexp * 3 // 5)
+    size = sum(jnp.abs(jax.lax.stop_gradient(part)) for part in parts)
+    factor = lambda c: jnp.where(size > big**0.5, 1 / c, jnp.where(size < big**-0.5, c, 1.0))
+    return factor(1 / big) * safe_sqrt(sum((factor(big) * part) ** 2 for part in parts))
+
+
 def or_one(size: Array) -> Array:
     """`size` where it is positive and finite, and so can serve as a unit; elsewhere 1."""
     return jnp.where((size > 0) & (size < jnp.inf), size, 1)

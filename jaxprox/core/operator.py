@@ -160,6 +160,10 @@ class Operator(Struct):
         """Simpler summands, for an operator whose own prox at such an `x` is an inner loop."""
         return [Term(self)]
 
+    def _verified(self, x: Tree) -> "Operator":
+        """The same, for a loop: with any test of its parameters made once, and not at each call."""
+        return self
+
     def _summands(self) -> list[Term]:
         """What `+` has joined in this operator, each with the part of `x` that it acts on."""
         return [] if self._is_zero else [Term(self)]

@@ -1,5 +1,6 @@
 """The units of each entry of `x`, read off the Hessian of `f` and the rounding of its gradient."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxprox._jax import control
 from jaxprox.base.loop import iterate
 from jaxprox.core.expansion import Expansion, Outer
 from jaxprox.linalg import equilibration, reductions
 from jaxprox.linalg.linear_maps import norms_by_class
 
 FEW = 32  # up to so many unknowns, the whole Hessian costs about what estimating its diagonal does
-_LONG = 2**16  # unknowns from which a batch of products would be most of a solve's memory
 
 # A sum that is computed again with each term times one of these, and divided by it afterwards, is
 # rounded anew, as none is a power of 2. The spread of the results is a sample of its rounding.
@@ -32,7 +33,11 @@ def measure(f: Expansion, eps: float) -> Scales:
     """Exact for few unknowns, and for many within a factor of about 2."""
     if len(f.x) <= FEW:
         return with_hessian(f, eps)[0]
-    return _from_probes(f, eps) if f.outer is None else _from_columns(f, f.outer)
+    if f.outer is not None:
+        return _from_columns(f, f.outer)
+    found = (_from_probes if len(f.x) < reductions.LONG else _from_single_probes)(f, eps)
+    most = 2 * _most_coupling(found.curvature, f.x)  # the diagonal may be off by that factor
+    return found._replace(coupling=jnp.minimum(found.coupling, most))
 
 
 def with_hessian(f: Expansion, eps: float) -> tuple[Scales, Array]:
@@ -87,12 +92,9 @@ def _from_probes(f: Expansion, eps: float) -> Scales:
         first = count == 0
         weights, directions = _rounding_probes(f, seed=count.astype(jnp.uint32))
         directions = jnp.where(first, directions, equilibration.probes(old.curvature, count))
-        probes = jnp.where(first, weights, 0), directions
-        rows = (
-            lax.map(lambda p: f.pull(*p), probes) if len(f.x) > _LONG else jax.vmap(f.pull)(*probes)
-        )
+        rows = jax.vmap(f.pull)(jnp.where(first, weights, 0), directions)
         noise, cancelled = _rounding(f, rows, eps)
-        curvature, even = equilibration.rescale(old.curvature, rows)
+        curvature, even = equilibration.rescale(old.curvature, sum(map(jnp.abs, rows)))
         new = Scales(
             curvature=jnp.where(first, old.curvature, curvature),
             coupling=jnp.where(first, jnp.maximum(cancelled, 2 * jnp.abs(rows[-1])), old.coupling),
@@ -102,9 +104,38 @@ def _from_probes(f: Expansion, eps: float) -> Scales:
 
     ones = jnp.ones_like(f.x)
     start = Scales(ones, ones, ones), jnp.array(False), jnp.int32(0)
-    found = iterate(round_, start, lambda carry: ~carry[1], 1 + equilibration.ROUNDS)[0][0]
-    most = 2 * _most_coupling(found.curvature, f.x)  # the diagonal may be off by that factor
-    return found._replace(coupling=jnp.minimum(found.coupling, most))
+    return iterate(round_, start, lambda carry: ~carry[1], 1 + equilibration.ROUNDS)[0][0]
+
+
+def _from_single_probes(f: Expansion, eps: float) -> Scales:
+    """The same, one product at a time, as a batch would be most of a large solve's memory."""
+    factors, zeros = jnp.asarray(_FACTORS, f.x.dtype), jnp.zeros_like(f.x)
+
+    def with_spread(fn: Callable[[Array], Array]) -> tuple[Array, Array]:
+        """`fn(1)` for a linear `fn`, and its rounding."""
+
+        def sample(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            new = fn(factors[i]) / factors[i]
+            return new, jnp.where(i > 0, jnp.maximum(carry[1], jnp.abs(new - carry[0])), 0)
+
+        return control.fori_loop(0, len(factors), sample, (zeros, zeros))
+
+    def round_(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        d, _, count = carry
+        unit = lax.rsqrt(jnp.where(d > 0, d, 1))
+        probe = lambda seed: unit * equilibration.uneven_signs(d, seed.astype(jnp.uint32))
+        add = lambda i, total: total + jnp.abs(f.product(probe(equilibration.PROBES * count + i)))
+        total = control.fori_loop(0, equilibration.PROBES, add, zeros)
+        return *equilibration.rescale(d, total), count + 1
+
+    noise = with_spread(lambda c: f.pull(c.astype(f.value.dtype), zeros))[1]
+    terms, rounding = with_spread(lambda c: f.product(c * equilibration.signs(f.x, 1)[0] * f.x))
+    start = zeros + 1, jnp.array(False), jnp.int32(0)
+    return Scales(
+        curvature=iterate(round_, start, lambda carry: ~carry[1], equilibration.ROUNDS)[0][0],
+        coupling=jnp.maximum(f.exact * rounding * (1 / eps), 2 * jnp.abs(terms)),
+        noise=noise,
+    )
 
 
 def _rounding_probes(f: Expansion, seed: Any = 0) -> tuple[np.ndarray, Array]:

@@ -18,6 +18,7 @@ from jaxprox.core.splitting import Splitting
 from jaxprox.driver.history import is_feasible
 from jaxprox.driver.run import Run
 from jaxprox.driver.settings import Settings
+from jaxprox.solvers._faces import into_domain
 
 
 def conclude(
@@ -26,7 +27,7 @@ def conclude(
     """`done`, with its final status and `feasible`. `first` is the state that it began with."""
     start, g = solver.candidate(problem, first), problem.prox
     tol = jnp.asarray(settings.tol, done.outcome.error.dtype)
-    if start.evaluation is not None and settings.unrolled_steps is None:
+    if start.evaluation is not None and settings.unrolled_steps is None and not settings.zero_tol:
         done = _no_worse_than(problem, first, start.evaluation, done, tol)
     status = _with_cause_of_nan(problem, x0, start.splitting, done.outcome.status, tol)
     feasible: Any = done.outcome.feasible
@@ -41,9 +42,15 @@ def _no_worse_than(problem: Problem, first: Any, start: Point, done: Run, tol: A
     """Go back to a feasible start if the steps ran out above it. `tol=0` asks for the last one."""
     state, outcome = done.steps.state, done.outcome
     worse = outcome.value + problem._g(state.x) > start.value + problem._g(start.x)
-    worse &= (outcome.status == int(Status.MAX_STEPS)) & is_feasible(problem, start.x, tol)
+    # A start just outside a bound can look better than any point within it.
+    inside = tree.every(jax.tree.map(jnp.equal, into_domain(problem, start.x), start.x))
+    worse &= (outcome.status == int(Status.MAX_STEPS)) & inside
+    worse &= is_feasible(problem, start.x, tol) if isinstance(problem.prox, Custom) else True
     worse &= problem.prox._has_value & (tol > 0)
-    grad = None if outcome.grad is None else tree.ravel_real(tree.cast(start.grad, start.x))[0]
+    grad = outcome.grad
+    if grad is not None:
+        slope = problem._evaluate(start.x).grad if start.grad is None else start.grad
+        grad = tree.ravel_real(tree.cast(slope, start.x))[0]
     at_start = outcome._replace(value=start.value, grad=grad, error=jnp.ones_like(tol))
     state, outcome = tree.where(worse, (first, at_start), (state, outcome))
     return done._replace(steps=done.steps._replace(state=state), outcome=outcome)

@@ -23,11 +23,13 @@ from jaxprox.core.tolerances import default_tol
 from jaxprox.driver import multipliers
 from jaxprox.driver.derivatives import differentiate, replay
 from jaxprox.driver.ending import conclude
+from jaxprox.driver.flat import flattened, restored, suits_flat
 from jaxprox.driver.run import Run, run
 from jaxprox.driver.selection import Batching, batching, select, suits_one_at_a_time, with_last
 from jaxprox.driver.settings import Settings, as_settings
 from jaxprox.driver.user_solver import users_state
 from jaxprox.driver.warning import warn_if_failed
+from jaxprox.projections._accuracy import with_derivatives
 
 
 def minimize(
@@ -39,6 +41,7 @@ def minimize(
     solver: Any = None,
     tol: Any = None,
     max_steps: int = 10_000,
+    stop: str = "distance",
     has_aux: bool = False,
     diff: str = "implicit",
     history: bool | Callable[[Tree], Tree] = False,
@@ -63,6 +66,9 @@ def minimize(
         tol: the bound on `result.residual`: 1e-9 in float64 and 5e-6 in float32 by default.
             0 runs exactly `max_steps` steps, with no warning.
         max_steps: the limit on steps.
+        stop: what `tol` bounds. `"distance"` is the relative distance of each entry from a
+            solution, in any units. `"residual"` is the solver's own first-order residual, which is
+            quicker to compile and to run, but can be small far from a solution if units differ.
         has_aux: `fun` returns `(value, aux)`.
         diff: `"implicit"` differentiates the optimality condition, `"unroll"` the steps taken.
         history: `True` records each step's `value`, `residual` and `step_size`. A function of `x`
@@ -87,6 +93,7 @@ def minimize(
         solver=solver,
         tol=tol,
         max_steps=max_steps,
+        stop=stop,
         diff=diff,
         history=history,
         callback=callback,
@@ -126,15 +133,14 @@ def _solve(given: Problem, x0: Tree, settings: Settings, batch: Batching) -> Res
         mesh = explicit_mesh(lambda: given._f(x0))
         solver, problem = settings.solver, given
         if solver is None:
-            unrolled = settings.unrolled_steps is not None
             with on_mesh(mesh):
-                solver, problem = select(
-                    given, x0, batch, unrolled=unrolled, on_mesh=mesh is not None
-                )
+                solver, problem = select(given, x0, batch, settings, on_mesh=mesh is not None)
         with on_mesh(mesh):
-            result = _run(
-                with_last(solver, settings.last), problem._with(_fixed=True), x0, settings
-            )
+            solver, problem = with_last(solver, settings.last), problem._with(_fixed=True)
+            if suits_flat(solver, problem, x0):
+                result = restored(_run(solver, *flattened(problem, x0, settings)))
+            else:
+                result = _run(solver, problem, x0, settings)
             return result.replace(aux=given._call(result.x)[1])
 
 
@@ -143,8 +149,9 @@ def _run(solver: Solver, problem: Problem, x0: Tree, settings: Settings) -> Resu
     eager = outermost()
 
     def forward() -> Run:
-        first = solver.init(problem, x0, settings.state)
-        done = run(solver, problem, first, settings, sliced=eager is not None)
+        verified = problem._with(prox=problem.prox._verified(x0))
+        first = solver.init(verified, x0, settings.state)
+        done = run(solver, verified, first, settings, sliced=eager is not None)
         return conclude(solver, problem, x0, first, done, settings)
 
     in_turns = suits_one_at_a_time(solver) and eager is None and not settings.monitor.on
@@ -162,6 +169,8 @@ def _run(solver: Solver, problem: Problem, x0: Tree, settings: Settings) -> Resu
     else:
         candidate = solver.candidate(problem, state)
         x, value, y = differentiate(solver, problem, candidate, outcome, settings)
+        # The same numbers, but not through the check's step sizes, so that `jit` can drop those.
+        x = with_derivatives(candidate.x, x)
         history = history and implicit.without_derivative(history, value)
     if settings.recorder.nans_raise:  # a state may hold a ratio of two zeros, which nothing reads
         state = jax.tree.map(lambda v: jnp.where(v == v, v, 0) if inexact(v) else v, state)

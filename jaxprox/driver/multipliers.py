@@ -19,6 +19,7 @@ from jaxprox.core.operator import Operator, Term, is_whole
 from jaxprox.core.problem import Problem
 from jaxprox.core.splitting import direct_index, times
 from jaxprox.core.written import count_terms, positions_of
+from jaxprox.driver.flat import OnLeaves, restored
 from jaxprox.linalg.linear_maps import Identity, image_like
 from jaxprox.projections._affine import AffineSet
 from jaxprox.projections._box import Clipped
@@ -48,6 +49,9 @@ def as_written(
     """One for each term of the user's `g`. `grad` gives `∇f(x)`, if that is known."""
     if candidate.own_measure is not None:
         return None
+    if isinstance(problem.prox, OnLeaves):
+        slope = restored(problem._evaluate(candidate.x).grad if grad is None else grad())
+        return from_gradient(problem.prox.g, problem.prox.g, restored(candidate.x), slope)
     given, stated, x, y = problem.prox, problem._without_kinks(), candidate.x, candidate.multipliers
     if given._is_zero:
         return ()

@@ -18,7 +18,7 @@ from jaxprox.driver import schedule
 from jaxprox.driver.history import metrics_at
 from jaxprox.driver.schedule import NEVER, CheckPlan, Trend
 from jaxprox.driver.settings import Settings
-from jaxprox.stopping.check import check
+from jaxprox.stopping.check import check, check_residual
 from jaxprox.stopping.criteria import Criteria
 from jaxprox.stopping.kkt_step import is_polishable
 
@@ -55,11 +55,14 @@ class Run(NamedTuple):
 def run(solver: Solver, problem: Problem, state: Any, settings: Settings, sliced: bool) -> Run:
     """From `state` to the end of the solve. If `sliced`, Python gets control now and then."""
     driver = _Driver(solver, problem, settings, state)
-    running = lambda run: run.outcome.status == RUNNING
     if sliced:
-        end = in_slices(driver.round, driver.start(state), running)
+        end = in_slices(driver.round, driver.start(state), driver.goes_on)
+    elif settings.checks_once and not settings.monitor.on:
+        end = driver.round(driver.start(state))
     else:
-        end = iterate(driver.round, driver.start(state), running, NEVER)[0]
+        end = iterate(driver.round, driver.start(state), driver.goes_on, NEVER)[0]
+    if settings.checks_once:
+        end = driver.final_check(end)
     settings.monitor.finish(end.progress_bar, end.steps.num_steps, lambda: driver.metrics(end))
     return end
 
@@ -74,7 +77,9 @@ class _Driver:
         self.x0 = tree.ravel_real(state.x)[0]
         candidate = solver.candidate(problem, state)
         self.has_multipliers = candidate.has_multipliers
-        self.polishes = is_polishable(candidate) and settings.unrolled_steps is None
+        # An unrolled derivative replays the steps, and so could not follow a restart.
+        self.restarts = settings.unrolled_steps is None and not settings.checks_once
+        self.polishes = self.restarts and is_polishable(candidate)
         # The multipliers of the result come from the gradient at the last check.
         self.keeps_grad = not problem.prox._is_zero and candidate.own_measure is None
 
@@ -102,17 +107,24 @@ class _Driver:
             run = run._replace(steps=steps._replace(history=history))
         return run
 
+    def goes_on(self, run: Run) -> Array:
+        if self.settings.checks_once:
+            return ~self.check_is_due(run)
+        return run.outcome.status == RUNNING
+
     def round(self, run: Run, allowance: Array | None = None) -> Run:
         """Step until a check is due, and check. It pauses after `allowance` steps, or to report."""
-        monitor = self.settings.monitor
+        monitor, checks = self.settings.monitor, not self.settings.checks_once
         if allowance is None and not monitor.on:
-            return self.check_and_restart(self.advance(run, NEVER))
+            run = self.advance(run, NEVER)
+            return self.check_and_restart(run) if checks else run
         first, allowance = run.steps.num_steps, jnp.int32(NEVER if allowance is None else allowance)
         if monitor.on:
             allowance = jnp.clip(run.progress_bar.due - first, 1, allowance)
         run = self.advance(run, allowance)
-        due = lambda run: (run.outcome.status == RUNNING) & self.check_is_due(run)
-        run = iterate(self.check_and_restart, run, due, NEVER)[0]
+        if checks:
+            due = lambda run: self.goes_on(run) & self.check_is_due(run)
+            run = iterate(self.check_and_restart, run, due, NEVER)[0]
         count = run.steps.num_steps
         bar = monitor.update(run.progress_bar, count, lambda: self.metrics(run), count > first)
         return run._replace(progress_bar=bar)
@@ -123,8 +135,11 @@ class _Driver:
         def step(steps: Steps) -> Steps:
             state = self.solver.step(self.problem, steps.state)
             count = steps.num_steps + (state.status != int(Status.NON_FINITE))
-            trend = schedule.after_step(steps.trend, self.residual(state), count)
-            steps = steps._replace(state=state, num_steps=count, trend=trend)
+            steps = steps._replace(state=state, num_steps=count)
+            if not self.settings.checks_once:
+                steps = steps._replace(
+                    trend=schedule.after_step(steps.trend, self.residual(state), count)
+                )
             return self.recorded(run._replace(steps=steps)).steps
 
         # Under `vmap` a problem that has ended comes here too, and must keep no other waiting.
@@ -135,11 +150,15 @@ class _Driver:
 
     def check_is_due(self, run: Run) -> Array:
         """`tol=0` asks for exactly `max_steps` steps, so only a failure ends those early."""
-        steps = run.steps
-        overdue = self.is_overdue(run)
-        wanted = self.is_promising(run) | overdue | (steps.state.status == int(Status.STALLED))
-        out_of_steps = steps.num_steps >= self.settings.max_steps
-        return (wanted & (self.tol > 0)) | _has_failed(steps.state) | out_of_steps
+        state, out_of_steps = run.steps.state, run.steps.num_steps >= self.settings.max_steps
+        if self.settings.zero_tol:
+            return _has_failed(state) | out_of_steps
+        if self.settings.stop == "residual":
+            wanted = (state.residual <= self.tol) & (run.steps.num_steps > 0)
+        else:
+            wanted = self.is_promising(run) | self.is_overdue(run)
+        wanted |= state.status == int(Status.STALLED)
+        return (wanted & (self.tol > 0)) | _has_failed(state) | out_of_steps
 
     def is_overdue(self, run: Run) -> Array:
         steps = run.steps
@@ -155,18 +174,8 @@ class _Driver:
         candidate = self.solver.candidate(problem, state)
         verdict = check(problem, candidate, self.criteria(run))
 
-        outcome = Outcome(
-            status=run.outcome.status,
-            error=verdict.error,
-            value=verdict.value,
-            grad=verdict.grad if self.keeps_grad else None,
-            prox_step=verdict.prox_step,
-            correction=jnp.fmin(verdict.error, 1) / self.residual(state) if self.reports else None,
-            feasible=verdict.feasible,
-        )
-        # An unrolled derivative replays the steps, and so could not follow a restart.
-        unrolled = self.settings.unrolled_steps is not None
-        restarted = state if unrolled else self.solver.restart(problem, state, verdict)
+        outcome = self.outcome(run, verdict)
+        restarted = self.solver.restart(problem, state, verdict) if self.restarts else state
         polished: Any = False
         if self.polishes:
             after_polish = (count == run.schedule.last_check) & ~run.schedule.stalled
@@ -203,11 +212,44 @@ class _Driver:
         )
         return self.recorded(run._replace(steps=steps, schedule=plan, outcome=outcome))
 
+    def final_check(self, run: Run) -> Run:
+        """The only check of its solve. The state does not depend on it, so `jit` can drop it."""
+        state, count = run.steps.state, run.steps.num_steps
+        candidate = self.solver.candidate(self.problem, state)
+        found_no_step = state.status == int(Status.STALLED)
+        if self.settings.stop == "residual":
+            unmeasured = found_no_step | (count == 0)
+            verdict = check_residual(self.problem, candidate, state.residual, unmeasured)
+        else:
+            verdict = check(self.problem, candidate, self.criteria(run))
+        plan = run.schedule._replace(target=self.tol, last_check=count, stalled=found_no_step)
+        run = run._replace(schedule=plan)
+        status = self.status(run, verdict, checks_again=jnp.array(False))
+        # Only a gradient that is not finite can refuse a residual that has met `tol`.
+        status = jnp.where(status == RUNNING, int(Status.NON_FINITE), status)
+        return self.recorded(
+            run._replace(outcome=self.outcome(run, verdict)._replace(status=status))
+        )
+
+    def outcome(self, run: Run, verdict: Verdict) -> Outcome:
+        correction = jnp.fmin(verdict.error, 1) / self.residual(run.steps.state)
+        return Outcome(
+            status=run.outcome.status,
+            error=verdict.error,
+            value=verdict.value,
+            grad=verdict.grad if self.keeps_grad else None,
+            prox_step=verdict.prox_step,
+            correction=correction if self.reports else None,
+            feasible=verdict.feasible,
+        )
+
     def criteria(self, run: Run) -> Criteria:
         count, found_no_step = run.steps.num_steps, run.steps.state.status == int(Status.STALLED)
         # A check that is likely to end the solve may cost what the solve did; any other, far less.
         routine = self.is_overdue(run) & (count > run.schedule.last_check)
-        routine &= ~found_no_step & (count < self.settings.max_steps)
+        routine &= (
+            ~found_no_step & (count < self.settings.max_steps) & (not self.settings.checks_once)
+        )
         return Criteria(
             tol=jnp.where(self.tol > 0, self.tol, default_tol(run.steps.state.x)),
             start=self.x0,

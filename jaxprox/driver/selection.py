@@ -2,16 +2,19 @@
 
 from typing import Any
 
+import jax
+
 from jaxprox import solvers
 from jaxprox._jax.batching import is_large_batch
-from jaxprox.base import tree
+from jaxprox.base import inputs, tree
 from jaxprox.base.struct import Struct, static
 from jaxprox.base.tree import Tree
 from jaxprox.core.expansion import has_second_derivative
-from jaxprox.core.operator import is_whole
+from jaxprox.core.operator import Operator, is_whole
 from jaxprox.core.problem import Problem
 from jaxprox.core.solver import Solver
 from jaxprox.driver.recognition import LARGE_MATRIX, recognise
+from jaxprox.driver.settings import Settings
 from jaxprox.linalg.linear_maps import Dense
 from jaxprox.losses._regression import LeastSquares
 from jaxprox.losses._residuals import Residuals
@@ -22,6 +25,9 @@ from jaxprox.solvers._proximal_newton import NEWTON_LIMIT
 from jaxprox.solvers._working_set import WorkingSet, suits, working_set
 
 _NEWTON_LIMIT_IN_A_BATCH = 16  # where each problem's inner loops wait for the slowest
+_LBFGS_LIMIT = (
+    2**16
+)  # unknowns. Beyond, its memory of steps costs more than the steps that it saves
 
 
 class Batching(Struct):
@@ -36,10 +42,10 @@ def batching(problem: Problem, x: Tree) -> Batching:
 
 
 def select(
-    problem: Problem, x: Tree, batch: Batching, *, unrolled: bool, on_mesh: bool
+    problem: Problem, x: Tree, batch: Batching, settings: Settings, *, on_mesh: bool
 ) -> tuple[Solver, Problem]:
     """A solver, judged from types and shapes alone, and the problem as it should see it."""
-    g, size = problem.prox, tree.size(x)
+    g, size, unrolled = problem.prox, tree.size(x), settings.unrolled_steps is not None
     if g._curved:
         return solvers.augmented_lagrangian(), problem
     if not unrolled and not on_mesh and _interior_point.suits(problem, x):
@@ -64,8 +70,10 @@ def select(
         if suits(structured._with(fun=LeastSquares(loss.A, loss.target, None)), x):
             return working_set(), structured
     few = size <= (_NEWTON_LIMIT_IN_A_BATCH if batch.large else NEWTON_LIMIT)
-    if few and has_second_derivative(problem, x):
+    if few and settings.stop == "distance" and has_second_derivative(problem, x):
         return solvers.proximal_newton(), problem
+    if size > _LBFGS_LIMIT and _has_one_weight(g):
+        return solvers.fista(), problem
     return solvers.lbfgs() if has_faces(problem, x) else solvers.fista(), problem
 
 
@@ -77,6 +85,11 @@ def suits_one_at_a_time(solver: Solver) -> bool:
 def with_last(solver: Solver, last: Any) -> Solver:
     """On a path, the working set can start from the products that its `last` solve ended with."""
     return solver.replace(last=last) if isinstance(solver, WorkingSet) else solver
+
+
+def _has_one_weight(g: Operator) -> bool:
+    """A penalty that weighs all entries alike implies that they share a unit."""
+    return not (g._is_set or g._is_zero) and all(map(inputs.is_scalar, jax.tree.leaves(g)))
 
 
 def _has_small_matrix(problem: Problem) -> bool:

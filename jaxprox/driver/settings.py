@@ -1,5 +1,6 @@
 """The options of `minimize`, checked, as a pytree. New values of its leaves never recompile."""
 
+import numbers
 from typing import Any
 
 from jax import Array
@@ -22,8 +23,15 @@ class Settings(Struct):
     monitor: Monitor
     state: Any
     unrolled_steps: int | None = static()
+    stop: str = static()
+    zero_tol: bool = static()  # known while tracing: take exactly `max_steps` steps
     constant: bool = static(default=False)  # the caller knows that no derivative will be taken
     last: Any = None  # on a path, the state that the last solve of this `f` ended in, or zeros
+
+    @property
+    def checks_once(self) -> bool:
+        """Whether the steps need no check to tell them when to end."""
+        return self.zero_tol or self.stop == "residual"
 
 
 def as_settings(
@@ -31,6 +39,7 @@ def as_settings(
     solver: Any = None,
     tol: Any = None,
     max_steps: Any = 10_000,
+    stop: str = "distance",
     diff: str = "implicit",
     history: Any = False,
     callback: Any = None,
@@ -47,13 +56,16 @@ def as_settings(
         backward["tol"] = inputs.positive(diff_tol, "diff_tol", scalar=True)
     if diff_max_steps is not None:
         backward["max_steps"] = inputs.as_limit(diff_max_steps, "diff_max_steps")
+    checked_tol = None if tol is None else inputs.non_negative(tol, "tol", scalar=True)
     return Settings(
-        None if solver is None else as_solver(solver),
-        None if tol is None else inputs.non_negative(tol, "tol", scalar=True),
-        inputs.as_limit(max_steps, "max_steps"),
-        backward,
-        recorder(history, max_steps),
-        as_monitor(progress, callback),
-        state,
-        inputs.as_count(max_steps, "max_steps") if unrolled else None,
+        solver=None if solver is None else as_solver(solver),
+        tol=checked_tol,
+        max_steps=inputs.as_limit(max_steps, "max_steps"),
+        backward=backward,
+        recorder=recorder(history, max_steps),
+        monitor=as_monitor(progress, callback),
+        state=state,
+        unrolled_steps=inputs.as_count(max_steps, "max_steps") if unrolled else None,
+        stop=inputs.one_of(stop, "stop", "distance", "residual"),
+        zero_tol=isinstance(tol, numbers.Real) and tol == 0,
     )

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxprox.base import tree
 from jaxprox.base.loop import iterate
@@ -44,7 +44,7 @@ def diagonal_size(products: Callable[[Array], Array], like: Array) -> Array:
 
     def round_(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         d, _, count = carry
-        return *rescale(d, products(probes(d, count))), count + 1
+        return *rescale(d, sum(map(jnp.abs, products(probes(d, count))))), count + 1
 
     start = jnp.ones_like(like), jnp.array(False), jnp.int32(0)
     return iterate(round_, start, lambda carry: ~carry[1], ROUNDS)[0][0]
@@ -53,13 +53,13 @@ def diagonal_size(products: Callable[[Array], Array], like: Array) -> Array:
 def probes(d: Array, count: Array) -> Array:
     """What to multiply by `H` in the round `count`."""
     rows = jax.ShapeDtypeStruct((PROBES, len(d)), d.dtype)
-    return jnp.where(d > 0, d, 1)[None] ** -0.5 * uneven_signs(rows, count.astype(jnp.uint32))
+    return lax.rsqrt(jnp.where(d > 0, d, 1))[None] * uneven_signs(rows, count.astype(jnp.uint32))
 
 
-def rescale(d: Array, products: Array) -> tuple[Array, Array]:
-    """The next `d` from the products with its `probes`, and whether the rows were even."""
+def rescale(d: Array, total: Array) -> tuple[Array, Array]:
+    """The next `d` from the `total` size of the products with its `probes`; and if it was even."""
     d = jnp.where(d > 0, d, 1)
-    rows = sum(map(jnp.abs, products)) * d**-0.5
+    rows = total * lax.rsqrt(d)
     filled = (rows > 0) & (rows < jnp.inf)
     logs = jnp.log(jnp.where(filled, rows / PROBES, 1))
     number, total, squares = reductions.sums(filled.astype(d.dtype), logs, logs**2)

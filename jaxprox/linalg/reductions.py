@@ -1,8 +1,9 @@
 """Several inner products or norms in one pass, for steering a solver.
 
 XLA compiles and launches each reduction on its own, which costs more than the arithmetic unless
-the vectors are long. These sums run in sequence, so in float32 they are good to about three
-digits, and they have no derivative. For anything that reaches an answer, use `tree`.
+the vectors are long, and then each is a pass over memory. These sums run in sequence, so in float32
+they are good to about four digits, and they have no derivative. For anything that reaches an
+answer, use `tree`.
 """
 
 import jax
@@ -12,13 +13,20 @@ from jax import Array, lax
 
 from jaxprox.base.tree import Tree
 
-_LONG = 2**13
+LONG = 2**15  # entries from which a pass over them takes far longer than launching it
+_BLOCK = 512  # a long sum goes by blocks, which run in parallel and keep its rounding small
 
 
 def sums(*vectors: Array) -> list[Array]:
-    """The sum of each along its first axis, in one kernel."""
-    zeros = [np.zeros((), v.dtype) for v in vectors]
-    return lax.reduce(_padded(vectors), zeros, lambda a, b: list(map(lax.add, a, b)), (0,))
+    """The sum of each along its first axis, in one pass."""
+    zeros, parts = [np.zeros((), v.dtype) for v in vectors], _padded(vectors)
+    add = lambda a, b: list(map(lax.add, a, b))
+    if parts[0].ndim == 1 and len(parts[0]) >= LONG:
+        if jax.device_count() > 1:  # blocks would move a sharded vector
+            return [jnp.sum(v) for v in parts]
+        blocks = [jnp.pad(v, (0, -len(v) % _BLOCK)).reshape(-1, _BLOCK) for v in parts]
+        parts = lax.reduce(blocks, zeros, add, (1,))
+    return lax.reduce(parts, zeros, add, (0,))
 
 
 def peaks(*vectors: Array) -> list[Array]:
@@ -69,5 +77,4 @@ def _padded(vectors: tuple[Array, ...]) -> list[Array]:
 
 
 def _leaf_sums(vectors: tuple[Array, ...]) -> list[Array]:
-    apart = len(vectors) == 1 or vectors[0].size > _LONG
-    return [jnp.sum(v) for v in vectors] if apart else sums(*vectors)
+    return [jnp.sum(vectors[0])] if len(vectors) == 1 else sums(*vectors)

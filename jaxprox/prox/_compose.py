@@ -35,8 +35,13 @@ class Compose(Wrapper):
             return prox_by_splitting(self, x, step)
         v = self._argument(x)
         change = tree.sub(self.g._prox(v, self.tight * step), v)
-        factor = jnp.where(_is_tight(self.A, self.tight, x), 1 / self.tight, jnp.nan)
-        return tree.add_scaled(x, factor, self.A.adjoint(change, x))
+        return tree.add_scaled(x, 1 / self._verified(x).tight, self.A.adjoint(change, x))
+
+    def _verified(self, x: Tree) -> Any:
+        if self.tight is None or isinstance(self, _Verified):
+            return self
+        tight = jnp.where(_is_tight(self.A, self.tight, x), self.tight, jnp.nan)
+        return _Verified(self.g, self.A, self.b, tight)
 
     def _value(self, x: Tree) -> Array:
         return self.g._value(self._argument(x))
@@ -68,6 +73,10 @@ class Compose(Wrapper):
         return self.A, None if self.b is None else Term(self.g, b=self.b).shift(
             image_like(self.A, x)
         )
+
+
+class _Verified(Compose):
+    """Its `tight` is right, or else NaN."""
 
 
 def compose(g: Operator, A: Any, b: Any = None, tight: Any = None) -> Operator:

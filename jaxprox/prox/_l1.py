@@ -14,13 +14,17 @@ from jaxprox.core.operator import Elementwise, Operator, finite_part, weighted
 def shrink(x: Array, threshold: Array) -> Array:
     """`soft_threshold` on arrays, without checks. NaN in either argument gives NaN."""
     # With no threshold this is the identity, and its derivative at 0 must say so.
-    dead = (jnp.abs(x) <= threshold) & (threshold > 0)
+    size = tree.hypot(x.real, x.imag) if jnp.iscomplexobj(x) else jnp.abs(x)
+    dead = (size <= threshold) & (threshold > 0)
     return jnp.where(dead, 0, x - jnp.where(dead, 0, threshold) * phase(x))
 
 
 def phase(x: Array) -> Array:
     """`x/|x|`, or 0 at 0."""
-    return x / jnp.abs(jnp.where(x == 0, 1, x)) if jnp.iscomplexobj(x) else jnp.sign(x)
+    if not jnp.iscomplexobj(x):
+        return jnp.sign(x)
+    size = jnp.where(x == 0, 1, tree.hypot(x.real, x.imag))
+    return jax.lax.complex(x.real / size, x.imag / size)  # a complex division is far slower
 
 
 def magnitude(x: Array) -> Array:

@@ -16,7 +16,7 @@ from jaxprox.core.operator import Elementwise, Operator, Term, weighted
 from jaxprox.linalg.linear_maps import LinearMap
 from jaxprox.prox._axes import as_axes, as_axis
 from jaxprox.prox._closed_sums import Composed
-from jaxprox.prox._group_lasso import GroupLasso
+from jaxprox.prox._group_lasso import GroupNorms
 from jaxprox.prox._l1 import L1
 from jaxprox.prox._total_variation_1d import prox_chain
 
@@ -25,17 +25,25 @@ class Differences(LinearMap):
     """The differences of neighbours along each of `axes`, as a list."""
 
     axes: tuple[int, ...] = static()
+    sign: int = static(default=-1)  # of the first of two neighbours
 
     uniform_units = True
 
     def __call__(self, x: Tree) -> list[Array]:
-        return [jnp.diff(_as_grid(x), axis=axis) for axis in self.axes]
+        return [self._along(axis, _as_grid(x)) for axis in self.axes]
 
     def adjoint(self, y: list[Array], like: Tree) -> Tree:
         total = jnp.zeros_like(_as_grid(like))
         for axis, part in zip(self.axes, y, strict=True):
-            total -= jnp.diff(_pad(part, axis, 1, 1), axis=axis)
+            total += self.sign * self._along(axis, _pad(part, axis, 1, 1))
         return _from_grid(total, like)
+
+    def absolute(self) -> LinearMap:
+        return self.replace(sign=1)
+
+    def _along(self, axis: int, grid: Array) -> Array:
+        first, second = (lax.slice_in_dim(grid, *ends, axis=axis) for ends in ((0, -1), (1, None)))
+        return second - first if self.sign < 0 else second + first
 
     def norm(self, like: Tree, steps: int = 30) -> Array:
         shape = _as_grid(like).shape
@@ -95,7 +103,7 @@ class TotalVariation(Operator):
         return tree.every([level(part) for part in Differences(self._axes(x))(x)])
 
     def _plus(self, other: Operator) -> Operator | None:
-        return Fused((self, other)) if _is_uniform(other) else None
+        return Fused((self, other)) if is_uniform(other) else None
 
     def _terms(self, x: Tree) -> list[Term]:
         axes = self._axes(x)
@@ -103,15 +111,25 @@ class TotalVariation(Operator):
 
 
 class Gradient(Differences):
-    """The differences stacked along a new first axis, with 0 past the last entry of each."""
+    """The differences with 0 past the last entry of each, so that all have the shape of `x`."""
 
-    def __call__(self, x: Tree) -> Any:
+    def __call__(self, x: Tree) -> list[Array]:
         parts = zip(self.axes, super().__call__(x), strict=True)
-        return jnp.stack([_pad(part, axis, 0, 1) for axis, part in parts])
+        return [_pad(part, axis, 0, 1) for axis, part in parts]
 
-    def adjoint(self, y: Any, like: Tree) -> Tree:
+    def adjoint(self, y: list[Array], like: Tree) -> Tree:
         cut = lambda axis, part: lax.slice_in_dim(part, 0, part.shape[axis] - 1, axis=axis)
         return super().adjoint(list(map(cut, self.axes, y)), like)
+
+
+class PixelNorms(GroupNorms):
+    """Of a list of arrays of one shape, whose entries at each position form a group."""
+
+    def _norms(self, x: list[Array]) -> Array:
+        return tree.hypot(*x)
+
+    def _spread(self, values: Array, x: list[Array]) -> list[Array]:
+        return [values] * len(x)
 
 
 class IsotropicVariation(TotalVariation):
@@ -133,7 +151,7 @@ class IsotropicVariation(TotalVariation):
     def _terms(self, x: Tree) -> list[Term]:
         if len(axes := self._axes(x)) < 2:
             return [Term(self)]
-        return [Term(GroupLasso(self.weight, axis=(0,)), Gradient(axes))]
+        return [Term(PixelNorms(self.weight), Gradient(axes))]
 
 
 class Fused(Composed):
@@ -143,16 +161,16 @@ class Fused(Composed):
     """
 
     def _plus(self, other: Operator) -> Operator | None:
-        rest = closed_sum(self.parts[1], other) if _is_uniform(other) else None
+        rest = closed_sum(self.parts[1], other) if is_uniform(other) else None
         return None if rest is None else Fused((self.parts[0], rest))
 
 
-def _is_uniform(g: Operator) -> bool:
+def is_uniform(g: Operator) -> bool:
     """Whether `g` is the same convex function of each entry."""
     if isinstance(g, ClosedSum):
-        return all(map(_is_uniform, g.parts))
+        return all(map(is_uniform, g.parts))
     if isinstance(g, Scaled):
-        return _is_uniform(g.g)
+        return is_uniform(g.g)
     fields = dynamic_fields(g).values()
     return isinstance(g, Elementwise) and g._convex and all(map(inputs.is_scalar, fields))
 

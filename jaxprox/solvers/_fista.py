@@ -1,5 +1,6 @@
 """FISTA, at one evaluation of the gradient a step."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jaxprox.core.momentum import momentum_step
 from jaxprox.core.problem import Problem
 from jaxprox.core.solver import Solver
 from jaxprox.core.tolerances import ROUNDING
+from jaxprox.solvers._cadence import Cadence, last_finite, start_cadence, step_in_cadence
 from jaxprox.solvers._forward_backward import (
     FROM_PROGRESS,
     Descent,
@@ -43,6 +45,7 @@ class Extrapolation(NamedTuple):
 class FistaState(NamedTuple):
     iterate: Extrapolation
     progress: Progress
+    cadence: Cadence | None = None
 
     step_size, residual, status = FROM_PROGRESS  # type: ignore[misc]
 
@@ -74,10 +77,33 @@ class Fista(Descent):
             same = jnp.abs(y.value - old.y.value) <= ROUNDING * tree.eps(x0) * jnp.abs(y.value)
             moving = iterate._replace(y=y, t=old.t, extrapolated=old.extrapolated)
             iterate = tree.where(same, moving, iterate)
-        return FistaState(iterate, progress)
+        cadence = start_cadence(problem, x0, _without_caches(iterate))
+        return FistaState(iterate if cadence is None else cadence.checkpoint, progress, cadence)
 
     def step(self, problem: Problem, state: FistaState) -> FistaState:
-        old, progress = state
+        # Plain steps keep no gradient from one step to the next.
+        uncached = problem if state.cadence is None else problem._with(_fixed=False)
+        plain, measured = partial(self._plain, problem), partial(self._measured, uncached)
+        return step_in_cadence(problem, state, plain, measured)
+
+    def _plain(self, problem: Problem, state: FistaState) -> FistaState:
+        old, memory = state.iterate, state.progress.memory
+        y = problem._evaluate(old.y.x)
+        size = self.rule._propose(problem, y, memory)
+        x = forward_backward(problem, y, size)
+        next_y, t, beta = momentum_step(old.t, x, old.x, False, weight=self._weight(size))
+        return state._replace(
+            iterate=old._replace(x=x, y=old.y._replace(x=next_y), t=t, extrapolated=beta > 0),
+            progress=state.progress._replace(
+                memory=memory._replace(num_steps=memory.num_steps + 1)
+            ),
+        )
+
+    def _measured(
+        self, problem: Problem, state: FistaState, fallback: Extrapolation
+    ) -> tuple[FistaState, Array]:
+        """The same step, with the rule's test of its size and the test for a restart."""
+        old, progress = state.iterate, state.progress
         y = problem._current(old.y)
         # After two rejected trials the momentum may be at fault, so go back to `x` and drop it.
         failing = progress.memory.streak <= -2
@@ -118,16 +144,20 @@ class Fista(Descent):
         new = Extrapolation(
             x=x, cached=cached, y=end._replace(x=next_y), t=t, extrapolated=beta > 0
         )
-        return FistaState(
-            iterate=tree.where(accept | retreat, new, old),
+        new = new if state.cadence is None else _without_caches(new)
+        following = state._replace(
+            iterate=tree.where(accept | retreat, new, fallback),
             progress=tree.where(retreat, progress, after),
         )
+        return following, accept & ~retreat
 
     def candidate(self, problem: Problem, state: FistaState) -> Candidate:
         # A convex `f` is no higher at `x` than at the points that it lies between. Another may be.
         convex = problem.fun is None or isinstance(problem.fun, LinearLoss)
         return Candidate(
-            x=state.x,
+            x=state.x
+            if state.cadence is None
+            else last_finite(state.x, state.cadence.checkpoint.x),
             step_size=state.progress.step_size,
             evaluation=state.iterate.y if self.rule._searches and not convex else None,
         )
@@ -151,6 +181,10 @@ class Fista(Descent):
         if not isinstance(self.rule, Schedule | Backtracking):
             other = "proximal_gradient" if self.rule._searches else "gradient_descent"
             self._refuse(self.rule._name, "its long steps make momentum unstable", other)
+
+
+def _without_caches(iterate: Extrapolation) -> Extrapolation:
+    return iterate._replace(cached=None, y=iterate.y._replace(grad=None, image=None))
 
 
 def fista(step_size: Any = None, restart: bool = True, strong_convexity: Any = 0.0) -> Solver:

@@ -1,5 +1,6 @@
 """The primal-dual three-operator method, PD3O."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,13 +9,14 @@ from jax import Array, lax
 from jaxprox._jax.closure import detached
 from jaxprox.base import tree
 from jaxprox.base.tree import Tree
-from jaxprox.core.candidate import Verdict
+from jaxprox.core.candidate import Candidate, Verdict
 from jaxprox.core.loss import Point
 from jaxprox.core.problem import Problem
 from jaxprox.core.result import Status
 from jaxprox.core.solver import Solver, nears_overflow, start_status, status_if
-from jaxprox.core.splitting import Units, inverse, split, times
+from jaxprox.core.splitting import Splitting, Units, inverse, split, times
 from jaxprox.linalg import reductions
+from jaxprox.solvers._cadence import Cadence, last_finite, start_cadence, step_in_cadence
 from jaxprox.solvers._equilibrate import equilibrate
 from jaxprox.solvers._polish import Splitter, can_polish, polished, splitting_of
 from jaxprox.solvers._step_balance import (
@@ -25,24 +27,35 @@ from jaxprox.solvers._step_balance import (
     start_balance,
 )
 
-_RELAXATION = 1.8
+_RELAXATION = 1.8  # the method converges while this plus half of γL is below 2
+_LONGEST = 1.5  # γL; the limit is 2, and a secant may miss the largest curvature
+
+
+class Iterate(NamedTuple):
+    """In the solver's units."""
+
+    x: Tree
+    grad: Tree
+    base: tuple[Tree, Tree]  # x and ∇f, relaxed
+    y: list[Tree]
 
 
 class PrimalDualState(NamedTuple):
-    """All but `x` is in the solver's `units`."""
-
-    point: Point
-    base: tuple[Tree, Tree]  # x and ∇f, relaxed
-    y: list[Tree]
+    iterate: Iterate
     units: Units
     balance: Balance
+    cadence: Cadence | None
     gamma_l: Array  # the step times the largest curvature of f met lately
     residual: Array
     status: Array
 
     @property
     def x(self) -> Tree:
-        return times(self.units.columns, self.point.x)
+        return times(self.units.columns, self.iterate.x)
+
+    @property
+    def y(self) -> list[Tree]:
+        return self.iterate.y
 
     @property
     def step_size(self) -> Array:
@@ -51,97 +64,51 @@ class PrimalDualState(NamedTuple):
 
 class PrimalDual(Splitter):
     def step(self, problem: Problem, state: PrimalDualState) -> PrimalDualState:
-        parts, tau = splitting_of(problem, state), state.step_size
+        parts = splitting_of(problem, state)
         smooth = parts.smooth(problem._without_kinks())
         if not problem._fixed:
-            state = _with_point(state, smooth._evaluate(state.point.x))
-
-        w = tree.scale(tau, state.y)
-        forward = tree.add_scaled(state.base[0], -tau, state.base[1])
-        x = parts.direct_prox(tree.sub(forward, parts.adjoint(w, forward)), tau)
-        end = smooth._evaluate(x)
-        reflected = tree.add_scaled(tree.add(x, tree.sub(x, forward)), -tau, end.grad)
-        ascent = tree.sub(parts.dual_prox(tree.add(w, parts.image(reflected)), tau), w)
-
-        return self._relaxed(state, end, ascent)
-
-    def _relaxed(self, state: PrimalDualState, end: Point, ascent: list[Tree]) -> PrimalDualState:
-        """Relax towards the new point unless `f` curves too much for the step; tune the step."""
-        here, tau, new = lax.stop_gradient((state.point, state.step_size, end))
-        changes = new.x, tree.sub(new.x, here.x), tree.scale(tau, tree.sub(new.grad, here.grad))
-        squares = (
-            *reductions.dots(*zip(changes, changes, strict=True)),
-            *reductions.dots((ascent, ascent)),
-        )
-        norm, move, grad_change, dual_change = (jnp.sqrt(s).astype(tau.dtype) for s in squares)
-        gamma_l = jnp.where(move > 1e3 * tree.eps(new.x) * norm, grad_change / move, 0)
-        finite = jnp.isfinite(new.value + grad_change + move)
-        accept = finite & (gamma_l < 1.5)
-        peak = jnp.maximum(gamma_l, 0.9 * state.gamma_l)
-
-        # Without curvature the iterates circle the solution, and relaxing only widens the circle.
-        relaxation = jnp.where(peak > 1e-8, jnp.clip(_RELAXATION - peak, 1, _RELAXATION), 1)
-        base = tree.add_scaled(state.base, relaxation, tree.sub((end.x, end.grad), state.base))
-        moved = end, base, tree.add_scaled(state.y, relaxation / state.step_size, ascent)
-        end, base, y = tree.where(
-            accept, moved, (state.point, (state.point.x, state.point.grad), state.y)
-        )
-
-        force = lambda t: jnp.maximum(peak, tree.norm(tree.scale(t, (end.grad, y))) / norm)
-        balance = rebalance(state.balance, end.x, y, force, jnp.clip(1 / peak, 1, 10))
-        cut = jnp.where(accept, 1, jnp.where(finite, jnp.maximum(1 / gamma_l, 0.01), 0.1))
-        balance = balance._replace(step=cut * balance.step)
-        residual = tree.ratio(
-            jnp.maximum(move / lax.stop_gradient(balance.force), dual_change), norm
-        )
-        status = status_if(
-            (jnp.isnan(move) | (finite & jnp.isnan(dual_change)), Status.NON_FINITE),
-            # Bad scaling can blow the iterates up too, so it is for the check to find a ray.
-            (accept & nears_overflow(norm**2, new.value), Status.STALLED),
-        )
-        gamma_l = jnp.where(accept, peak * lax.stop_gradient(balance.step) / tau, 1)
-        residual = jnp.where(finite, residual, state.residual)
-        return state._replace(
-            point=end,
-            base=base,
-            y=y,
-            balance=balance,
-            gamma_l=gamma_l,
-            residual=residual,
-            status=status,
-        )
+            state = state._replace(iterate=_with_gradient(smooth, state.iterate))
+        plain, measured = partial(_plain, smooth, parts), partial(_measured, smooth, parts)
+        return step_in_cadence(problem, state, plain, measured)
 
     def init(self, problem: Problem, x0: Tree, previous: Any = None) -> PrimalDualState:
-        problem = problem._without_kinks()
-        units = detached(lambda: equilibrate(problem, x0))
+        stated = problem._without_kinks()
+        units = detached(lambda: equilibrate(stated, x0))
         # The norms behind the rows' scales are estimates from below.
         units = units._replace(rows=tree.scale(0.97, units.rows))
-        parts = split(problem.prox, x0, units)
-        problem, x0 = parts.smooth(problem), parts.inward(x0)
-        point, y = problem._evaluate(x0), tree.zeros_like(parts.image(x0))
-        step = detached(lambda: natural_step(problem, point))
+        parts = split(stated.prox, x0, units)
+        smooth, x0 = parts.smooth(stated), parts.inward(x0)
+        point, y = smooth._evaluate(x0), tree.zeros_like(parts.image(x0))
+        step = detached(lambda: natural_step(smooth, point))
         one = jnp.ones_like(step)
-        fresh = PrimalDualState(
-            point=point,
-            base=(x0, point.grad),
-            y=y,
+        state = PrimalDualState(
+            iterate=Iterate(x=x0, grad=point.grad, base=(x0, point.grad), y=y),
             units=units,
             balance=start_balance(step, x0, y),
-            gamma_l=one * (problem.fun is not None),
+            cadence=None,
+            gamma_l=one * (stated.fun is not None),
             residual=one,
             status=start_status(point, units),
         )
-        if previous is None:
-            return fresh
-        columns, rows = conversion(previous.units, units)
-        lag = times(inverse(columns), tree.sub(previous.base[1], previous.point.grad))
-        resumed = fresh._replace(
-            base=(times(columns, previous.base[0]), tree.add(point.grad, lag)),
-            y=list(map(times, inverse(rows), previous.y)),
-            balance=previous.balance,
-            gamma_l=previous.gamma_l,
-        )
-        return tree.where(tree.all_finite(resumed), resumed, fresh)
+        if previous is not None:
+            old, (columns, rows) = previous.iterate, conversion(previous.units, units)
+            lag = times(inverse(columns), tree.sub(old.base[1], old.grad))
+            iterate = state.iterate._replace(
+                base=(times(columns, old.base[0]), tree.add(point.grad, lag)),
+                y=list(map(times, inverse(rows), old.y)),
+            )
+            resumed = state._replace(
+                iterate=iterate, balance=previous.balance, gamma_l=previous.gamma_l
+            )
+            state = tree.where(tree.all_finite(resumed), resumed, state)
+        return state._replace(cadence=start_cadence(stated, x0, state.iterate))
+
+    def candidate(self, problem: Problem, state: PrimalDualState) -> Candidate:
+        if state.cadence is not None:
+            now, then = state.iterate, state.cadence.checkpoint
+            x, y = last_finite((now.x, now.y), (then.x, then.y))
+            state = state._replace(iterate=now._replace(x=x, y=y))
+        return super().candidate(problem, state)
 
     def restart(
         self, problem: Problem, state: PrimalDualState, verdict: Verdict
@@ -149,15 +116,92 @@ class PrimalDual(Splitter):
         if not can_polish(verdict):
             return state
         x, y, better = polished(problem, self.candidate(problem, state), verdict)
-        point = splitting_of(problem, state).smooth(problem._without_kinks())._evaluate(x)
-        moved = state._replace(point=point, base=(x, point.grad), y=y, residual=0 * state.residual)
+        grad = splitting_of(problem, state).smooth(problem._without_kinks())._evaluate(x).grad
+        iterate = Iterate(x=x, grad=grad, base=(x, grad), y=y)
+        moved = state._replace(iterate=iterate, residual=0 * state.residual)
         return tree.where(better, moved, state)
 
 
-def _with_point(state: PrimalDualState, point: Point) -> PrimalDualState:
+def _advance(smooth: Problem, parts: Splitting, old: Iterate, tau: Array) -> tuple[Point, Tree]:
+    """`f` at the new `x`, and the change in `τy`."""
+    w = tree.scale(tau, old.y)
+    forward = tree.add_scaled(old.base[0], -tau, old.base[1])
+    x = parts.direct_prox(tree.sub(forward, parts.adjoint(w, forward)), tau)
+    end = smooth._evaluate(x)
+    # Subtracting the gradients first keeps the rounding of a heavy constant cost out of the rows.
+    move, grad_change = tree.sub((x, end.grad), old.base)
+    reflected = tree.add_scaled(tree.add(x, move), -tau, grad_change)
+    return end, tree.sub(parts.dual_prox(tree.add(w, parts.image(reflected)), tau), w)
+
+
+def _relaxed(old: Iterate, end: Point, ascent: Tree, tau: Array, gamma_l: Array) -> Iterate:
+    # Without curvature the iterates circle the solution, and relaxing only widens the circle.
+    relaxation = jnp.where(gamma_l > 1e-8, jnp.clip(_RELAXATION - gamma_l, 1, _RELAXATION), 1)
+    return Iterate(
+        x=end.x,
+        grad=end.grad,
+        base=tree.add_scaled(old.base, relaxation, tree.sub((end.x, end.grad), old.base)),
+        y=tree.add_scaled(old.y, relaxation / tau, ascent),
+    )
+
+
+def _plain(smooth: Problem, parts: Splitting, state: PrimalDualState) -> PrimalDualState:
+    old, tau = state.iterate, state.step_size
+    return state._replace(
+        iterate=_relaxed(old, *_advance(smooth, parts, old, tau), tau, state.gamma_l),
+        balance=state.balance._replace(num_steps=state.balance.num_steps + 1),
+    )
+
+
+def _measured(
+    smooth: Problem, parts: Splitting, state: PrimalDualState, fallback: Iterate
+) -> tuple[PrimalDualState, Array]:
+    """The same step, unless `f` curves too much for it. Then tune the step."""
+    end, ascent = _advance(smooth, parts, state.iterate, state.step_size)
+    old, tau, new = lax.stop_gradient((state.iterate, state.step_size, end))
+    changes = new.x, tree.sub(new.x, old.x), tree.scale(tau, tree.sub(new.grad, old.grad))
+    squares = (
+        *reductions.dots(*zip(changes, changes, strict=True)),
+        *reductions.dots((ascent, ascent)),
+    )
+    norm, move, grad_change, dual_change = (jnp.sqrt(s).astype(tau.dtype) for s in squares)
+    gamma_l = jnp.where(move > 1e3 * tree.eps(new.x) * norm, grad_change / move, 0)
+    finite = jnp.isfinite(new.value + grad_change + move)
+    accept = finite & (gamma_l < _LONGEST)
+    peak = jnp.maximum(gamma_l, 0.9 * state.gamma_l)
+    iterate = tree.where(
+        accept,
+        _relaxed(state.iterate, end, ascent, state.step_size, peak),
+        fallback._replace(base=(fallback.x, fallback.grad)),
+    )
+
+    force = lambda t: jnp.maximum(peak, tree.norm(tree.scale(t, (iterate.grad, iterate.y))) / norm)
+    balance = rebalance(state.balance, iterate.x, iterate.y, force, jnp.clip(1 / peak, 1, 10))
+    cut = jnp.where(accept, 1, jnp.where(finite, jnp.maximum(1 / gamma_l, 0.01), 0.1))
+    balance = balance._replace(step=cut * balance.step)
+    residual = tree.ratio(jnp.maximum(move / lax.stop_gradient(balance.force), dual_change), norm)
+    prox_failed = jnp.isnan(move) | (finite & jnp.isnan(dual_change))
+    if state.cadence is not None:  # the plain steps may be at fault, and they have been undone
+        prox_failed &= state.cadence.num_plain == 0
+    following = state._replace(
+        iterate=iterate,
+        balance=balance,
+        gamma_l=jnp.where(accept, peak * lax.stop_gradient(balance.step) / tau, 1),
+        residual=jnp.where(finite, residual, state.residual),
+        status=status_if(
+            (prox_failed, Status.NON_FINITE),
+            # Bad scaling can blow the iterates up too, so it is for the check to find a ray.
+            (accept & nears_overflow(norm**2, new.value), Status.STALLED),
+        ),
+    )
+    return following, accept
+
+
+def _with_gradient(smooth: Problem, old: Iterate) -> Iterate:
     """With another `f` at the same `x`."""
-    grad = tree.add(state.base[1], tree.sub(point.grad, state.point.grad))
-    return state._replace(point=point, base=(state.base[0], grad))
+    grad = smooth._evaluate(old.x).grad
+    base = old.base[0], tree.add(old.base[1], tree.sub(grad, old.grad))
+    return old._replace(grad=grad, base=base)
 
 
 def primal_dual() -> Solver:

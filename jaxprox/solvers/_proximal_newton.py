@@ -209,13 +209,13 @@ def _after(
     """The state after the step to `z`, all but its `x`."""
     d, p, metric = z - model.x, trial.proposal, model.metric
     away = unconfined(problem, state.x, z, d)
-    moved, size, onward, squared_norm = reductions.sums(
-        metric * d * d, metric * z * z, metric * away * z, z * z
+    moved, size, onward, moved_away, squared_norm = reductions.sums(
+        metric * d * d, metric * z * z, metric * away * z, metric * away * away, z * z
     )
     gain = jnp.where(trial.accepted, -(p.linear + p.curvature / 2), 0)
     value = jnp.where(trial.accepted, trial.value, model.value).astype(z.dtype)
     tail, faded = follow_tail(
-        state.tail, gain=gain, value=value, distance=onward / moved, squared_step=moved
+        state.tail, gain=gain, value=value, distance=onward / moved_away, squared_step=moved
     )
     return state._replace(
         damping=jnp.where(trial.accepted, trial.next_damping, state.damping),

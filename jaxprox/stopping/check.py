@@ -14,6 +14,7 @@ from jax import Array
 from jaxprox.base import tree
 from jaxprox.core.candidate import Candidate, Verdict
 from jaxprox.core.problem import Problem
+from jaxprox.linalg import reductions
 from jaxprox.stopping import distance, split
 from jaxprox.stopping.criteria import Criteria
 
@@ -29,6 +30,31 @@ def check(problem: Problem, candidate: Candidate, criteria: Criteria) -> Verdict
     # `fmin` turns the NaN of a step that could not be computed into a refusal.
     error = jnp.fmin(verdict.error, 1 / tree.eps(candidate.x))
     return verdict._replace(error=jnp.where(finite, error, jnp.nan))
+
+
+def check_residual(
+    problem: Problem, candidate: Candidate, residual: Array, unmeasured: Array
+) -> Verdict:
+    """For `stop="residual"`: the first question alone, with the solver's residual as the error.
+
+    A solver that has taken no step, or found none, has left it `unmeasured`. The length of a
+    prox-gradient step relative to `x` then takes its place.
+    """
+    if candidate.own_measure is not None:
+        return _by_own_measure(problem, candidate, candidate.own_measure)
+    problem, x = problem._without_kinks(), candidate.x
+    point, step = problem._evaluate(x), candidate.step_size.astype(tree.real_dtype(x))
+    grad = tree.ravel_real(tree.cast(point.grad, x))[0]
+    if candidate.splitting is not None and candidate.has_multipliers:
+        prox_step, otherwise = step * candidate.splitting.flat_units(x)[0] ** 2, 1
+    else:
+        move = tree.sub(problem._prox(tree.add_scaled(x, -step, point.grad), step), x)
+        prox_step, otherwise = jnp.full_like(grad, step), tree.ratio(*reductions.norms(move, x))
+    error = jnp.where(unmeasured, jnp.fmin(otherwise, 1), residual).astype(point.value.dtype)
+    error = jnp.where(tree.all_finite((point.value, grad)), error, jnp.nan)
+    return Verdict(
+        error=error, backward_error=error, value=point.value, grad=grad, prox_step=prox_step
+    )
 
 
 def _by_own_measure(problem: Problem, candidate: Candidate, measure: Array) -> Verdict:

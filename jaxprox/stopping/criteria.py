@@ -1,12 +1,19 @@
 """What the check is asked, and the rules that its two forms share."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox._jax import control
+from jaxprox._jax.closure import inexact, lift
 from jaxprox.core.scales import FEW
 from jaxprox.core.tolerances import ROUNDING
+from jaxprox.linalg import reductions
+
+T = TypeVar("T")
 
 # The budget of a Krylov solve grows with the steps taken, so a warm start needs a minimum.
 _LEAST_PRODUCTS = 12
@@ -33,6 +40,19 @@ class Criteria(NamedTuple):
     def krylov_budget(self, unknowns: int) -> Any:
         most = _PRODUCTS_PER_UNKNOWN * unknowns
         return most if unknowns <= FEW else _LEAST_PRODUCTS + jnp.minimum(self.products, most)
+
+
+def only_if(worthwhile: Array, x: Array, stage: Callable[[], T]) -> T:
+    """`stage()`; or on a long `x`, if it is not `worthwhile`, NaN for its floats and else false.
+
+    A branch also keeps XLA from interleaving the stages, and so from holding all their vectors.
+    """
+    if len(x) < reductions.LONG:
+        return stage()
+    fn, constants = lift(stage)
+    blank = lambda v: jnp.full(v.shape, jnp.nan if inexact(v) else 0, v.dtype)
+    skip = lambda constants: jax.tree.map(blank, jax.eval_shape(fn, constants))
+    return control.cond(worthwhile, fn, skip, constants)
 
 
 def zero_threshold(x: Array, criteria: Criteria, other_start: Any = 0) -> Array:

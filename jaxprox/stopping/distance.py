@@ -4,6 +4,7 @@ The error is `maxᵢ |dᵢ| / sizeᵢ`. The size of an entry is its magnitude, p
 to move to balance the other terms of its gradient, so an entry whose solution is 0 has one too.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -25,6 +26,7 @@ from jaxprox.linalg.linear_maps import dot
 from jaxprox.stopping import newton_solve, rays
 from jaxprox.stopping.criteria import (
     Criteria,
+    only_if,
     shrink,
     square_if_rounding_limited,
     vanished_start,
@@ -54,8 +56,11 @@ def judge(problem: Problem, candidate: Candidate, criteria: Criteria) -> Verdict
     if 0 < len(x) <= FEW:
         value, grad, found = _estimate_from_samples(problem, candidate, criteria)
     else:
-        f, scales = candidate.hessian or (f := expand(problem, candidate.x), measure(f, eps))
-        value, grad, found = f.value, f.grad, _estimate(problem, candidate, criteria, f, scales)
+        f = expand(problem, candidate.x) if candidate.hessian is None else candidate.hessian[0]
+        value, grad = f.value, f.grad
+        if_finite = functools.partial(only_if, tree.all_finite((value, grad)), x)
+        scales = candidate.hessian[1] if candidate.hessian else if_finite(lambda: measure(f, eps))
+        found = if_finite(lambda: _estimate(problem, candidate, criteria, f, scales))
     error = square_if_rounding_limited(found.error, found.backward_error, criteria, eps)
     error = jnp.where(found.may_square, error, found.error)
     return Verdict(
@@ -167,7 +172,10 @@ def _estimate(
     # The gradient's rounding reveals terms that cancel. In a sum of squares they are at most √(fH).
     cancelled = jnp.minimum(system.noise * unit * (1 / eps), jnp.sqrt(jnp.abs(f.value)))
     size = own_size + (scales.coupling * unit + cancelled) * unit
-    diagonal_step, displacement = system.rhs * unit * unit, system.project(x - criteria.start)
+    # An entry that the prox holds at a bound or a kink may have yet to get there.
+    to_bound = (1 - system.free) * system.to_step(jnp.zeros_like(x))
+    descent = system.rhs + system.curvature * to_bound
+    diagonal_step, displacement = descent * unit * unit, system.project(x - criteria.start)
     rhs = system.rhs if gradient_error is None else system.rhs - system.project(gradient_error)
     if hessian is not None and not by_entry(problem, candidate.x):
         rhs += system.project(signs(x, 1)[0] * scales.noise / 2)  # it may have rounded to 0 by luck
@@ -193,7 +201,7 @@ def _estimate(
             limit=jnp.where(criteria.whole_step, jnp.inf, jnp.sqrt(tol) * size / unit),
             budget=criteria.krylov_budget(len(x)),
         )
-        along = jax.vmap(f.product)(line.probes)
+        along = line.products(f.product)
     d = system.to_step(scale * jnp.where(jnp.isfinite(solved.u), solved.u, equation.rhs))
     drift = rays.along_line(
         line,
@@ -226,7 +234,9 @@ def _estimate(
         backward_error=backward_error,
         error=jnp.where(solved.no_minimum | drift.diverging, jnp.inf, error),
         error_relative_to_x=own_error,
-        objective_error=_objective_error(objective, system.rhs, rounding, d, own_error, criteria),
+        objective_error=_objective_error(
+            objective, descent, rounding, d, root * (x - criteria.start), own_error, criteria
+        ),
         # Near a null space, a long step shows that other directions are nearly flat too.
         may_square=~solved.singular | (error <= tol**0.75),
         unbounded=drift.unbounded & criteria.stalled & (not problem.prox._constrains),
@@ -238,6 +248,7 @@ def _objective_error(
     descent: Array,
     rounding: Array,
     d: Array,
+    scaled_displacement: Array,
     error_relative_to_x: Array,
     criteria: Criteria,
 ) -> Array:
@@ -246,16 +257,20 @@ def _objective_error(
     A large offset in one entry inflates its size and those of the entries that it is coupled to, so
     that the step looks short too early. The objective does not depend on the offset.
     """
-    whole, beyond_rounding = reductions.sums(descent * d / 2, shrink(descent, rounding) * d / 2)
+    tol, eps, magnitude = criteria.tol, tree.eps(d), jnp.abs(objective)
+    whole, beyond_rounding, since_start = reductions.sums(
+        descent * d / 2, shrink(descent, rounding) * d / 2, scaled_displacement**2
+    )
     decrease = jnp.minimum(jnp.abs(whole), jnp.abs(beyond_rounding))
-    # Where the least value is 0, the decrease is all of the objective however close `x` is. So that
-    # is no refusal if the entries are close by their own values.
-    least_value_is_zero = jnp.abs(objective - whole) <= whole / 100
-    waived = least_value_is_zero & (error_relative_to_x <= jnp.sqrt(criteria.tol))
+    entries_are_close = error_relative_to_x <= jnp.sqrt(tol)
+    # Where the least value is 0, the decrease is all of the objective however close `x` is.
+    waived = entries_are_close & (jnp.abs(objective - whole) <= whole / 100)
     # At a stall the objective may be noise, of which the step can remove only a part.
-    is_noise = criteria.stalled & (jnp.abs(objective) <= 100 * decrease)
-    waived |= is_noise & (error_relative_to_x <= criteria.tol)
-    return jnp.where(waived, 0, tree.ratio(decrease, jnp.abs(objective)))
+    waived |= criteria.stalled & (magnitude <= 100 * decrease) & (error_relative_to_x <= tol)
+    # A large constant in `f` must not hide the decrease, unless its rounding does.
+    varying = jnp.fmin(magnitude, since_start + (tol + ROUNDING * eps / tol) * magnitude)
+    scale = jnp.where(entries_are_close, magnitude, varying)
+    return jnp.where(waived, 0, tree.ratio(decrease, scale))
 
 
 def _directions(

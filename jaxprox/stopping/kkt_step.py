@@ -101,7 +101,7 @@ def solve(
     noise = P(gamma * columns * (scales.noise + eps * (conditions.gradient - scales.coupling)))
     drift = rays.along_line(
         line,
-        products=gamma * jax.vmap(f.product)(line.probes),
+        products=gamma * line.products(f.product),
         hessian_of_g=lambda v: gamma * mean_curvature * penalty(v),
         diagonal=gamma * curvature,
         descent=primal_residual,

@@ -73,7 +73,7 @@ def by_eigenvectors(equation: Equation, directions: Array, products: Array) -> S
 
 
 class _Iterate(NamedTuple):
-    vectors: Array  # CG's iterate, the smoothed one, the residual and the direction, in one kernel
+    vectors: Any  # CG's iterate, the smoothed one, the residual and the direction
     squared_residual: Array
     least_residual: Array  # squared, of the smoothed iterate
     singular: Array
@@ -102,6 +102,9 @@ def by_conjugate_gradients(
         b**2, (_NOISE_MARGIN * (tree.ratio(noise, peak) + eps * jnp.abs(b))) ** 2
     )
 
+    # A stack is updated by one kernel, but not in place.
+    together: Any = jnp.stack if len(b) < reductions.LONG else tuple
+
     def step(old: _Iterate) -> _Iterate:
         u, smoothed, r, p = old.vectors
         product, beyond_limit = matvec(p), (jnp.abs(smoothed) * peak > limit).astype(p.dtype)
@@ -116,7 +119,7 @@ def by_conjugate_gradients(
         weight = jnp.where(level, 0, weight)
         smoothed, p = smoothed + weight * (u - smoothed), r + squared / old.squared_residual * p
         return _Iterate(
-            vectors=jnp.stack([u, smoothed, r, p]),
+            vectors=together([u, smoothed, r, p]),
             squared_residual=squared,
             least_residual=weight * squared,
             singular=level,
@@ -129,7 +132,7 @@ def by_conjugate_gradients(
 
     no = jnp.array(False)
     start = _Iterate(
-        vectors=jnp.stack([0 * b, 0 * b, b, b]),
+        vectors=together([0 * b, 0 * b, b, b]),
         squared_residual=first,
         least_residual=first,
         singular=no,

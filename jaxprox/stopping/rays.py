@@ -41,6 +41,11 @@ class Line(NamedTuple):
         """Two multiples, which round differently in case the slope has rounded to 0 by luck."""
         return np.array([[1], [_AGAIN]], self.direction.dtype) * self.direction[None]
 
+    def products(self, hessian: Field) -> Array:
+        """With the `probes`: one at a time if they are long, to save memory."""
+        short = len(self.direction) < reductions.LONG
+        return jax.vmap(hessian)(self.probes) if short else jax.lax.map(hessian, self.probes)
+
 
 def as_line(displacement: Array, largest_entry: Array) -> Line:
     length = tree.or_one(largest_entry)
@@ -172,4 +177,5 @@ def certifies_unbounded(
         least = eps**_FAR * terms + ROUNDING * eps * tree.max_abs(grad)
         return straight & inside & (slope + mean_slope(problem._g) < -least)
 
-    return jnp.any(jax.vmap(falls)(jnp.stack([x, drift])))
+    rays = jnp.stack([x, drift])
+    return jnp.any(jax.vmap(falls)(rays) if len(x) < reductions.LONG else jax.lax.map(falls, rays))

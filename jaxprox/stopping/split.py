@@ -1,5 +1,7 @@
 """The check for a candidate with multipliers, of `f(x) + direct(x) + Σ hᵢ(Aᵢx + bᵢ)`."""
 
+import functools
+
 import jax.numpy as jnp
 
 from jaxprox.base import tree
@@ -9,7 +11,7 @@ from jaxprox.core.problem import Problem
 from jaxprox.core.scales import Scales, measure
 from jaxprox.core.splitting import linearised
 from jaxprox.stopping import kkt, kkt_step
-from jaxprox.stopping.criteria import Criteria, square_if_rounding_limited
+from jaxprox.stopping.criteria import Criteria, only_if, square_if_rounding_limited
 
 
 def judge(problem: Problem, candidate: Candidate, criteria: Criteria) -> Verdict:
@@ -18,13 +20,18 @@ def judge(problem: Problem, candidate: Candidate, criteria: Criteria) -> Verdict
     eps = tree.eps(candidate.x)
     problem, parts = linearised(problem, candidate.splitting, candidate.x, candidate.multipliers)
     f = expand(problem, candidate.x)
+    if_finite = functools.partial(only_if, tree.all_finite((f.value, f.grad)), f.x)
     zeros = jnp.zeros_like(f.x)
-    scales = Scales(zeros, zeros, zeros) if problem.fun is None else measure(f, eps)
-    # With no curvature an entry has less size, which can only refuse.
-    scales = Scales(*(jnp.where(jnp.isfinite(v), v, 0) for v in scales))
+    scales = Scales(zeros, zeros, zeros)
+    if problem.fun is not None:
+        # With no curvature an entry has less size, which can only refuse.
+        known = lambda v: jnp.where(jnp.isfinite(v), v, 0)
+        scales = if_finite(lambda: Scales(*map(known, measure(f, eps))))
 
-    conditions = kkt.conditions(problem, parts, candidate, criteria, f, scales)
-    newton = kkt_step.solve(problem, parts, candidate, criteria, f, scales, conditions)
+    conditions = if_finite(lambda: kkt.conditions(problem, parts, candidate, criteria, f, scales))
+    newton = if_finite(
+        lambda: kkt_step.solve(problem, parts, candidate, criteria, f, scales, conditions)
+    )
     distance = tree.max_abs(tree.ratio(newton.step, conditions.size))
     distance = square_if_rounding_limited(distance, conditions.backward_error, criteria, eps)
     refused = newton.diverging | newton.unbounded | newton.saddle

@@ -290,11 +290,15 @@ def allowance(q, dtype, changes):
     a change. The size is the documented one before any shift, and at least the entry's unit. A
     shift coarsens the grid that `x` and the offsets lie on, which moves the solution of the rounded
     problem and all that can be found of it by `eps·|shift|`, times the conditioning. Only the
-    objective tells more than `tol·|shift|`, and it cannot when a large term is added to it.
+    objective tells more than `tol·|shift|`, and it cannot when a large term is added to it. It
+    is within `tol`, which at a curvature of 1 leaves `√(2·tol·objective)` in `x`.
     """
     H = np.abs(q.A.T @ q.A)
     size = np.maximum(np.abs(q.x) + H @ np.abs(q.x) / np.maximum(H.diagonal(), 1), 1)
     accuracy = np.sqrt(TOL[dtype]) if changes else CONDITION * TOL[dtype]
+    if "shift" in changes and not {"constant", "huge"} & set(changes):
+        objective = q.r @ q.r + q.weight @ np.abs(q.x) + q.kink @ np.abs(q.t)  # h(r) ≤ r²
+        size = np.maximum(size, np.sqrt(2 * objective))
     precision = TOL[dtype] if {"constant", "huge"} & set(changes) else np.finfo(dtype).eps
     resolution = CONDITION * precision * np.abs(q.centre).max()
     return q.unit * (accuracy * size + resolution)

@@ -95,14 +95,16 @@ def step(problem: Problem, state: LbfgsState) -> LbfgsState:
     s = end.x - x
     change = end.grad - state.grad + face.curvature * s
     y = jnp.where(face.free, change, 0)
-    away = unconfined(problem, state.x, end.x, s) * metric * end.x
-    sy, moved, onward, squared_norm = reductions.sums(s * y, s * metric * s, away, end.x**2)
+    away = unconfined(problem, state.x, end.x, s)
+    sy, moved, onward, moved_away, squared_norm = reductions.sums(
+        s * y, s * metric * s, away * metric * end.x, away * metric * away, end.x**2
+    )
     scaling, curved = rescale(state.scaling, s, y, sy, change=change, slope=face.slope + y)
     tail, faded = follow_tail(
         state.tail,
         gain=end.gain,
         value=end.value,
-        distance=onward / moved,
+        distance=onward / moved_away,
         squared_step=moved / factor,
     )
     return LbfgsState(
