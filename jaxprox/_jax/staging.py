@@ -150,7 +150,7 @@ def _open(jaxpr: Any) -> tuple[Any, list[Any]]:
         return variables[-1]
 
     def lift_operands(eqn: Any) -> Any:
-        if eqn.primitive.name == "pow" and _is_plain_power(eqn.invars[1]):
+        if _is_faster_if_known(eqn):
             operands = [lift(eqn.invars[0]), eqn.invars[1]]
         else:
             operands = list(map(lift, eqn.invars))
@@ -166,10 +166,14 @@ def _is_number(aval: Any) -> bool:
     return aval.shape == () and jnp.issubdtype(aval.dtype, jnp.inexact)
 
 
-def _is_plain_power(exponent: Any) -> bool:
-    """XLA turns a known `x ** 2.0` or `x ** 0.5` into a product or a root, many times faster."""
-    known = isinstance(exponent, jaxprs.Literal) and np.ndim(exponent.val) == 0
-    return known and (2 * complex(np.asarray(exponent.val)).real).is_integer()
+def _is_faster_if_known(eqn: Any) -> bool:
+    """XLA turns a known `x ** 2.0`, `x ** 0.5` or complex `x / c` into a product or a root."""
+    name, last = eqn.primitive.name, eqn.invars[-1] if eqn.invars else None
+    if not isinstance(last, jaxprs.Literal) or np.ndim(last.val) != 0:
+        return False
+    if name == "pow":
+        return (2 * complex(np.asarray(last.val)).real).is_integer()
+    return name == "div" and jnp.issubdtype(last.aval.dtype, jnp.complexfloating)
 
 
 def _pack(literals: list[Any]) -> tuple[list[tuple[Any, int]], dict[str, np.ndarray]]:

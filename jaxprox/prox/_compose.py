@@ -35,7 +35,8 @@ class Compose(Wrapper):
             return prox_by_splitting(self, x, step)
         v = self._argument(x)
         change = tree.sub(self.g._prox(v, self.tight * step), v)
-        return tree.add_scaled(x, 1 / self._verified(x).tight, self.A.adjoint(change, x))
+        # XLA does not repeat a division, so it keeps the prox out of each term of the adjoint.
+        return tree.add(x, self.A.adjoint(tree.divide(change, self._verified(x).tight), x))
 
     def _verified(self, x: Tree) -> Any:
         if self.tight is None or isinstance(self, _Verified):

@@ -23,7 +23,7 @@ _MOST_PLAIN = 15  # steps in a row: so many cost about twice what the measuremen
 
 
 class Cadence(NamedTuple):
-    checkpoint: Any  # the iterate after the last measured step
+    checkpoint: Any  # that of the iterate after the last measured step: what it takes to go back
     num_plain: Array  # steps between that one and the next
     left: Array  # how many of them are still to come
 
@@ -33,7 +33,7 @@ def start_cadence(problem: Problem, x: Tree, first: Any) -> Cadence | None:
     has_matrix = isinstance(problem.fun, LinearLoss) and isinstance(problem.fun.A, Matrix)
     if tree.size(x) < LONG or has_matrix or not problem.prox._convex:
         return None
-    return Cadence(checkpoint=first, num_plain=jnp.int32(0), left=jnp.int32(0))
+    return Cadence(checkpoint=first.checkpoint, num_plain=jnp.int32(0), left=jnp.int32(0))
 
 
 def step_in_cadence(
@@ -59,7 +59,9 @@ def step_in_cadence(
     def measured_step(old: Any) -> Any:
         new, accepted = measured(old, old.cadence.checkpoint)
         count = jnp.where(accepted, jnp.minimum(2 * old.cadence.num_plain + 1, _MOST_PLAIN), 0)
-        return new._replace(cadence=Cadence(checkpoint=new.iterate, num_plain=count, left=count))
+        return new._replace(
+            cadence=Cadence(checkpoint=new.iterate.checkpoint, num_plain=count, left=count)
+        )
 
     due = state.cadence.left == 0
     if problem._unrolled:

@@ -41,6 +41,11 @@ class Extrapolation(NamedTuple):
     t: Array
     extrapolated: Array  # `y` is not `x`
 
+    @property
+    def checkpoint(self) -> "Extrapolation":
+        """Without what plain steps do not keep."""
+        return self._replace(cached=None, y=self.y._replace(grad=None, image=None))
+
 
 class FistaState(NamedTuple):
     iterate: Extrapolation
@@ -77,7 +82,7 @@ class Fista(Descent):
             same = jnp.abs(y.value - old.y.value) <= ROUNDING * tree.eps(x0) * jnp.abs(y.value)
             moving = iterate._replace(y=y, t=old.t, extrapolated=old.extrapolated)
             iterate = tree.where(same, moving, iterate)
-        cadence = start_cadence(problem, x0, _without_caches(iterate))
+        cadence = start_cadence(problem, x0, iterate)
         return FistaState(iterate if cadence is None else cadence.checkpoint, progress, cadence)
 
     def step(self, problem: Problem, state: FistaState) -> FistaState:
@@ -144,7 +149,7 @@ class Fista(Descent):
         new = Extrapolation(
             x=x, cached=cached, y=end._replace(x=next_y), t=t, extrapolated=beta > 0
         )
-        new = new if state.cadence is None else _without_caches(new)
+        new = new if state.cadence is None else new.checkpoint
         following = state._replace(
             iterate=tree.where(accept | retreat, new, fallback),
             progress=tree.where(retreat, progress, after),
@@ -181,10 +186,6 @@ class Fista(Descent):
         if not isinstance(self.rule, Schedule | Backtracking):
             other = "proximal_gradient" if self.rule._searches else "gradient_descent"
             self._refuse(self.rule._name, "its long steps make momentum unstable", other)
-
-
-def _without_caches(iterate: Extrapolation) -> Extrapolation:
-    return iterate._replace(cached=None, y=iterate.y._replace(grad=None, image=None))
 
 
 def fista(step_size: Any = None, restart: bool = True, strong_convexity: Any = 0.0) -> Solver:

@@ -39,6 +39,10 @@ class Iterate(NamedTuple):
     base: tuple[Tree, Tree]  # x and ∇f, relaxed
     y: list[Tree]
 
+    @property
+    def checkpoint(self) -> Any:
+        return self._replace(base=None)  # type: ignore[arg-type]
+
 
 class PrimalDualState(NamedTuple):
     iterate: Iterate

@@ -187,32 +187,38 @@ def _estimate(
     # Near a curve of solutions, the curvature along it is as large as the gradient.
     flat = FLAT * (jnp.clip(backward_error, eps, eps**0.5) if f.exact else eps**0.5)
     equation = newton_solve.Equation(scale * rhs, peak, scale * system.noise, flat, eps)
-    line = rays.as_line(displacement, length)
+    line, stage = rays.as_line(displacement, length), functools.partial(only_if, peak >= 0, x)
+
+    def drift_from(products: Array) -> rays.Drift:
+        return rays.along_line(
+            line,
+            products=products,
+            hessian_of_g=system.hessian_of_g,
+            diagonal=scales.curvature,
+            descent=system.rhs,
+            noise=system.noise,
+            start=criteria.start,
+            tol=tol,
+        )
+
     if hessian is not None and by_entry(problem, candidate.x):
         directions, products, along = _directions(system, f, hessian, scale, line.probes)
         solved = newton_solve.by_eigenvectors(equation, directions, products)
+        drift = drift_from(along)
     else:
         # What this leaves could hide an error of `tol` only at a condition number above `1/tol`.
         rtol = jnp.maximum(tol**2, REDUCTION * jnp.minimum(eps, backward_error)) / backward_error
-        solved = newton_solve.by_conjugate_gradients(
-            equation,
-            lambda u: scale * system.matvec(f.product, scale * u),
-            rtol=rtol if hessian is None else eps,
-            limit=jnp.where(criteria.whole_step, jnp.inf, jnp.sqrt(tol) * size / unit),
-            budget=criteria.krylov_budget(len(x)),
+        solved = stage(
+            lambda: newton_solve.by_conjugate_gradients(
+                equation,
+                lambda u: scale * system.matvec(f.product, scale * u),
+                rtol=rtol if hessian is None else eps,
+                limit=jnp.where(criteria.whole_step, jnp.inf, jnp.sqrt(tol) * size / unit),
+                budget=criteria.krylov_budget(len(x)),
+            )
         )
-        along = line.products(f.product)
+        drift = stage(lambda: drift_from(line.products(f.product)))
     d = system.to_step(scale * jnp.where(jnp.isfinite(solved.u), solved.u, equation.rhs))
-    drift = rays.along_line(
-        line,
-        products=along,
-        hessian_of_g=system.hessian_of_g,
-        diagonal=scales.curvature,
-        descent=system.rhs,
-        noise=system.noise,
-        start=criteria.start,
-        tol=tol,
-    )
 
     zero = zero_threshold(x, criteria, jnp.where(root > 0, largest_vanished * unit, 0))
     distance = jnp.maximum(jnp.abs(d), jnp.abs(diagonal_step))

@@ -84,8 +84,9 @@ def solve(
     direct_prox = lambda v, step: ravel(parts.direct_prox(as_point(v), step))
     gradient_step, w = gamma * (f.grad + B_adjoint(y)), gamma * y
     z, P = linearise_prox(lambda v: direct_prox(v, gamma), u - gradient_step)
-    # This is `z − u`, but not lost in the rounding of u.
-    primal_residual = -(gradient_step + (u - gradient_step - z))
+    # Both forms are `z − u`. The second loses no short step to the rounding of u.
+    long_step = jnp.abs(gradient_step) > jnp.abs(u)
+    primal_residual = jnp.where(long_step, z - u, -(gradient_step + (u - gradient_step - z)))
     image = B(u)
     target, Q = linearise_prox(lambda v: ravel(parts.prox(as_rows(v), gamma)), w + image)
     active = ravel(parts.dual_prox(as_rows(w + image), gamma)) != 0

@@ -5,6 +5,7 @@ Newton step on that equation solves a symmetric system on the entries that the p
 For `g = 0` it is `Hd = −∇f`.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -34,11 +35,15 @@ class NewtonSystem(NamedTuple):
     magnitude: Array  # of each entry: its own, or that of all those that the prox moves together
     prox_step: Array
     project: Field  # on the directions that the prox leaves free
-    hessian_of_g: Field
+    slope_change: Callable[[Array, Array], Array]  # that of `g`, from `u` and its projection
     to_step: Field
 
     def matvec(self, hessian_of_f: Field, u: Array) -> Array:
-        return self.project(hessian_of_f(self.project(u))) + self.hessian_of_g(u)
+        along = self.project(u)
+        return self.project(hessian_of_f(along) + self.slope_change(u, along))
+
+    def hessian_of_g(self, u: Array) -> Array:
+        return self.project(self.slope_change(u, self.project(u)))
 
 
 def newton_system(
@@ -65,7 +70,9 @@ def newton_system(
     def joined(*fields: Any) -> Any:
         if not callable(fields[0]):
             return jnp.concatenate(fields)
-        return lambda u: jnp.concatenate([fn(v) for fn, v in zip(fields, cut(u), strict=True)])
+        return lambda *us: jnp.concatenate(
+            [fn(*v) for fn, *v in zip(fields, *map(cut, us), strict=True)]
+        )
 
     return NewtonSystem(*map(joined, *systems))
 
@@ -94,7 +101,7 @@ def _separable(
     free = p > 0
     curvature_of_g = jnp.where(free, (1 - p) / (p * gamma), 0)
     return NewtonSystem(
-        hessian_of_g=lambda u: curvature_of_g * u,
+        slope_change=lambda u, _: curvature_of_g * u,
         rhs=jnp.where(free, -(f.grad + slope_of_g) / p, 0),
         to_step=lambda u: jnp.where(free, u, z - x),
         project=lambda u: jnp.where(free, u, 0),
@@ -134,7 +141,7 @@ def _coupled(
     )
     curvature = scales.curvature + share / gamma
     return NewtonSystem(
-        hessian_of_g=lambda u: P(u - P(u)) / gamma,
+        slope_change=lambda u, along: (u - along) / gamma,
         rhs=P(change) / gamma,
         to_step=lambda u: change + P(u - change),
         project=P,

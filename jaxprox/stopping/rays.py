@@ -1,5 +1,6 @@
 """Signs that there is no solution: rays on which the objective falls, and sets that are apart."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -129,11 +130,14 @@ def certifies_infeasible(parts: Splitting, point: Tree, y: Array) -> Array:
     direct = x - pull - tree.ravel_real(parts.direct_prox(as_point(x - pull), zero))[0]
 
     normal, push, direct, imbalance = (v / length for v in (normal, push, direct, pull + direct))
-    columns = row_norms(backward, jnp.ones_like(y))
+    leading = jnp.where(jnp.abs(normal) >= tree.max_abs(normal) / 2, normal, 0)
+    columns, terms = jax.vmap(partial(row_norms, backward))(jnp.stack([jnp.ones_like(y), leading]))
+    # Bad units can make an entry's share look negligible, so it must also cancel in its own terms.
+    cancels = jnp.all((terms == 0) | (jnp.abs(imbalance) <= terms / 2))
     sizes = jnp.abs(x) / length + jnp.where(columns > 0, 1 / columns, 1)
     margin, excess = reductions.sums(direct * imbalance, jnp.abs(imbalance) * sizes)
     margin += jnp.sum(normal * (normal - push)) - ROUNDING * eps * far**2
-    return proves_infeasible(margin, excess, eps)
+    return cancels & proves_infeasible(margin, excess, eps)
 
 
 def certifies_unbounded(

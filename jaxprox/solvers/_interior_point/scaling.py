@@ -13,6 +13,10 @@ from jaxprox.solvers._interior_point.rows import Rows
 _SWEEPS = 50  # at most: a dense matrix needs 2, and a chain of rows more
 _SETTLED = 0.05  # a change in the logarithms that ends them
 _BALANCING = 4
+_DUST = (
+    -10
+)  # powers of 2 below the fit. Dust pulls the first fit down, and so lies nearer than it is
+_REFITS = 6
 
 
 def units(rows: Rows, curvature: Array, slope: Array) -> tuple[Array, Array]:
@@ -23,8 +27,8 @@ def units(rows: Rows, curvature: Array, slope: Array) -> tuple[Array, Array]:
     follow. `f` enters as two more rows. The bounds do not, as data often has 1e-16 for 0 there.
     """
     sizes = jnp.abs(jnp.vstack([rows.A, jnp.sqrt(jnp.abs(curvature)), slope]))
-    known = (sizes > 0).astype(sizes.dtype)
-    down, across = _fit(jnp.log2(_or_1(sizes)), known)
+    known = sizes > 0
+    down, across = _fit_without_dust(jnp.log2(_or_1(sizes)), known)
     down, across = jnp.exp2(down), jnp.exp2(across)
     squares = (down[:, None] * sizes * across[None]) ** 2
     weights = _balance(squares)
@@ -35,6 +39,22 @@ def units(rows: Rows, curvature: Array, slope: Array) -> tuple[Array, Array]:
 
 def _rounded(sizes: Array) -> Array:
     return power_of_two(jnp.round(jnp.log2(sizes)))
+
+
+def _fit_without_dust(logs: Array, known: Array) -> tuple[Array, Array]:
+    """Fit again without the entries that are far below the fit, such as 1e-17 in place of 0."""
+    is_of_f = (jnp.arange(len(logs)) >= len(logs) - 2)[
+        :, None
+    ]  # beside a huge cost all would look so
+
+    def refit(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        kept = carry[2]
+        down, across = _fit(jnp.where(kept, logs, 0), kept.astype(logs.dtype))
+        counts = known & (is_of_f | (logs + down[:, None] + across[None] > _DUST))
+        return down, across, counts, jnp.any(counts != kept)
+
+    start = 0 * logs[:, 0], 0 * logs[0], known, jnp.array(True)
+    return iterate(refit, start, lambda carry: carry[3], _REFITS)[0][:2]
 
 
 def _fit(logs: Array, known: Array) -> tuple[Array, Array]:
