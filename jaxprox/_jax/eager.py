@@ -125,14 +125,13 @@ def _evaluating() -> Any:
 
 
 def _compile_together(pieces: Any, values: list[Any], with_after: bool) -> None:
-    """Compile the short pieces in a thread, while Python lowers the long one."""
-    made, state = pieces.before.eval_shape(values)
-    short = [pieces.before.lower(values)]
-    short += [pieces.after.lower(values, made, state)] if with_after else []
-    with concurrent.futures.ThreadPoolExecutor(1) as pool:
-        for lowered in short:
-            pool.submit(lowered.compile)
-        pieces.advance.lower(values, made, np.int32(1), state).compile()
+    """Compile each piece in a thread, while Python lowers the next."""
+    one, (made, state) = np.int32(1), pieces.before.eval_shape(values)
+    carried = pieces.advance.eval_shape(values, made, one, state)
+    calls = [(pieces.advance, made, one, state), (pieces.review, made, carried), (pieces.before,)]
+    with concurrent.futures.ThreadPoolExecutor(2) as pool:
+        for piece, *args in calls + [(pieces.after, made, state)] * with_after:
+            pool.submit(piece.lower(values, *args).compile)
 
 
 class _Plan:
@@ -157,7 +156,7 @@ class _Plan:
         self.whole = last(jaxprs.jaxpr_as_fun(closed))
         self.pieces = found = cut(closed, _MARK, differentiated)
         if found is not None:
-            self.pieces = Pieces(tuned(found.before), tuned(found.advance), last(found.after))
+            self.pieces = Pieces(*map(tuned, found[:-1]), last(found.after))
             # Only then do bare shapes stand for the arrays, so that the calls find these programs.
             if not any(getattr(v, "committed", False) for v in values):
                 _compile_together(self.pieces, values, last is tuned)
@@ -172,7 +171,8 @@ class _Plan:
             going = True
             while going:
                 start = time.perf_counter()
-                going, state = self.pieces.advance(values, made, np.int32(self.allowance), state)
+                carried = self.pieces.advance(values, made, np.int32(self.allowance), state)
+                going, state = self.pieces.review(values, made, carried)
                 going = bool(going)
                 room = _SLICE / max(time.perf_counter() - start, 1e-6)
                 factor = min(room, _GROWTH if going else 1)

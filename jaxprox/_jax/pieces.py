@@ -1,5 +1,6 @@
 """Cut a traced program at its main loop, so that Python can run the loop."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,10 +12,14 @@ _VIEWS = "stop_gradient", "reshape", "squeeze", "transpose", "broadcast_in_dim"
 
 
 class Pieces(NamedTuple):
-    """`made` is what the first piece leaves for the others, and `state` what the loop carries."""
+    """`made` is what the first piece leaves for the others, and `state` what the loop carries.
+
+    The loop's body is in two pieces, so that they can be compiled at the same time.
+    """
 
     before: Callable[..., Any]  # inputs -> made, state
-    advance: Callable[..., Any]  # inputs, made, allowance, state -> unfinished, state
+    advance: Callable[..., Any]  # inputs, made, allowance, state -> carried
+    review: Callable[..., Any]  # inputs, made, carried -> unfinished, state
     after: Callable[..., Any]  # inputs, made, state -> outputs
 
 
@@ -36,7 +41,8 @@ def _cut(closed: Any, mark: str, remake: bool) -> Pieces:
     early, late, inputs = jaxpr.eqns[:at], jaxpr.eqns[at + 1 :], jaxpr.invars
     tested = loop.params["cond_nconsts"]
     fixed = tested + loop.params["body_nconsts"]
-    test, body = (jaxprs.jaxpr_as_fun(loop.params[f"{k}_jaxpr"]) for k in ("cond", "body"))
+    test = jaxprs.jaxpr_as_fun(loop.params["cond_jaxpr"])
+    first_half, second_half = _halves(loop.params["body_jaxpr"], fixed - tested)
 
     atoms = list(loop.invars[:fixed])
     atoms += [] if remake else [*(v for eqn in late for v in eqn.invars), *jaxpr.outvars]
@@ -49,10 +55,7 @@ def _cut(closed: Any, mark: str, remake: bool) -> Pieces:
             needed.update(v for v in eqn.invars if not isinstance(v, jaxprs.Literal))
     kept = [v for eqn in early for v in eqn.outvars if v in needed]
 
-    def part(eqns: list[Any], invars: list[Any], outvars: list[Any]) -> Callable[..., Any]:
-        piece = jaxpr.replace(eqns=eqns, invars=invars, outvars=outvars)
-        return lambda *args: jax.core.eval_jaxpr(piece, closed.consts, *args)
-
+    part = functools.partial(_part, closed)
     start = part(early, inputs, [*kept, *loop.invars[fixed + 1 :]])
     constants = part(views, [*inputs, *kept], loop.invars[:fixed])
     given = [*inputs, *([] if remake else kept), *loop.outvars[1:]]
@@ -68,14 +71,41 @@ def _cut(closed: Any, mark: str, remake: bool) -> Pieces:
         return outputs[: len(kept)], strong(outputs[len(kept) :])
 
     def advance(inputs: list[Any], made: list[Any], allowance: Any, state: list[Any]) -> Any:
+        return first_half(constants(*inputs, *made)[tested:], [allowance, *state])
+
+    def review(inputs: list[Any], made: list[Any], carried: list[Any]) -> Any:
         values = constants(*inputs, *made)
-        carry = body(*values[tested:], allowance, *state)
+        carry = second_half(values[tested:], carried)
         return test(*values[:tested], *carry)[0], strong(carry[1:])
 
     def after(inputs: list[Any], made: list[Any], state: list[Any]) -> Any:
         return finish(*inputs, *([] if remake else made), *state)
 
-    return Pieces(before, advance, after)
+    return Pieces(before=before, advance=advance, review=review, after=after)
+
+
+def _halves(closed: Any, num_constants: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """A loop's body, cut at its last inner loop. Each half takes the constants and a list."""
+    jaxpr = closed.jaxpr
+    loops = [i for i, eqn in enumerate(jaxpr.eqns) if eqn.primitive.name == "while"]
+    at = loops[-1] if len(loops) > 1 else len(jaxpr.eqns)
+    early, late = jaxpr.eqns[:at], jaxpr.eqns[at:]
+    constants, carry = jaxpr.invars[:num_constants], jaxpr.invars[num_constants:]
+    atoms = [*(v for eqn in late for v in eqn.invars), *jaxpr.outvars]
+    needed = {v for v in atoms if not isinstance(v, jaxprs.Literal)}
+    carried = [v for v in [*carry, *(v for eqn in early for v in eqn.outvars)] if v in needed]
+    first = _part(closed, early, jaxpr.invars, carried)
+    second = _part(closed, late, [*constants, *carried], jaxpr.outvars)
+    return lambda fixed, values: first(*fixed, *values), lambda fixed, values: second(
+        *fixed, *values
+    )
+
+
+def _part(
+    closed: Any, eqns: list[Any], invars: list[Any], outvars: list[Any]
+) -> Callable[..., Any]:
+    piece = closed.jaxpr.replace(eqns=eqns, invars=invars, outvars=outvars)
+    return lambda *args: jax.core.eval_jaxpr(piece, closed.consts, *args)
 
 
 def _is_marked(eqn: Any, mark: str) -> bool:

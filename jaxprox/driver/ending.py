@@ -27,7 +27,11 @@ def conclude(
     """`done`, with its final status and `feasible`. `first` is the state that it began with."""
     start, g = solver.candidate(problem, first), problem.prox
     tol = jnp.asarray(settings.tol, done.outcome.error.dtype)
-    if start.evaluation is not None and settings.unrolled_steps is None and not settings.zero_tol:
+    if (
+        start.evaluation is not None
+        and settings.unrolled_steps is None
+        and not settings.checks_once
+    ):
         done = _no_worse_than(problem, first, start.evaluation, done, tol)
     status = _with_cause_of_nan(problem, x0, start.splitting, done.outcome.status, tol)
     feasible: Any = done.outcome.feasible

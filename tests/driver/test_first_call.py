@@ -152,6 +152,6 @@ def test_a_change_of_jaxs_settings_is_seen():
 
 
 def test_xla_takes_the_options_for_small_programs_alone():
-    assert compiler._accepted() is not None
+    assert compiler._accepted(0) is not None and compiler._accepted(1) is not None
     outer = lambda size: jax.make_jaxpr(jax.jit(lambda v: jnp.outer(v, v).sum()))(np.ones(size))
-    assert compiler._is_small(outer(100).jaxpr) and not compiler._is_small(outer(1000).jaxpr)
+    assert [compiler._largest_array(outer(size).jaxpr) for size in (100, 1000)] == [10**4, 10**6]
