@@ -14,7 +14,7 @@ ROUNDING := tests/test_examples.py tests/stopping
 SLOW := tests/test_manual.py tests/scaling tests/test_modes.py tests/prox/test_catalogue.py \
 	tests/jax_internals/test_program_cache.py tests/driver/test_first_call.py \
 	tests/driver/test_derivatives.py tests/models \
-	$(patsubst %,tests/solvers/test_%.py,family second_order working_set augmented_lagrangian)
+	$(patsubst %,tests/solvers/test_%.py,family second_order working_set augmented_lagrangian own_loop large)
 TESTS ?= $(addprefix --ignore=,$(ROUNDING) $(SLOW))
 
 test: $(VENV)/.test
@@ -39,13 +39,14 @@ docs: $(VENV)/.docs
 bench: $(VENV)/.bench
 	for name in first_order lasso derivatives regressions; do \
 		$(BIN)/python benchmarks/$$name.py $(if $(DATA),--data $(DATA)) || exit 1; done
-	for name in denoising operators training first_call qp_batch; do \
+	for name in hand_loops operators training first_call qp_batch; do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; done
 ifdef DATA
 	for flags in "--peers" "--residuals" "--float32 --peers" "--float32 --residuals"; do \
 		$(BIN)/python benchmarks/nist.py --data $(DATA) $$flags || exit 1; done
 	$(BIN)/python benchmarks/cutest.py --data $(DATA)
-	$(BIN)/python benchmarks/cutest.py --data $(DATA) --speed
+	for stop in distance residual; do \
+		$(BIN)/python benchmarks/cutest.py --data $(DATA) --speed --stop $$stop || exit 1; done
 	$(BIN)/python benchmarks/maros.py --data $(DATA)
 endif
 

@@ -5,6 +5,7 @@ nav:
   - solvers.md
   - operators.md
   - constraints.md
+  - large-problems.md
   - differentiation.md
   - models.md
   - training.md

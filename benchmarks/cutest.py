@@ -333,7 +333,7 @@ def scipy_evaluations(trace, goal):
     return min((int(calls[stop]) for stop in stops if values[stop] <= goal), default=None)
 
 
-def race(problem, solver, seconds, floor, count):
+def race(problem, solver, seconds, floor, count, stop):
     """Milliseconds for each contender that solves `problem`, and the counts of evaluations."""
     data = jax.device_put((problem.feasible_start, problem.bounds))
     counts, found = collections.Counter(), {}
@@ -343,7 +343,7 @@ def race(problem, solver, seconds, floor, count):
     settings = {"solver": solver, "max_steps": int(np.clip(seconds / cost, 100, MAX_STEPS))}
 
     def solve(fun, x0, bounds, tol):
-        result = minimize(fun, x0, prox=box(bounds), tol=tol, **settings)
+        result = minimize(fun, x0, prox=box(bounds), tol=tol, stop=stop, **settings)
         return result.value, result.x
 
     peers = {"JAXopt": jaxopt_lbfgsb} | ({} if problem.bounds else {"optax": optax_lbfgs})
@@ -383,7 +383,7 @@ def race(problem, solver, seconds, floor, count):
     return found
 
 
-def speed(cases, solver, seconds, floor, count=True):
+def speed(cases, solver, seconds, floor, count, stop):
     columns = {
         "tol": "tol",
         "ours": "ours, ms",
@@ -396,7 +396,7 @@ def speed(cases, solver, seconds, floor, count=True):
     timing.header("Problem", "n", *columns.values())
     rows, unconstrained = [], []
     for problem in cases:
-        found = race(problem, solver, seconds, floor, count)
+        found = race(problem, solver, seconds, floor, count, stop)
         rows.append(found)
         unconstrained += [] if problem.bounds else [found]
         blank = {"optax": ""} if problem.bounds else {}
@@ -427,6 +427,7 @@ def main():
     parser.add_argument("--only", nargs="+", metavar="NAME", help="the problems to run")
     parser.add_argument("--every", type=int, default=1, metavar="K", help="run every Kth problem")
     parser.add_argument("--speed", action="store_true", help="time lbfgs against its peers")
+    parser.add_argument("--stop", default="distance", help="ours, with --speed")
     parser.add_argument("--no-counts", action="store_true", help="spare --speed a compilation")
     parser.add_argument("--seconds", type=float, default=2.0, help="for each check or tight run")
     parser.add_argument("--floor", type=float, default=1e-10, help="an excess that counts as 0")
@@ -437,7 +438,8 @@ def main():
         parser.error(f"no such problem: {', '.join(unknown)}")
     name = options.solver or ("lbfgs" if options.speed else None)
     solver = getattr(solvers, name)() if name else None
-    run = functools.partial(speed, count=not options.no_counts) if options.speed else reliability
+    timed = functools.partial(speed, count=not options.no_counts, stop=options.stop)
+    run = timed if options.speed else reliability
     # SciPy's BLAS threads would spin between its calls, and take cores from XLA.
     with threadpoolctl.threadpool_limits(1, "blas"):
         run(problems(options.data, chosen), solver, options.seconds, options.floor)

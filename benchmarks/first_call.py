@@ -158,7 +158,7 @@ def covered(spans):
 
 
 def measure(name):
-    """Seconds in all, compilations, then seconds tracing, lowering, compiling and otherwise."""
+    """Seconds in all, compilations, seconds in each phase and in none, and a warm call's ms."""
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
     jax.devices()
@@ -170,9 +170,10 @@ def measure(name):
 
     jax.monitoring.register_event_time_span_listener(listen)
     seconds, _ = timing.once(*call)
+    jax.monitoring.unregister_event_time_span_listener(listen)
     # Time inside two phases at once goes to the one that comes first in PHASES.
     a, b, c = (covered(span for phase in PHASES[:k] for span in spans[phase]) for k in (1, 2, 3))
-    return seconds, len(spans[PHASES[0]]), c - b, b - a, a, seconds - c
+    return seconds, len(spans[PHASES[0]]), c - b, b - a, a, seconds - c, 1e3 * timing.median(*call)
 
 
 def fresh(name):
@@ -193,7 +194,7 @@ def main():
     if options.repeats < 1:
         parser.error("--repeats must be at least 1")
 
-    phases = "tracing, s", "lowering", "compiling", "the rest"
+    phases = "tracing, s", "lowering", "compiling", "the rest", "warm, ms"
     timing.header("First call", "s", "over JAXopt", "compilations", *phases)
     unit = None
     for name in dict.fromkeys(["jaxopt", *(options.only or ROWS)]):

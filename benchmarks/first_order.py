@@ -23,11 +23,11 @@ LOSSES = {
 
 
 @functools.cache
-def ours(kind, solver):
+def ours(kind, solver, stop="distance"):
     @jax.jit
     def solve(X, y, weight, tol):
         x0, g = jnp.zeros(X.shape[1]), prox.l1(weight)
-        return minimize(LOSSES[kind], x0, args=(X, y), prox=g, solver=solver, tol=tol)
+        return minimize(LOSSES[kind], x0, args=(X, y), prox=g, solver=solver, tol=tol, stop=stop)
 
     return solve
 
@@ -68,12 +68,13 @@ def warm_time(solve, data, target):
 
 
 def plain(options):
-    rivals = {"default": None, "lbfgs": solvers.lbfgs(), "fista": solvers.fista()}
+    rivals = {"default": [None], "lbfgs": [solvers.lbfgs()], "fista": [solvers.fista()]}
+    rivals["on its residual"] = [solvers.fista(), "residual"]
     timing.header("Plain function", "JAXopt, ms", *(c for n in rivals for c in (n, "speed-up")))
     ratios = []
     for name, kind, X, y, weight in suite.problems(options, sparse=False):
         data = jnp.asarray(X), jnp.asarray(y), weight
-        solves = [ours(kind, solver) for solver in rivals.values()]
+        solves = [ours(kind, *rival) for rival in rivals.values()]
         target = float(solves[0](*data, 1e-10).value) * (1 + suite.ACCURACY)
         times = [warm_time(solve, data, target) for solve in solves]
         count = fewest_iterations(kind, data[0], data[1][None], weight, target)

@@ -179,7 +179,9 @@ def _floors_from_neighbours(
     # of the objective than a typical entry does.
     typical_term = reductions.geometric_mean(own.x * own.gradient)
     y = jnp.fmin(_inverse(of_all), typical_term / own.row)
-    gradient = rows.column_terms(jnp.where((of_free > 0) & (own.y > 0), y, 0))
+    # Nor for more than any row does: where most entries are 0, one huge entry is the typical one.
+    lent = jnp.fmin(y, tree.max_abs(own.y * own.row) / own.row)
+    gradient = rows.column_terms(jnp.where((of_free > 0) & (own.y > 0), lent, 0))
     gradient = to_rounding * jnp.fmin(gradient, typical_term / own.x)
     y = jnp.where(row_length > 0, y, jnp.finfo(y.dtype).max ** 0.5)  # a row of zeros takes any
 
@@ -231,9 +233,9 @@ def _relative_gap(
     of_entries, of_f, since_start = reductions.sums(
         decrease(shrink(left, ROUNDING * eps * sizes.gradient), sizes.x),
         decrease(f.grad, jnp.abs(x)),  # unlike the value of `f`, this holds no constant
-        scales.curvature
-        * (x - criteria.start) ** 2,  # gives a size to an objective that falls to 0
+        scales.curvature * (x - criteria.start) ** 2,
     )
+    # The way from the start gives a size to an objective that falls to 0.
     objective = jnp.abs(problem._g(candidate.x)) + of_f
     return tree.ratio(jnp.abs(of_rows) + of_entries, objective + criteria.tol**2 * since_start)
 

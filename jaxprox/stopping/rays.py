@@ -171,14 +171,19 @@ def certifies_unbounded(
             parts.dual_prox(parts.image(end), zero),
         )
         mean_slope = lambda fn: (fn(parts.outward(end)) - fn(parts.outward(point))) / far
-        slope, terms, curvature = reductions.sums(
-            grad * ray, jnp.abs(grad * ray), f.product(ray) * ray
+        slope, terms, curvature, gain = reductions.sums(
+            grad * ray,
+            jnp.abs(grad * ray),
+            f.product(ray) * ray,
+            jnp.where((diagonal > 0) & (ray != 0), grad / diagonal * grad, 0),
         )
         slope = slope if problem._quadratic else jnp.maximum(slope, mean_slope(problem._f))
         straight = curvature <= FLAT * eps * tree.max_abs(diagonal)
         inside = tree.max_abs(outside) <= ROUNDING * eps * far
         # The ray may be off by eps, and so may climb by that fraction of any other slope.
         least = eps**_FAR * terms + ROUNDING * eps * tree.max_abs(grad)
+        # Its share of the entries that curve is too small to show in the curvature, but has a slope.
+        least += 2 * jnp.sqrt(jnp.abs(curvature)) * jnp.sqrt(gain)
         return straight & inside & (slope + mean_slope(problem._g) < -least)
 
     rays = jnp.stack([x, drift])

@@ -18,12 +18,12 @@ from tests.stopping import planted
 BATCHES = int(os.environ.get("JAXPROX_HUNT", "1"))
 DRAWS = 10  # of each kind in a batch
 MOST = 0.6
-# Changes that a solver often fails on, and must then admit it. One step size or one penalty cannot
-# serve very different entries, and the interior point method's scaling counts dust as data.
+# Changes that a solver often fails on, and must then admit it. One step size, one penalty or one
+# barrier weight cannot serve very different entries.
 LIMITS = {
     "fista": {"units", "huge"},
     "ball": {"units", "slack"},
-    "interior_point": {"dust", "huge"},
+    "interior_point": {"huge"},
     "admm": {"slack", "vertex mixed"},
     "primal_dual": {"vertex mixed"},
     "augmented_lagrangian": {"slack", "huge"},

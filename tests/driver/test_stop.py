@@ -1,0 +1,80 @@
+"""`stop="residual"` and `tol=0`, which check once, after the steps."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.linear_model import Lasso
+
+from jaxprox import ConvergenceWarning, Status, losses, minimize, models, projections, prox, solvers
+from tests.problems import regression, squares
+
+A, B = regression(80, 12)
+LASSO = Lasso(5 / 80, fit_intercept=False, tol=1e-14).fit(A, B).coef_
+
+
+def lasso(weight=5.0, **options):
+    return minimize(squares, np.zeros(12), args=(A, B), prox=prox.l1(weight), **options)
+
+
+@pytest.mark.parametrize("name", ["fista", "lbfgs", "proximal_newton", "primal_dual"])
+def test_the_residual_ends_a_solve(name):
+    result = lasso(solver=getattr(solvers, name)(), stop="residual", history=True, max_steps=500)
+    assert result.converged and result.residual <= 1e-9
+    assert result.history.residual[result.num_steps] == result.residual
+    assert_allclose(result.x, LASSO, atol=1e-7)
+
+
+@pytest.mark.parametrize("name", ["admm", "interior_point", "augmented_lagrangian"])
+def test_the_residual_ends_a_constrained_solve_with_its_multipliers_and_derivative(name):
+    def solve(limit):
+        g = prox.compose(projections.box(upper=limit), np.ones((1, 2)))
+        f, solver = losses.quadratic(np.eye(2), [-1.0, -3.0]), getattr(solvers, name)()
+        result = minimize(f, np.zeros(2), prox=g, solver=solver, stop="residual")
+        return result.x[0], result
+
+    slope, result = jax.grad(solve, has_aux=True)(2.0)
+    assert result.converged
+    assert_allclose([*result.x, *result.multipliers[0], slope], [0, 2, 1, 0.5], atol=1e-7)
+
+
+def test_a_model_passes_it_on():
+    fit = models.lasso(A, B, 5 / 80, fit_intercept=False, stop="residual")
+    assert_allclose(fit.coef, LASSO, atol=1e-7)
+
+
+def test_no_second_derivative_is_taken():
+    @jax.custom_jvp
+    def slope(x):
+        return jnp.sinh(x)
+
+    @slope.defjvp
+    def _(primals, tangents):
+        return slope(*primals), jax.lax.erf(primals[0]) * tangents[0]  # a marker
+
+    bowl = jax.custom_jvp(jnp.cosh)
+    bowl.defjvps(lambda dx, _, x: slope(x) * dx)
+    solve = lambda x, **options: minimize(lambda x: jnp.sum(bowl(x)), x, **options).x
+    has_marker = lambda **options: (
+        '/erf"' in jax.jit(lambda x: solve(x, **options)).lower(np.ones(3)).compile().as_text()
+    )
+    assert has_marker() and not has_marker(stop="residual")
+    assert not has_marker(tol=0, solver=solvers.fista())
+
+
+def test_failures_are_still_told():
+    with pytest.warns(ConvergenceWarning, match="MAX_STEPS"):
+        lasso(solver=solvers.fista(), stop="residual", max_steps=3)
+    with pytest.warns(ConvergenceWarning, match="NON_FINITE"):
+        minimize(lambda x: jnp.log(x), -1.0, stop="residual")
+    with pytest.raises(ValueError, match="`stop`"):
+        lasso(stop="gradient")
+
+
+def test_a_literal_0_takes_the_steps_that_a_traced_one_does():
+    solve = lambda tol: lasso(solver=solvers.fista(), tol=tol, max_steps=7)
+    literal, traced = solve(0), jax.jit(solve)(0.0)
+    assert literal.num_steps == traced.num_steps == 7
+    assert literal.status == traced.status == Status.MAX_STEPS
+    assert_allclose(literal.x, traced.x, rtol=1e-9)
