@@ -3,8 +3,8 @@
 The loop has a known step size and no stopping test. We get the defaults. Three things are compared:
 
 - the time of a step, with `tol=0`;
-- the time to the objective that our solve reaches at `tol=1e-3`, for each `stop`. The loop takes the
-  fewest steps that get there, but at least 100;
+- the time to the objective that our solve reaches at `tol=1e-3`, for each `stop`. The loop takes
+  the fewest steps that get there, but at least 100;
 - the working memory of the compiled program, in copies of `x`.
 """
 

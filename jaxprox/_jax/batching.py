@@ -76,9 +76,10 @@ def thinning_while(going: Callable[[Any], Any], advance: Callable[[Any], Any], c
             """Step some unfinished problems, until enough have ended to make room for others."""
             unfinished = active(constants, carry)
             (rows,) = jnp.nonzero(unfinished, size=width)
-            picked = jax.tree.map(lambda v, b: v[rows] if b else v, constants, batched[0])
+            pick = lambda v, b=True: jnp.asarray(v)[rows] if b else v
+            picked = jax.tree.map(pick, constants, batched[0])
             left = jnp.where(jnp.sum(unfinished) > width, width * 3 // 4, 0)
-            done = until(left, picked, jax.tree.map(lambda v: v[rows], carry))
+            done = until(left, picked, jax.tree.map(pick, carry))
             return jax.tree.map(lambda v, u: v.at[rows].set(u), carry, done)
 
         width = size // _NARROWING

@@ -8,16 +8,18 @@ import jax
 import jax.extend.core as jaxprs
 
 SMALL = 2**18  # entries; in a longer array the speed of each kernel starts to matter
-TINY = 2**12  # in a shorter one, launching a kernel takes about as long as unoptimised code does
+# Optimising takes time in proportion to the number of operations, and saves time in proportion to
+# their mean size. With so many operations for each entry of that, a solve is done sooner without.
+_OPERATIONS_PER_ENTRY = 64
 _OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}  # twice as quick, and gone after JAX 0.10
 
 
 def options_for(jaxpr: Any) -> dict[str, Any] | None:
     """For the outermost `jit` of this program alone."""
     chosen = jax.config.values.get("jax_disable_most_optimizations")
-    if chosen or jax.default_backend() != "cpu" or (size := _largest_array(jaxpr)) > SMALL:
+    if chosen or jax.default_backend() != "cpu" or max(sizes := _sizes(jaxpr), default=0) > SMALL:
         return None
-    return _accepted(level=int(size > TINY))
+    return _accepted(level=int(len(sizes) ** 2 < _OPERATIONS_PER_ENTRY * sum(sizes)))
 
 
 @functools.cache
@@ -32,7 +34,8 @@ def _accepted(level: int) -> dict[str, Any] | None:
     return None
 
 
-def _largest_array(jaxpr: Any) -> int:
+def _sizes(jaxpr: Any) -> list[int]:
+    """Of every array, in inner loops too."""
     variables = [*jaxpr.constvars, *jaxpr.invars, *(v for eqn in jaxpr.eqns for v in eqn.outvars)]
-    sizes = (math.prod(getattr(v.aval, "shape", ())) for v in variables)
-    return max([0, *sizes, *map(_largest_array, set(jaxprs.subjaxprs(jaxpr)))])
+    own = [math.prod(getattr(v.aval, "shape", ())) for v in variables]
+    return own + [size for inner in jaxprs.subjaxprs(jaxpr) for size in _sizes(inner)]

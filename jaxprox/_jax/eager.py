@@ -156,7 +156,7 @@ class _Plan:
         self.whole = last(jaxprs.jaxpr_as_fun(closed))
         self.pieces = found = cut(closed, _MARK, differentiated)
         if found is not None:
-            self.pieces = Pieces(*map(tuned, found[:-1]), last(found.after))
+            self.pieces = Pieces._make([*map(tuned, found[:-1]), last(found.after)])
             # Only then do bare shapes stand for the arrays, so that the calls find these programs.
             if not any(getattr(v, "committed", False) for v in values):
                 _compile_together(self.pieces, values, last is tuned)

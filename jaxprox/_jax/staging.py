@@ -173,7 +173,7 @@ def _is_faster_if_known(eqn: Any) -> bool:
         return False
     if name == "pow":
         return (2 * complex(np.asarray(last.val)).real).is_integer()
-    return name == "div" and jnp.issubdtype(last.aval.dtype, jnp.complexfloating)
+    return name == "div" and jnp.iscomplexobj(last.val)
 
 
 def _pack(literals: list[Any]) -> tuple[list[tuple[Any, int]], dict[str, np.ndarray]]:

@@ -136,7 +136,9 @@ def hypot(*parts: Array) -> Array:
     big = 2.0 ** (jnp.finfo(parts[0].dtype).maxexp * 3 // 5)
     size = sum(jnp.abs(jax.lax.stop_gradient(part)) for part in parts)
     factor = lambda c: jnp.where(size > big**0.5, 1 / c, jnp.where(size < big**-0.5, c, 1.0))
-    return factor(1 / big) * safe_sqrt(sum((factor(big) * part) ** 2 for part in parts))
+    return factor(1 / big) * safe_sqrt(
+        _fold(operator.add, ((factor(big) * v) ** 2 for v in parts), 0)
+    )
 
 
 def or_one(size: Array) -> Array:

@@ -56,7 +56,7 @@ def probes(d: Array, count: Array) -> Array:
     return lax.rsqrt(jnp.where(d > 0, d, 1))[None] * uneven_signs(rows, count.astype(jnp.uint32))
 
 
-def rescale(d: Array, total: Array) -> tuple[Array, Array]:
+def rescale(d: Array, total: Any) -> tuple[Array, Array]:
     """The next `d` from the `total` size of the products with its `probes`; and if it was even."""
     d = jnp.where(d > 0, d, 1)
     rows = total * lax.rsqrt(d)

@@ -42,7 +42,7 @@ class Differences(LinearMap):
         return self.replace(sign=1)
 
     def _along(self, axis: int, grid: Array) -> Array:
-        first, second = (lax.slice_in_dim(grid, *ends, axis=axis) for ends in ((0, -1), (1, None)))
+        first, second = (lax.slice_in_dim(grid, a, b, axis=axis) for a, b in ((0, -1), (1, None)))
         return second - first if self.sign < 0 else second + first
 
     def norm(self, like: Tree, steps: int = 30) -> Array:

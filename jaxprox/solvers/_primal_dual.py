@@ -31,7 +31,7 @@ _RELAXATION = 1.8  # the method converges while this plus half of γL is below 2
 _LONGEST = 1.5  # γL; the limit is 2, and a secant may miss the largest curvature
 
 
-class Iterate(NamedTuple):
+class PrimalDualPoint(NamedTuple):
     """In the solver's units."""
 
     x: Tree
@@ -45,7 +45,7 @@ class Iterate(NamedTuple):
 
 
 class PrimalDualState(NamedTuple):
-    iterate: Iterate
+    iterate: PrimalDualPoint
     units: Units
     balance: Balance
     cadence: Cadence | None
@@ -86,7 +86,7 @@ class PrimalDual(Splitter):
         step = detached(lambda: natural_step(smooth, point))
         one = jnp.ones_like(step)
         state = PrimalDualState(
-            iterate=Iterate(x=x0, grad=point.grad, base=(x0, point.grad), y=y),
+            iterate=PrimalDualPoint(x=x0, grad=point.grad, base=(x0, point.grad), y=y),
             units=units,
             balance=start_balance(step, x0, y),
             cadence=None,
@@ -121,12 +121,14 @@ class PrimalDual(Splitter):
             return state
         x, y, better = polished(problem, self.candidate(problem, state), verdict)
         grad = splitting_of(problem, state).smooth(problem._without_kinks())._evaluate(x).grad
-        iterate = Iterate(x=x, grad=grad, base=(x, grad), y=y)
+        iterate = PrimalDualPoint(x=x, grad=grad, base=(x, grad), y=y)
         moved = state._replace(iterate=iterate, residual=0 * state.residual)
         return tree.where(better, moved, state)
 
 
-def _advance(smooth: Problem, parts: Splitting, old: Iterate, tau: Array) -> tuple[Point, Tree]:
+def _advance(
+    smooth: Problem, parts: Splitting, old: PrimalDualPoint, tau: Array
+) -> tuple[Point, Tree]:
     """`f` at the new `x`, and the change in `τy`."""
     w = tree.scale(tau, old.y)
     forward = tree.add_scaled(old.base[0], -tau, old.base[1])
@@ -138,10 +140,12 @@ def _advance(smooth: Problem, parts: Splitting, old: Iterate, tau: Array) -> tup
     return end, tree.sub(parts.dual_prox(tree.add(w, parts.image(reflected)), tau), w)
 
 
-def _relaxed(old: Iterate, end: Point, ascent: Tree, tau: Array, gamma_l: Array) -> Iterate:
+def _relaxed(
+    old: PrimalDualPoint, end: Point, ascent: Tree, tau: Array, gamma_l: Array
+) -> PrimalDualPoint:
     # Without curvature the iterates circle the solution, and relaxing only widens the circle.
     relaxation = jnp.where(gamma_l > 1e-8, jnp.clip(_RELAXATION - gamma_l, 1, _RELAXATION), 1)
-    return Iterate(
+    return PrimalDualPoint(
         x=end.x,
         grad=end.grad,
         base=tree.add_scaled(old.base, relaxation, tree.sub((end.x, end.grad), old.base)),
@@ -158,7 +162,7 @@ def _plain(smooth: Problem, parts: Splitting, state: PrimalDualState) -> PrimalD
 
 
 def _measured(
-    smooth: Problem, parts: Splitting, state: PrimalDualState, fallback: Iterate
+    smooth: Problem, parts: Splitting, state: PrimalDualState, fallback: PrimalDualPoint
 ) -> tuple[PrimalDualState, Array]:
     """The same step, unless `f` curves too much for it. Then tune the step."""
     end, ascent = _advance(smooth, parts, state.iterate, state.step_size)
@@ -201,7 +205,7 @@ def _measured(
     return following, accept
 
 
-def _with_gradient(smooth: Problem, old: Iterate) -> Iterate:
+def _with_gradient(smooth: Problem, old: PrimalDualPoint) -> PrimalDualPoint:
     """With another `f` at the same `x`."""
     grad = smooth._evaluate(old.x).grad
     base = old.base[0], tree.add(old.base[1], tree.sub(grad, old.grad))

@@ -46,7 +46,7 @@ def check_residual(
     point, step = problem._evaluate(x), candidate.step_size.astype(tree.real_dtype(x))
     grad = tree.ravel_real(tree.cast(point.grad, x))[0]
     if candidate.splitting is not None and candidate.has_multipliers:
-        prox_step, otherwise = step * candidate.splitting.flat_units(x)[0] ** 2, 1
+        prox_step, otherwise = step * candidate.splitting.flat_units(x)[0] ** 2, jnp.ones_like(step)
     else:
         move = tree.sub(problem._prox(tree.add_scaled(x, -step, point.grad), step), x)
         prox_step, otherwise = jnp.full_like(grad, step), tree.ratio(*reductions.norms(move, x))

@@ -73,6 +73,7 @@ def conditions(
     """Measure the conditions at `candidate`, where `f` has that expansion and those scales."""
     x, eps, tol = f.x, tree.eps(candidate.x), criteria.tol
     rows, y = as_rows(parts.terms, candidate.x), tree.ravel_real(candidate.multipliers)[0]
+    constrains = rows.where(lambda h: h._constrains)
     y, argument = y.astype(x.dtype), rows.image(x) + rows.offset
     slope = -(f.grad + rows.adjoint(y))
 
@@ -96,7 +97,7 @@ def conditions(
     if len(x) > LARGE and candidate.newton_step is None:
         floors = _typical_floors(parts, candidate, own)
     else:
-        row_is_active = row_holds & (y != 0) & (rows.constrains | (problem.fun is None))
+        row_is_active = row_holds & (y != 0) & (constrains | (problem.fun is None))
         at_bound = jnp.abs(slope) + rows.column_terms(own.y * rows.is_bound) > tol * own.gradient
         is_free = entry_holds & ~at_bound & (x != 0)
         floors = _floors_from_neighbours(
@@ -105,7 +106,7 @@ def conditions(
     zero = zero_threshold(x, criteria) / tol
     # A row that rests on a bound has a size of its own, unless that is 1e-16 in place of 0.
     row_floor = rows.row_terms(floors.x + zero)
-    on_bound = rows.constrains & (jnp.abs(complementarity.point - rows.offset) > tol * row_floor)
+    on_bound = constrains & (jnp.abs(complementarity.point - rows.offset) > tol * row_floor)
     sizes = _Sizes(
         x=own.x + zero + to_rounding * floors.x,
         gradient=own.gradient + scales.curvature * zero + floors.gradient,
@@ -183,7 +184,9 @@ def _floors_from_neighbours(
     lent = jnp.fmin(y, tree.max_abs(own.y * own.row) / own.row)
     gradient = rows.column_terms(jnp.where((of_free > 0) & (own.y > 0), lent, 0))
     gradient = to_rounding * jnp.fmin(gradient, typical_term / own.x)
-    y = jnp.where(row_length > 0, y, jnp.finfo(y.dtype).max ** 0.5)  # a row of zeros takes any
+    # A row of zeros takes any multiplier, unless its term couples it to other rows.
+    is_idle = (row_length == 0) & rows.where(lambda h: h._separable)
+    y = jnp.where(is_idle, jnp.finfo(y.dtype).max ** 0.5, y)
 
     per_row = jnp.where(row_is_active, _inverse(own.row), 0)
     x = _inverse(scales.curvature * _inverse(own.gradient + gradient) + rows.column_terms(per_row))
@@ -224,6 +227,10 @@ def _relative_gap(
     row_rounding = jnp.where(criteria.stalled, ROUNDING, 1) * eps * sizes.row
     residual = shrink(rows.image(x) + rows.offset - z, row_rounding)
     of_rows = rows.value(z + residual) - rows.value(z) - jnp.sum(complementarity.slope * residual)
+    # A kink far steeper than its multiplier, as in a hard-margin SVM, turns the noise in its row
+    # into most of the objective. Once no step helps, it is judged as a constraint.
+    as_constraints = jnp.sum(jnp.abs(y * residual))
+    of_rows = jnp.where(criteria.stalled, jnp.minimum(jnp.abs(of_rows), as_constraints), of_rows)
 
     # A slope that is left would move its entry against the curvature, or by its size at most.
     decrease = lambda slope, size: (

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox._jax import control
 from jaxprox.base import tree
 from jaxprox.base.tree import Tree
 from jaxprox.core.candidate import Candidate, NewtonPoint
@@ -193,4 +194,4 @@ def _curves_downward(hessian: Field, penalty: Field, u: Array, budget: Array) ->
     """
     eps = tree.eps(u)
     penalised = lambda v: hessian(v) + eps**-0.5 * penalty(v)
-    return cg(penalised, uneven_signs(u, 0), eps, budget)[1] < -(eps**0.25)
+    return cg(penalised, control.widened(uneven_signs(u, 0), u), eps, budget)[1] < -(eps**0.25)

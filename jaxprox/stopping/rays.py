@@ -182,7 +182,7 @@ def certifies_unbounded(
         inside = tree.max_abs(outside) <= ROUNDING * eps * far
         # The ray may be off by eps, and so may climb by that fraction of any other slope.
         least = eps**_FAR * terms + ROUNDING * eps * tree.max_abs(grad)
-        # Its share of the entries that curve is too small to show in the curvature, but has a slope.
+        # A share in the entries that curve can be too small to bend the ray, and still tilt it.
         least += 2 * jnp.sqrt(jnp.abs(curvature)) * jnp.sqrt(gain)
         return straight & inside & (slope + mean_slope(problem._g) < -least)
 

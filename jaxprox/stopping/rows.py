@@ -1,6 +1,7 @@
 """The terms `hᵢ(Aᵢx + bᵢ)` of a split problem as rows, on flat vectors in the user's units."""
 
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -27,10 +28,9 @@ class Rows(NamedTuple):
     row_terms: Field  # about |A|·v, for v ≥ 0
     column_terms: Field  # about |A|ᵀ·v
 
-    @property
-    def constrains(self) -> np.ndarray:
-        """For each row, whether its term is a constraint."""
-        return np.repeat([bool(h._constrains) for h, _ in self.operators], self._counts)
+    def where(self, holds: Callable[[Operator], bool]) -> np.ndarray:
+        """For each row, whether that `holds` of its term."""
+        return np.repeat([bool(holds(h)) for h, _ in self.operators], self._counts)
 
     def split(self, *vectors: Array) -> list[tuple[Array, ...]]:
         """For each term, its part of each vector."""

@@ -30,14 +30,15 @@ def curve(y):
     return minimize(lambda p: jnp.sum((p[0] * jnp.exp(-p[1] * A[:, 0]) - y) ** 2), np.ones(2))
 
 
-# Compile time follows the size of the lowered program. Each budget is within a tenth of that size.
+# Compile time follows the size of the lowered program. Each budget is within 3% of that size.
 BUDGETS = {
-    "minimize": (lambda w: lasso(w).x, 2700),
+    "minimize": (lambda w: lasso(w).x, 2650),
     "curve": (lambda w: curve(w * B).x, 2600),
-    "fista": (lambda w: lasso(w, solver=solvers.fista()).x, 2550),
-    "grad": (jax.grad(lambda w: lasso(w).x.sum()), 3200),
-    "lasso": (lambda w: models.lasso(WIDE, TARGET, w).coef, 3600),
-    "logistic": (lambda w: models.logistic(WIDE, TARGET > 0, w).coef, 4150),
+    "fista": (lambda w: lasso(w, solver=solvers.fista()).x, 2600),
+    "residual": (lambda w: lasso(w, solver=solvers.fista(), stop="residual").x, 1320),
+    "grad": (jax.grad(lambda w: lasso(w).x.sum()), 3150),
+    "lasso": (lambda w: models.lasso(WIDE, TARGET, w).coef, 3650),
+    "logistic": (lambda w: models.logistic(WIDE, TARGET > 0, w).coef, 4100),
 }
 
 
@@ -154,4 +155,4 @@ def test_a_change_of_jaxs_settings_is_seen():
 def test_xla_takes_the_options_for_small_programs_alone():
     assert compiler._accepted(0) is not None and compiler._accepted(1) is not None
     outer = lambda size: jax.make_jaxpr(jax.jit(lambda v: jnp.outer(v, v).sum()))(np.ones(size))
-    assert [compiler._largest_array(outer(size).jaxpr) for size in (100, 1000)] == [10**4, 10**6]
+    assert [max(compiler._sizes(outer(size).jaxpr)) for size in (100, 1000)] == [10**4, 10**6]

@@ -90,7 +90,8 @@ def test_nnls_finds_two_decay_rates_among_thirty_or_admits_that_it_cannot():
         warnings.simplefilter("always", ConvergenceWarning)
         fit = models.nnls(A.astype(np.float32), A @ expected)
     if fit.result.converged:
-        assert_allclose(fit.coef, expected, atol=5e-6**0.5)
+        size = expected + A.T @ A @ expected / np.sum(A**2, axis=0)  # as the manual defines it
+        assert (np.abs(fit.coef - expected) <= 5e-6**0.5 * size).all()
     else:
         assert "float64" in str(caught[-1].message)
 
