@@ -17,9 +17,11 @@ from jaxprox.base.tree import Tree
 from jaxprox.core.loss import Loss
 from jaxprox.core.operator import Operator, Wrapper, is_whole
 from jaxprox.core.problem import Problem
-from jaxprox.core.solver import Solver
 from jaxprox.driver.settings import Settings
 from jaxprox.prox._total_variation import is_uniform
+from jaxprox.solvers._forward_backward import Descent
+from jaxprox.solvers._lbfgs.solver import Lbfgs
+from jaxprox.solvers._proximal_newton import ProximalNewton
 
 _MANY = 8  # leaves. Fewer compile about as quickly as they are, and then nothing is copied
 
@@ -33,14 +35,15 @@ class Flat(Struct):
 
 
 def suits_flat(solver: Any, problem: Problem, x: Tree) -> bool:
-    """A loss with structure, a prox that couples entries and a user's solver need the leaves."""
+    """A loss with structure, a prox that couples entries and the other solvers need the leaves."""
     leaves, g = jax.tree.leaves(x), problem.prox
     if len(leaves) < _MANY or len({leaf.dtype for leaf in leaves}) > 1 or tree.is_complex(x):
         return False
     plain = problem.fun is not None and not isinstance(problem.fun, Loss)
     by_entry = g._is_zero or (g._separable and is_whole(g, x))
+    takes_g_whole = isinstance(solver, Descent | Lbfgs | ProximalNewton)
     # One vector would put all the leaves on the same devices.
-    return plain and by_entry and isinstance(solver, Solver) and jax.device_count() == 1
+    return plain and by_entry and takes_g_whole and jax.device_count() == 1
 
 
 def flattened(problem: Problem, x: Tree, settings: Settings) -> tuple[Problem, Flat, Settings]:

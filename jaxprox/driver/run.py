@@ -137,9 +137,8 @@ class _Driver:
             count = steps.num_steps + (state.status != int(Status.NON_FINITE))
             steps = steps._replace(state=state, num_steps=count)
             if not self.settings.checks_once:
-                steps = steps._replace(
-                    trend=schedule.after_step(steps.trend, self.residual(state), count)
-                )
+                trend = schedule.after_step(steps.trend, self.residual(state), count)
+                steps = steps._replace(trend=trend)
             return self.recorded(run._replace(steps=steps)).steps
 
         # Under `vmap` a problem that has ended comes here too, and must keep no other waiting.
@@ -206,10 +205,8 @@ class _Driver:
         status = self.status(run, verdict, checks_again=(trend.due == count) & (self.tol > 0))
         if restarted is not state:
             state = tree.where((status == RUNNING) & ~plan.stalled, restarted, state)
-        steps, outcome = (
-            run.steps._replace(state=state, trend=trend),
-            outcome._replace(status=status),
-        )
+        steps = run.steps._replace(state=state, trend=trend)
+        outcome = outcome._replace(status=status)
         return self.recorded(run._replace(steps=steps, schedule=plan, outcome=outcome))
 
     def final_check(self, run: Run) -> Run:
@@ -222,14 +219,13 @@ class _Driver:
             verdict = check_residual(self.problem, candidate, state.residual, unmeasured)
         else:
             verdict = check(self.problem, candidate, self.criteria(run))
-        plan = run.schedule._replace(target=self.tol, last_check=count, stalled=found_no_step)
-        run = run._replace(schedule=plan)
+        stalled = found_no_step & (self.tol > 0)
+        plan = run.schedule._replace(target=self.tol, last_check=count, stalled=stalled)
+        run = run._replace(schedule=plan, outcome=self.outcome(run, verdict))
         status = self.status(run, verdict, checks_again=jnp.array(False))
         # Only a gradient that is not finite can refuse a residual that has met `tol`.
         status = jnp.where(status == RUNNING, int(Status.NON_FINITE), status)
-        return self.recorded(
-            run._replace(outcome=self.outcome(run, verdict)._replace(status=status))
-        )
+        return self.recorded(run._replace(outcome=run.outcome._replace(status=status)))
 
     def outcome(self, run: Run, verdict: Verdict) -> Outcome:
         correction = jnp.fmin(verdict.error, 1) / self.residual(run.steps.state)
@@ -247,9 +243,7 @@ class _Driver:
         count, found_no_step = run.steps.num_steps, run.steps.state.status == int(Status.STALLED)
         # A check that is likely to end the solve may cost what the solve did; any other, far less.
         routine = self.is_overdue(run) & (count > run.schedule.last_check)
-        routine &= (
-            ~found_no_step & (count < self.settings.max_steps) & (not self.settings.checks_once)
-        )
+        routine &= ~found_no_step & (count < self.settings.max_steps)
         return Criteria(
             tol=jnp.where(self.tol > 0, self.tol, default_tol(run.steps.state.x)),
             start=self.x0,

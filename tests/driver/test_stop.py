@@ -78,3 +78,9 @@ def test_a_literal_0_takes_the_steps_that_a_traced_one_does():
     assert literal.num_steps == traced.num_steps == 7
     assert literal.status == traced.status == Status.MAX_STEPS
     assert_allclose(literal.x, traced.x, rtol=1e-9)
+
+
+def test_a_solver_that_has_arrived_still_takes_all_its_steps():
+    result = lasso(solver=solvers.lbfgs(), tol=0, max_steps=200)
+    assert result.num_steps == 200 and result.status == Status.MAX_STEPS
+    assert_allclose(result.x, LASSO, atol=1e-9)

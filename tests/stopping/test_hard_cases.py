@@ -192,6 +192,14 @@ def test_a_gaussian_process_likelihood_that_rounding_makes_noisy():
         assert_allclose(p, best, atol=5e-6**0.5 * np.abs(best).max(), rtol=0)
 
 
+def test_an_entry_that_has_yet_to_reach_its_bound_is_no_rounding_error():
+    """The bound is 3e-4 of the entry away, which would pass if only rounding were in the way."""
+    f = lambda x: 1e3 * x[0] + (x[1] - 1) ** 2
+    g = projections.box(np.float32([1000, -np.inf]))
+    assert not minimize(f, np.float32([1000.3, 1]), prox=g, max_steps=0).converged
+    assert minimize(f, np.float32([1000, 1]), prox=g, max_steps=0).converged
+
+
 class Forwarding:
     def init(self, problem, x0):
         return solvers.fista().init(problem, x0)
