@@ -20,7 +20,7 @@ class Candidate(NamedTuple):
         step_size: a step at which the prox-gradient map is stable. The fixed points of a
             non-convex prox depend on it. With `multipliers` it is in the units of the splitting.
         splitting: `g` as a sum of terms `hᵢ(Aᵢx + bᵢ)`, if the solver takes it apart. Its `units`
-            precondition the Newton step, and have no part in the optimality conditions.
+            precondition the Newton step, and on a large problem give a size to what is 0.
         multipliers: one `yᵢ` for each of those terms.
         newton_step: the flat step to the solution, if the solver has a factorisation to give it.
         hessian: `f` to second order at `x`, if the state holds that already.

@@ -26,7 +26,8 @@ class Solver(Struct):
     A state has these fields, and any others that its solver needs:
 
     - `x`, and the `step_size` that led there.
-    - `residual`, a cheap estimate of the relative error. It only tells the driver when to check.
+    - `residual`, a cheap estimate of the relative error. It tells the driver when to check and
+      whether the steps have died out. Only with `stop="residual"` is it taken for the error.
     - `status`: `RUNNING`, or a failure. `STALLED` says that no step could be found.
     """
 

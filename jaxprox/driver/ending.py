@@ -1,4 +1,4 @@
-"""After the loop: name the cause of a NaN, and say whether `x` meets the constraints."""
+"""After the loop: fall back on a better start, name the cause of a NaN, and test feasibility."""
 
 from typing import Any
 
@@ -24,14 +24,12 @@ from jaxprox.solvers._faces import into_domain
 def conclude(
     solver: Solver, problem: Problem, x0: Tree, first: Any, done: Run, settings: Settings
 ) -> Run:
-    """`done`, with its final status and `feasible`. `first` is the state that it began with."""
+    """`done`, with its final point, status and `feasible`. It began with the state `first`."""
     start, g = solver.candidate(problem, first), problem.prox
     tol = jnp.asarray(settings.tol, done.outcome.error.dtype)
-    if (
-        start.evaluation is not None
-        and settings.unrolled_steps is None
-        and not settings.checks_once
-    ):
+    # A resumed solve must advance, and an unrolled derivative follows the steps to their end.
+    wants_last_step = settings.state is not None or settings.unrolled_steps is not None
+    if start.evaluation is not None and not (wants_last_step or settings.checks_once):
         done = _no_worse_than(problem, first, start.evaluation, done, tol)
     status = _with_cause_of_nan(problem, x0, start.splitting, done.outcome.status, tol)
     feasible: Any = done.outcome.feasible
@@ -43,7 +41,7 @@ def conclude(
 
 
 def _no_worse_than(problem: Problem, first: Any, start: Point, done: Run, tol: Array) -> Run:
-    """Go back to a feasible start if the steps ran out above it. `tol=0` asks for the last one."""
+    """Go back to a feasible start if the steps ran out above it. Unchecked, its error is 1."""
     state, outcome = done.steps.state, done.outcome
     worse = outcome.value + problem._g(state.x) > start.value + problem._g(start.x)
     # A start just outside a bound can look better than any point within it.

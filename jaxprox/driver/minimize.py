@@ -67,8 +67,9 @@ def minimize(
             0 runs exactly `max_steps` steps, with no warning.
         max_steps: the limit on steps.
         stop: what `tol` bounds. `"distance"` is the relative distance of each entry from a
-            solution, in any units. `"residual"` is the solver's own first-order residual, which is
-            quicker to compile and to run, but can be small far from a solution if units differ.
+            solution, in any units, or its square where rounding keeps it from falling. `"residual"`
+            is the solver's own first-order residual, which is quicker to compile and to run, but
+            can be small far from a solution if units differ.
         has_aux: `fun` returns `(value, aux)`.
         diff: `"implicit"` differentiates the optimality condition, `"unroll"` the steps taken.
         history: `True` records each step's `value`, `residual` and `step_size`. A function of `x`

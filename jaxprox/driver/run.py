@@ -46,7 +46,7 @@ class Outcome(NamedTuple):
 
 class Run(NamedTuple):
     steps: Steps
-    schedule: CheckPlan
+    plan: CheckPlan
     outcome: Outcome
     progress_bar: Any
     unpolished: Any  # the state before the last restart, if that can move the point
@@ -97,7 +97,7 @@ class _Driver:
         steps = Steps(state=state, num_steps=jnp.int32(0), trend=trend, history=None)
         run = Run(
             steps=steps,
-            schedule=plan,
+            plan=plan,
             outcome=outcome,
             progress_bar=self.settings.monitor.start(self.settings.max_steps),
             unpolished=state if self.polishes else None,
@@ -122,7 +122,7 @@ class _Driver:
         if monitor.on:
             allowance = jnp.clip(run.progress_bar.due - first, 1, allowance)
         run = self.advance(run, allowance)
-        if checks:
+        if checks:  # none after a pause, and several after a stall or a polish
             due = lambda run: self.goes_on(run) & self.check_is_due(run)
             run = iterate(self.check_and_restart, run, due, NEVER)[0]
         count = run.steps.num_steps
@@ -161,11 +161,11 @@ class _Driver:
 
     def is_overdue(self, run: Run) -> Array:
         steps = run.steps
-        return schedule.is_overdue(run.schedule, steps.trend, steps.num_steps, self.has_multipliers)
+        return schedule.is_overdue(run.plan, steps.trend, steps.num_steps, self.has_multipliers)
 
     def is_promising(self, run: Run) -> Array:
         residual, count = self.residual(run.steps.state), run.steps.num_steps
-        return schedule.is_promising(run.schedule, residual, count, self.tol, self.has_multipliers)
+        return schedule.is_promising(run.plan, residual, count, self.tol, self.has_multipliers)
 
     def check_and_restart(self, run: Run) -> Run:
         """Check the candidate. If the solve goes on, restart the solver and plan the next check."""
@@ -177,20 +177,13 @@ class _Driver:
         restarted = self.solver.restart(problem, state, verdict) if self.restarts else state
         polished: Any = False
         if self.polishes:
-            after_polish = (count == run.schedule.last_check) & ~run.schedule.stalled
-            checked_before = ~jnp.isnan(run.schedule.target)
-            harmed = after_polish & ~(verdict.error <= 2 * run.outcome.error) & checked_before
-            # `restart` marks a new point by a residual of 0. Polishing goes on only while it halves
-            # the error, so the checks at one step come to an end.
-            gaining = (count > run.schedule.last_check) | (verdict.error < run.outcome.error / 2)
-            polished = (restarted.residual == 0) & gaining & (self.tol > 0) & ~harmed
-            state, restarted, outcome = tree.where(
-                harmed, (run.unpolished, run.unpolished, run.outcome), (state, restarted, outcome)
-            )
+            polished, undo = self.judge_polish(run, verdict, restarted)
+            before = run.unpolished, run.unpolished, run.outcome
+            state, restarted, outcome = tree.where(undo, before, (state, restarted, outcome))
             run = run._replace(unpolished=state)
 
         plan, trend = schedule.after_check(
-            run.schedule,
+            run.plan,
             verdict,
             objective=verdict.value + problem._without_kinks()._g(candidate.x),
             residual=jnp.where(polished, self.residual(state), self.residual(restarted)),
@@ -202,12 +195,25 @@ class _Driver:
             found_no_step=state.status == int(Status.STALLED),
             cannot_go_on=restarted.status == int(Status.STALLED),
         )
+        # `run` still has the old plan, so a stall ends the solve one check later.
         status = self.status(run, verdict, checks_again=(trend.due == count) & (self.tol > 0))
         if restarted is not state:
             state = tree.where((status == RUNNING) & ~plan.stalled, restarted, state)
         steps = run.steps._replace(state=state, trend=trend)
         outcome = outcome._replace(status=status)
-        return self.recorded(run._replace(steps=steps, schedule=plan, outcome=outcome))
+        return self.recorded(run._replace(steps=steps, plan=plan, outcome=outcome))
+
+    def judge_polish(self, run: Run, verdict: Verdict, restarted: Any) -> tuple[Array, Array]:
+        """Whether `restarted` is a polished point to check at once; and whether to undo the last.
+
+        `restart` marks such a point by a residual of 0. Polishing goes on only while it halves the
+        error, so the checks at one step come to an end.
+        """
+        has_stepped = run.steps.num_steps > run.plan.last_check
+        after_polish = ~has_stepped & ~run.plan.stalled & ~jnp.isnan(run.plan.target)
+        undo = after_polish & ~(verdict.error <= 2 * run.outcome.error)
+        gaining = has_stepped | (verdict.error < run.outcome.error / 2)
+        return (restarted.residual == 0) & gaining & (self.tol > 0) & ~undo, undo
 
     def final_check(self, run: Run) -> Run:
         """The only check of its solve. The state does not depend on it, so `jit` can drop it."""
@@ -220,8 +226,8 @@ class _Driver:
         else:
             verdict = check(self.problem, candidate, self.criteria(run))
         stalled = found_no_step & (self.tol > 0)
-        plan = run.schedule._replace(target=self.tol, last_check=count, stalled=stalled)
-        run = run._replace(schedule=plan, outcome=self.outcome(run, verdict))
+        plan = run.plan._replace(target=self.tol, last_check=count, stalled=stalled)
+        run = run._replace(plan=plan, outcome=self.outcome(run, verdict))
         status = self.status(run, verdict, checks_again=jnp.array(False))
         # Only a gradient that is not finite can refuse a residual that has met `tol`.
         status = jnp.where(status == RUNNING, int(Status.NON_FINITE), status)
@@ -242,18 +248,18 @@ class _Driver:
     def criteria(self, run: Run) -> Criteria:
         count, found_no_step = run.steps.num_steps, run.steps.state.status == int(Status.STALLED)
         # A check that is likely to end the solve may cost what the solve did; any other, far less.
-        routine = self.is_overdue(run) & (count > run.schedule.last_check)
+        routine = self.is_overdue(run) & (count > run.plan.last_check)
         routine &= ~found_no_step & (count < self.settings.max_steps)
         return Criteria(
             tol=jnp.where(self.tol > 0, self.tol, default_tol(run.steps.state.x)),
             start=self.x0,
             products=jnp.where(routine, count >> 3, 2 * jnp.minimum(count, 2**29)),
-            stalled=run.schedule.stalled,
+            stalled=run.plan.stalled,
             whole_step=found_no_step | routine,  # for `restart` to try
         )
 
     def status(self, run: Run, verdict: Verdict, checks_again: Array) -> Array:
-        state, count, stalled = run.steps.state, run.steps.num_steps, run.schedule.stalled
+        state, count, stalled = run.steps.state, run.steps.num_steps, run.plan.stalled
         status = status_if(
             (verdict.error <= self.tol, Status.CONVERGED),
             (verdict.infeasible, Status.INFEASIBLE),
@@ -272,7 +278,7 @@ class _Driver:
 
     def metrics(self, run: Run) -> Any:
         """With the error if this step has been checked, and else the corrected residual."""
-        state, plan = run.steps.state, run.schedule
+        state, plan = run.steps.state, run.plan
         checked = (run.steps.num_steps == plan.last_check) & ~jnp.isnan(plan.target)
         error = jnp.where(checked, run.outcome.error, run.outcome.correction * self.residual(state))
         return metrics_at(self.problem, state, error, self.tol)

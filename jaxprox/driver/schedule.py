@@ -34,7 +34,7 @@ class CheckPlan(NamedTuple):
     least_error: Array
     least_objective: Array
     last_progress: Array  # the step of the last check that lowered either
-    stalled: Array  # one more check follows at the same step, with rounding excused, and ends it
+    stalled: Array  # the next check is the last: it follows at once, with rounding excused
 
 
 def start(dtype: Any) -> tuple[CheckPlan, Trend]:
@@ -96,7 +96,8 @@ def after_check(
 
     A solve has stalled if its solver cannot go on, or if a check finds no progress when one is due.
     It is due when the solver found no step, or when the gradient is down to rounding and half as
-    many steps again have been taken. If only the steps are so short, they get `_LONG` more.
+    many steps again have been taken. If the solver's residual is down to rounding but the gradient
+    is not, it is due `_LONG` steps later than that.
 
     Args:
         old: the schedule so far.

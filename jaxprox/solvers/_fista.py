@@ -1,4 +1,4 @@
-"""FISTA, at one evaluation of the gradient a step."""
+"""FISTA, with a line search that reuses the gradient of the next step."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -37,7 +37,7 @@ _RESTART_KEEPS = 0.5  # of `t`, as the next stretch is likely to be as long as t
 class Extrapolation(NamedTuple):
     x: Tree
     cached: Tree  # `Ax` or the gradient, at `x`
-    y: Point  # the extrapolated point
+    y: Point  # the extrapolated point. With a cadence, its value is `f` at the checkpoint's `x`
     t: Array
     extrapolated: Array  # `y` is not `x`
 
@@ -77,18 +77,13 @@ class Fista(Descent):
             t=jnp.ones_like(point.value),
             extrapolated=jnp.array(False),
         )
-        if previous is not None:  # momentum only serves the problem that built it up
-            old, y = previous.iterate, problem._evaluate(previous.iterate.y.x)
-            same = jnp.abs(y.value - old.y.value) <= ROUNDING * tree.eps(x0) * jnp.abs(y.value)
-            moving = iterate._replace(y=y, t=old.t, extrapolated=old.extrapolated)
-            iterate = tree.where(same, moving, iterate)
+        if previous is not None:
+            iterate = _with_momentum_of(previous, problem, iterate)
         cadence = start_cadence(problem, x0, iterate)
         return FistaState(iterate if cadence is None else cadence.checkpoint, progress, cadence)
 
     def step(self, problem: Problem, state: FistaState) -> FistaState:
-        # Plain steps keep no gradient from one step to the next.
-        uncached = problem if state.cadence is None else problem._with(_fixed=False)
-        plain, measured = partial(self._plain, problem), partial(self._measured, uncached)
+        plain, measured = partial(self._plain, problem), partial(self._measured, problem)
         return step_in_cadence(problem, state, plain, measured)
 
     def _plain(self, problem: Problem, state: FistaState) -> FistaState:
@@ -109,7 +104,9 @@ class Fista(Descent):
     ) -> tuple[FistaState, Array]:
         """The same step, with the rule's test of its size and the test for a restart."""
         old, progress = state.iterate, state.progress
-        y = problem._current(old.y)
+        # Plain steps keep no gradient, and that of another problem is of no use.
+        reuses_gradient = problem._fixed and state.cadence is None
+        y = old.y if reuses_gradient else problem._evaluate(old.y.x)
         # After two rejected trials the momentum may be at fault, so go back to `x` and drop it.
         failing = progress.memory.streak <= -2
         retreat = failing & old.extrapolated
@@ -122,7 +119,7 @@ class Fista(Descent):
             old.t, x, old.x, failing | uphill, kept=_RESTART_KEEPS, weight=self._weight(size)
         )
 
-        if problem._fixed:
+        if reuses_gradient:
             # x = (next_y + β·old.x)/(1 + β), so interpolate: exact for Ax, first order for ∇f.
             end = self._evaluate(problem, next_y, y)
             cached = tree.add_scaled(problem._cached(end), beta, old.cached)
@@ -157,7 +154,7 @@ class Fista(Descent):
         return following, accept & ~retreat
 
     def candidate(self, problem: Problem, state: FistaState) -> Candidate:
-        # A convex `f` is no higher at `x` than at the points that it lies between. Another may be.
+        # `f` is not evaluated at `x`, so unless it is convex the steps may end above the start.
         convex = problem.fun is None or isinstance(problem.fun, LinearLoss)
         return Candidate(
             x=state.x
@@ -186,6 +183,15 @@ class Fista(Descent):
         if not isinstance(self.rule, Schedule | Backtracking):
             other = "proximal_gradient" if self.rule._searches else "gradient_descent"
             self._refuse(self.rule._name, "its long steps make momentum unstable", other)
+
+
+def _with_momentum_of(previous: FistaState, problem: Problem, new: Extrapolation) -> Extrapolation:
+    """Momentum only serves the problem that built it up, so one value of `f` must be unchanged."""
+    old, cadence = previous.iterate, previous.cadence
+    point = problem._evaluate(old.y.x if cadence is None else cadence.checkpoint.x)
+    same = jnp.abs(point.value - old.y.value) <= ROUNDING * tree.eps(new.x) * jnp.abs(point.value)
+    moving = new._replace(y=point._replace(x=old.y.x), t=old.t, extrapolated=old.extrapolated)
+    return tree.where(same, moving, new)
 
 
 def fista(step_size: Any = None, restart: bool = True, strong_convexity: Any = 0.0) -> Solver:

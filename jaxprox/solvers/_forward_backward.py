@@ -168,11 +168,10 @@ def record(
     )
     if move.start.image is not None:  # the samples' terms of the gradient cancel too
         squared_scale = jnp.maximum(squared_scale, move.size * jnp.abs(move.start.value))
+    residual = jnp.sqrt(tree.ratio(squared_residual, squared_scale))
     return progress._replace(
         step_size=jnp.where(accept, move.size, progress.step_size),
-        residual=jnp.where(
-            finite, jnp.sqrt(tree.ratio(squared_residual, squared_scale)), progress.residual
-        ),
+        residual=jnp.where(accept & finite, residual, progress.residual),
         status=status,
         largest_norm=jnp.maximum(
             progress.largest_norm, jnp.where(accept, jnp.sqrt(move.squared_norm), 0)

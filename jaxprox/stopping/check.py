@@ -35,7 +35,7 @@ def check(problem: Problem, candidate: Candidate, criteria: Criteria) -> Verdict
 def check_residual(
     problem: Problem, candidate: Candidate, residual: Array, unmeasured: Array
 ) -> Verdict:
-    """For `stop="residual"`: the first question alone, with the solver's residual as the error.
+    """For `stop="residual"`: if `f` and its gradient are finite, the residual is the error.
 
     A solver that has taken no step, or found none, has left it `unmeasured`. The length of a
     prox-gradient step relative to `x` then takes its place.

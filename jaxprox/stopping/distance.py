@@ -103,7 +103,7 @@ def _estimate_from_samples(
         (old, count), step = carry, carry[0].estimate.newton_step
         at_x, tests_hessian = count == 0, count == 1
         jitter = get(patterns, count) * x
-        # Against the step, the distance from a valley's floor doubles, and so must its effect.
+        # The step is 0 at first. Against it, the distance from a valley's floor doubles.
         point = x - step + jnp.where(step != 0, jitter, 0)  # an entry on a bound stays there
         f = expand(problem, unravel(point))
         scales, hessian = with_hessian(f, eps)
@@ -157,18 +157,19 @@ def _estimate(
 ) -> _Estimate:
     """Take the Newton step, with `gradient_error` added to the gradient, and measure it."""
     x, eps, tol = f.x, tree.eps(candidate.x), criteria.tol
-    # A move of `1/root` changes `f` equally in every entry.
     finite = jnp.isfinite(scales.curvature + scales.coupling + scales.noise)
-    root = jnp.sqrt(jnp.where(finite, scales.curvature, 0))
-    largest, largest_vanished = reductions.peaks(root * x, root * vanished_start(x, criteria))
+    sqrt_diagonal = jnp.sqrt(jnp.where(finite, scales.curvature, 0))
+    largest, largest_vanished = reductions.peaks(
+        sqrt_diagonal * x, sqrt_diagonal * vanished_start(x, criteria)
+    )
     step_size = tree.or_one(candidate.step_size).astype(x.dtype)
     guess = jnp.fmin(1 / step_size, (jnp.abs(f.value) + largest**2) / x**2)
     f, scales, hessian = _decoupled(f, scales, hessian, finite, guess)
     system = newton_system(problem, candidate.x, f, scales, step_size)
 
-    unit = lax.rsqrt(system.curvature)
+    unit = lax.rsqrt(system.curvature)  # a move of one unit changes `f + g` equally in every entry
     # Within eps² of the largest entry, an entry is 0 whatever its start.
-    own_size = system.magnitude + jnp.where(root > 0, eps**2 / tol * largest * unit, 0)
+    own_size = system.magnitude + jnp.where(sqrt_diagonal > 0, eps**2 / tol * largest * unit, 0)
     # The gradient's rounding reveals terms that cancel. In a sum of squares they are at most √(fH).
     cancelled = jnp.minimum(system.noise * unit * (1 / eps), jnp.sqrt(jnp.abs(f.value)))
     size = own_size + (scales.coupling * unit + cancelled) * unit
@@ -179,15 +180,18 @@ def _estimate(
     rhs = system.rhs if gradient_error is None else system.rhs - system.project(gradient_error)
     if hessian is not None and not by_entry(problem, candidate.x):
         rhs += system.project(signs(x, 1)[0] * scales.noise / 2)  # it may have rounded to 0 by luck
-    scale = system.free * unit
+    scaling = system.free * unit  # gives the equation of the free entries a diagonal of 1
     backward_error, length, peak = reductions.peaks(
-        tree.ratio(diagonal_step, size), displacement, scale * rhs
+        tree.ratio(diagonal_step, size), displacement, scaling * rhs
     )
 
     # Near a curve of solutions, the curvature along it is as large as the gradient.
-    flat = FLAT * (jnp.clip(backward_error, eps, eps**0.5) if f.exact else eps**0.5)
-    equation = newton_solve.Equation(scale * rhs, peak, scale * system.noise, flat, eps)
-    line, stage = rays.as_line(displacement, length), functools.partial(only_if, peak >= 0, x)
+    least_curvature = FLAT * (jnp.clip(backward_error, eps, eps**0.5) if f.exact else eps**0.5)
+    equation = newton_solve.Equation(
+        scaling * rhs, peak, scaling * system.noise, least_curvature, eps
+    )
+    line = rays.as_line(displacement, length)
+    stage = functools.partial(only_if, ~jnp.isnan(peak), x)
 
     def drift_from(products: Array) -> rays.Drift:
         return rays.along_line(
@@ -202,7 +206,7 @@ def _estimate(
         )
 
     if hessian is not None and by_entry(problem, candidate.x):
-        directions, products, along = _directions(system, f, hessian, scale, line.probes)
+        directions, products, along = _directions(system, f, hessian, scaling, line.probes)
         solved = newton_solve.by_eigenvectors(equation, directions, products)
         drift = drift_from(along)
     else:
@@ -211,16 +215,16 @@ def _estimate(
         solved = stage(
             lambda: newton_solve.by_conjugate_gradients(
                 equation,
-                lambda u: scale * system.matvec(f.product, scale * u),
+                lambda u: scaling * system.matvec(f.product, scaling * u),
                 rtol=rtol if hessian is None else eps,
                 limit=jnp.where(criteria.whole_step, jnp.inf, jnp.sqrt(tol) * size / unit),
                 budget=criteria.krylov_budget(len(x)),
             )
         )
         drift = stage(lambda: drift_from(line.products(f.product)))
-    d = system.to_step(scale * jnp.where(jnp.isfinite(solved.u), solved.u, equation.rhs))
+    d = system.to_step(scaling * jnp.where(jnp.isfinite(solved.u), solved.u, equation.rhs))
 
-    zero = zero_threshold(x, criteria, jnp.where(root > 0, largest_vanished * unit, 0))
+    zero = zero_threshold(x, criteria, jnp.where(sqrt_diagonal > 0, largest_vanished * unit, 0))
     distance = jnp.maximum(jnp.abs(d), jnp.abs(diagonal_step))
     longest, longest_outward, error, own_error, error_without_zeros = reductions.peaks(
         d * system.curvature * unit,
@@ -241,7 +245,13 @@ def _estimate(
         error=jnp.where(solved.no_minimum | drift.diverging, jnp.inf, error),
         error_relative_to_x=own_error,
         objective_error=_objective_error(
-            objective, descent, rounding, d, root * (x - criteria.start), own_error, criteria
+            objective,
+            descent,
+            rounding,
+            d,
+            sqrt_diagonal * (x - criteria.start),
+            own_error,
+            criteria,
         ),
         # Near a null space, a long step shows that other directions are nearly flat too.
         may_square=~solved.singular | (error <= tol**0.75),
@@ -280,16 +290,16 @@ def _objective_error(
 
 
 def _directions(
-    system: NewtonSystem, f: Expansion, hessian: Array, scale: Array, probes: Array
+    system: NewtonSystem, f: Expansion, hessian: Array, scaling: Array, probes: Array
 ) -> tuple[Array, Array, Array]:
     """The scaled system's eigenvectors and its products with them; and `H` times the `probes`."""
     # An entry that is held gets a 1 on the diagonal, so that it adds no null space.
-    diagonal = scale * system.hessian_of_g(scale) + (1 - system.free)
-    eye = np.eye(len(scale), dtype=scale.dtype)
-    directions = newton_solve.eigenvectors(scale[:, None] * hessian * scale + eye * diagonal)
-    products = jax.vmap(f.product)(jnp.concatenate([probes, directions * scale]))
+    diagonal = scaling * system.hessian_of_g(scaling) + (1 - system.free)
+    eye = np.eye(len(scaling), dtype=scaling.dtype)
+    directions = newton_solve.eigenvectors(scaling[:, None] * hessian * scaling + eye * diagonal)
+    products = jax.vmap(f.product)(jnp.concatenate([probes, directions * scaling]))
     along, products = jnp.split(products, [len(probes)])
-    return directions, products * scale + directions * diagonal, along
+    return directions, products * scaling + directions * diagonal, along
 
 
 def _decoupled(

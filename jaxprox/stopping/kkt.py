@@ -2,8 +2,9 @@
 
     −(∇f(x) + Aᵀy) ∈ ∂direct(x)    for each entry,        y ∈ ∂h(Ax + b)    for each row.
 
-Each must hold relative to its own terms, so no scaling by a solver can hide an error, and a large
-entry or row hides no other. The duality gap must also be small relative to the objective.
+Each must hold relative to its own terms, so a large entry or row hides no other. What is 0 at the
+solution has no terms, and takes a size from its neighbours, or on a large problem from the mean.
+The duality gap must also be small relative to the objective.
 """
 
 from typing import NamedTuple
@@ -41,8 +42,8 @@ class Conditions(NamedTuple):
 
 class _Sizes(NamedTuple):
     x: Array
-    gradient: Array  # of `∇f + Aᵀy`
-    row: Array  # of `Ax + b`
+    gradient: Array  # the summed magnitudes of the terms of `∇f + Aᵀy`
+    row: Array  # and of `Ax + b`
     y: Array
 
 
@@ -172,22 +173,24 @@ def _floors_from_neighbours(
     its unknowns are negligible in every condition that does hold, and in the objective. A row that
     does not bind gives no floor, nor does an entry that a bound holds, however heavy its cost.
     """
+    # A change `δ` in `yⱼ` changes the entries' conditions by `δ·Σᵢ|Aⱼᵢ|/gradientᵢ`, relatively.
     per_gradient = jnp.where(entry_holds, _inverse(own.gradient), 0)
-    of_all, of_free, row_length = jax.vmap(rows.row_terms)(
+    sensitivity, free_sensitivity, row_length = jax.vmap(rows.row_terms)(
         jnp.stack([per_gradient, per_gradient * is_free, jnp.ones_like(per_gradient)])
     )
     # Through a coefficient that is almost 0 a floor would have no limit. So none may stand for more
     # of the objective than a typical entry does.
     typical_term = reductions.geometric_mean(own.x * own.gradient)
-    y = jnp.fmin(_inverse(of_all), typical_term / own.row)
+    y = jnp.fmin(_inverse(sensitivity), typical_term / own.row)
     # Nor for more than any row does: where most entries are 0, one huge entry is the typical one.
-    lent = jnp.fmin(y, tree.max_abs(own.y * own.row) / own.row)
-    gradient = rows.column_terms(jnp.where((of_free > 0) & (own.y > 0), lent, 0))
+    capped = jnp.fmin(y, tree.max_abs(own.y * own.row) / own.row)
+    gradient = rows.column_terms(jnp.where((free_sensitivity > 0) & (own.y > 0), capped, 0))
     gradient = to_rounding * jnp.fmin(gradient, typical_term / own.x)
     # A row of zeros takes any multiplier, unless its term couples it to other rows.
     is_idle = (row_length == 0) & rows.where(lambda h: h._separable)
     y = jnp.where(is_idle, jnp.finfo(y.dtype).max ** 0.5, y)
 
+    # Likewise `xᵢ` changes its own condition through the curvature, and those of the active rows.
     per_row = jnp.where(row_is_active, _inverse(own.row), 0)
     x = _inverse(scales.curvature * _inverse(own.gradient + gradient) + rows.column_terms(per_row))
     x = jnp.fmin(x, typical_term / own.gradient)

@@ -23,7 +23,7 @@ class Equation(NamedTuple):
     rhs: Array
     peak: Array  # its largest entry, in size
     noise: Array  # its rounding
-    flat: Array  # curvature that counts as 0
+    least_curvature: Array  # less counts as 0
     eps: float  # of `x`
 
 
@@ -46,14 +46,15 @@ def by_eigenvectors(equation: Equation, directions: Array, products: Array) -> S
     `products` are those of the Hessian with the `directions`, by autodiff. For a sum of squares the
     curvature that they give is accurate far below `eps`, where an eigenvalue is not.
     """
-    rhs, peak, noise, flat, eps = equation
+    rhs, peak, noise, least_curvature, eps = equation
     curvatures, slopes, variances = reductions.sums(
         (directions * products).T, (directions * rhs[None]).T, (directions * noise[None]).T ** 2
     )
     rounding = jnp.sqrt(variances)
     # A direction is itself off by eps over the gap, and so picks up that much of other slopes.
     leak = eps ** (1 - _GAP) * peak
-    level = (jnp.abs(curvatures) <= flat) & (jnp.abs(slopes) <= _NOISE_MARGIN * rounding + leak)
+    level = jnp.abs(curvatures) <= least_curvature
+    level &= jnp.abs(slopes) <= _NOISE_MARGIN * rounding + leak
     inverse = jnp.where(level, 0, 1 / jnp.maximum(jnp.abs(curvatures), eps**2))
     lengths = inverse * (slopes + jnp.copysign(rounding / 2, slopes))
     total_length, num_level, num_concave, num_nearly_flat = reductions.sums(
@@ -96,7 +97,7 @@ def by_conjugate_gradients(
         limit: stop once an entry of the answer exceeds its entry of this.
         budget: the limit on products.
     """
-    rhs, peak, noise, flat, eps = equation
+    rhs, peak, noise, least_curvature, eps = equation
     b = tree.ratio(rhs, peak)  # so that no square overflows
     first, noise_floor = reductions.sums(
         b**2, (_NOISE_MARGIN * (tree.ratio(noise, peak) + eps * jnp.abs(b))) ** 2
@@ -110,7 +111,8 @@ def by_conjugate_gradients(
         product, beyond_limit = matvec(p), (jnp.abs(smoothed) * peak > limit).astype(p.dtype)
         curvature, length, num_beyond = reductions.sums(p * product, p * p, beyond_limit)
         convex, concave = curvature > eps**2 * length, curvature < -(eps**0.5) * length
-        level = (curvature <= flat * length) & ~concave & (old.least_residual <= noise_floor)
+        level = (curvature <= least_curvature * length) & ~concave
+        level &= old.least_residual <= noise_floor
         alpha = old.squared_residual / jnp.maximum(jnp.abs(curvature), eps**2 * length)
         alpha = jnp.where(level, 0, alpha)
         u, r = u + alpha * p, r - alpha * product

@@ -29,7 +29,7 @@ class NewtonSystem(NamedTuple):
     """`matvec(H, u) = rhs` on the `free` entries, whose solution gives the step `to_step(u)`."""
 
     rhs: Array  # minus the gradient of f + g
-    free: Array  # 0 for an entry that is held at a bound or a kink, else 1
+    free: Array  # 0 for an entry that a separable `g` holds at a bound or a kink, else 1
     curvature: Array  # of f + g along each entry; positive
     noise: Array  # the rounding of `rhs`
     magnitude: Array  # of each entry: its own, or that of all those that the prox moves together

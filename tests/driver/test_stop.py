@@ -7,7 +7,17 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.linear_model import Lasso
 
-from jaxprox import ConvergenceWarning, Status, losses, minimize, models, projections, prox, solvers
+from jaxprox import (
+    ConvergenceWarning,
+    Status,
+    losses,
+    minimize,
+    models,
+    projections,
+    prox,
+    solvers,
+    steps,
+)
 from tests.problems import regression, squares
 
 A, B = regression(80, 12)
@@ -84,3 +94,19 @@ def test_a_solver_that_has_arrived_still_takes_all_its_steps():
     result = lasso(solver=solvers.lbfgs(), tol=0, max_steps=200)
     assert result.num_steps == 200 and result.status == Status.MAX_STEPS
     assert_allclose(result.x, LASSO, atol=1e-9)
+
+
+def test_a_rejected_trial_does_not_meet_the_residual_stop():
+    """The box makes so long a step look short beside the gradient's."""
+    solver, f = solvers.fista(steps.backtracking(1e12)), lambda x: jnp.sum((x - 0.3) ** 2)
+    result = minimize(f, np.zeros(2), prox=projections.box(0, 1), solver=solver, stop="residual")
+    assert result.converged
+    assert_allclose(result.x, 0.3, atol=1e-7)
+
+
+def test_a_resumed_solve_gives_the_value_at_its_own_point():
+    f = lambda x: jnp.sum(jnp.array([1.0, 30.0]) * jnp.cosh(x - 1))
+    solve = lambda **options: minimize(f, np.zeros(2), solver=solvers.fista(), **options)
+    with pytest.warns(ConvergenceWarning):
+        result = solve(max_steps=0, state=solve(max_steps=6).state)
+    assert_allclose(result.value, f(result.x), rtol=1e-12)

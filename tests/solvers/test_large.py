@@ -88,3 +88,12 @@ def test_steps_alone_hold_at_most_30_copies_of_x(g, options):
     solve = lambda y: minimize(lambda x: jnp.sum((x - y) ** 2), y, prox=g, **options).x
     y = jnp.ones((512, 256), jnp.float32)
     assert jax.jit(solve).lower(y).compile().memory_analysis().temp_size_in_bytes <= 30 * y.nbytes
+
+
+@pytest.mark.parametrize("step_size", [None, 1.0])
+def test_a_resumed_solve_keeps_its_momentum_on_the_same_problem_only(step_size):
+    options = {"prox": prox.l1(0.1), "solver": solvers.fista(step_size), "tol": 0}
+    solve = lambda c, **more: minimize(weighted, np.zeros(N), args=(c,), **options, **more).state
+    first = solve(CURVATURE, max_steps=5)
+    assert solve(CURVATURE, max_steps=0, state=first).iterate.t == first.iterate.t > 1
+    assert solve(CURVATURE / 2, max_steps=0, state=first).iterate.t == 1
