@@ -24,6 +24,7 @@ from jaxprox.driver.run import Outcome, Steps
 from jaxprox.driver.settings import Settings
 from jaxprox.driver.support_solve import support_shortcut
 from jaxprox.projections._accuracy import with_derivatives
+from jaxprox.stopping import distance
 
 
 def differentiate(
@@ -47,7 +48,10 @@ def differentiate(
     elif candidate.has_multipliers:
         x, y, point, lagrangian = _with_multipliers(stated, candidate, outcome.prox_step, options)
     else:
-        x, point, lagrangian = _without_multipliers(stated, candidate.x, outcome.prox_step, options)
+        step = outcome.prox_step
+        if settings.stop == "residual":  # no check has measured the units of the entries
+            step = detached(lambda: distance.prox_step(stated, candidate))
+        x, point, lagrangian = _without_multipliers(stated, candidate.x, step, options)
 
     if problem.prox._has_value:
         value = detached(lambda: outcome.value + stated._g(candidate.x))

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.base import tree
+from jaxprox.base.function import functions_in
 from jaxprox.base.tree import Tree
-from jaxprox.core.custom import Custom
 from jaxprox.core.loss import Point
 from jaxprox.core.operator import Term
 from jaxprox.core.problem import Problem
@@ -35,7 +35,8 @@ def conclude(
     feasible: Any = done.outcome.feasible
     if feasible is None:
         x = solver.candidate(problem, done.steps.state).x
-        feasible = is_feasible(problem, x, tol) if g._constrains or isinstance(g, Custom) else True
+        # A user's own operator, anywhere in `g`, may be a constraint too.
+        feasible = is_feasible(problem, x, tol) if g._constrains or functions_in(g) else True
     feasible = (feasible | (status == int(Status.CONVERGED))) & (status != int(Status.INFEASIBLE))
     return done._replace(outcome=done.outcome._replace(status=status, feasible=feasible))
 
@@ -47,7 +48,7 @@ def _no_worse_than(problem: Problem, first: Any, start: Point, done: Run, tol: A
     # A start just outside a bound can look better than any point within it.
     inside = tree.every(jax.tree.map(jnp.equal, into_domain(problem, start.x), start.x))
     worse &= (outcome.status == int(Status.MAX_STEPS)) & inside
-    worse &= is_feasible(problem, start.x, tol) if isinstance(problem.prox, Custom) else True
+    worse &= is_feasible(problem, start.x, tol) if functions_in(problem.prox) else True
     worse &= problem.prox._has_value & (tol > 0)
     grad = outcome.grad
     if grad is not None:

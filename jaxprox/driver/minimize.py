@@ -151,7 +151,9 @@ def _run(solver: Solver, problem: Problem, x0: Tree, settings: Settings) -> Resu
 
     def forward() -> Run:
         verified = problem._with(prox=problem.prox._verified(x0))
-        first = solver.init(verified, x0, settings.state)
+        # The replay of an unrolled solve must start from the same state.
+        unrolled = settings.unrolled_steps is not None
+        first = solver.init(verified._with(_unrolled=unrolled), x0, settings.state)
         done = run(solver, verified, first, settings, sliced=eager is not None)
         return conclude(solver, problem, x0, first, done, settings)
 

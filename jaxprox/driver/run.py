@@ -18,6 +18,7 @@ from jaxprox.driver import schedule
 from jaxprox.driver.history import metrics_at
 from jaxprox.driver.schedule import NEVER, CheckPlan, Trend
 from jaxprox.driver.settings import Settings
+from jaxprox.solvers._cadence import measured_next_if
 from jaxprox.stopping.check import check, check_residual
 from jaxprox.stopping.criteria import Criteria
 from jaxprox.stopping.kkt_step import is_polishable
@@ -133,7 +134,8 @@ class _Driver:
         """The solver's steps alone."""
 
         def step(steps: Steps) -> Steps:
-            state = self.solver.step(self.problem, steps.state)
+            is_last = steps.num_steps + 1 >= self.settings.max_steps
+            state = self.solver.step(self.problem, measured_next_if(is_last, steps.state))
             count = steps.num_steps + (state.status != int(Status.NON_FINITE))
             steps = steps._replace(state=state, num_steps=count)
             if not self.settings.checks_once:

@@ -6,7 +6,7 @@ import jax
 
 from jaxprox import solvers
 from jaxprox._jax.batching import is_large_batch
-from jaxprox.base import inputs, tree
+from jaxprox.base import tree
 from jaxprox.base.struct import Struct, static
 from jaxprox.base.tree import Tree
 from jaxprox.core.expansion import has_second_derivative
@@ -18,6 +18,8 @@ from jaxprox.driver.settings import Settings
 from jaxprox.linalg.linear_maps import Dense
 from jaxprox.losses._regression import LeastSquares
 from jaxprox.losses._residuals import Residuals
+from jaxprox.prox._l1 import L1
+from jaxprox.prox._total_variation import is_uniform
 from jaxprox.solvers import _interior_point
 from jaxprox.solvers._admm_update import DENSE_LIMIT
 from jaxprox.solvers._faces import has_faces
@@ -25,9 +27,7 @@ from jaxprox.solvers._proximal_newton import NEWTON_LIMIT
 from jaxprox.solvers._working_set import WorkingSet, suits, working_set
 
 _NEWTON_LIMIT_IN_A_BATCH = 16  # where each problem's inner loops wait for the slowest
-_LBFGS_LIMIT = (
-    2**16
-)  # unknowns. Beyond, its memory of steps costs more than the steps that it saves
+_LBFGS_LIMIT = 2**16  # unknowns. Beyond, its memory costs more than the steps that it saves
 
 
 class Batching(Struct):
@@ -72,7 +72,7 @@ def select(
     few = size <= (_NEWTON_LIMIT_IN_A_BATCH if batch.large else NEWTON_LIMIT)
     if few and settings.stop == "distance" and has_second_derivative(problem, x):
         return solvers.proximal_newton(), problem
-    if size > _LBFGS_LIMIT and _has_one_weight(g):
+    if size > _LBFGS_LIMIT and _has_one_l1_weight(g):
         return solvers.fista(), problem
     return solvers.lbfgs() if has_faces(problem, x) else solvers.fista(), problem
 
@@ -87,9 +87,10 @@ def with_last(solver: Solver, last: Any) -> Solver:
     return solver.replace(last=last) if isinstance(solver, WorkingSet) else solver
 
 
-def _has_one_weight(g: Operator) -> bool:
-    """A penalty that weighs all entries alike implies that they share a unit."""
-    return not (g._is_set or g._is_zero) and all(map(inputs.is_scalar, jax.tree.leaves(g)))
+def _has_one_l1_weight(g: Operator) -> bool:
+    """That implies that the entries share a unit, which a bound or a small ridge does not."""
+    is_l1 = lambda node: isinstance(node, L1)
+    return is_uniform(g) and any(map(is_l1, jax.tree.leaves(g, is_leaf=is_l1)))
 
 
 def _has_small_matrix(problem: Problem) -> bool:

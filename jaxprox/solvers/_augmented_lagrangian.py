@@ -159,9 +159,10 @@ def _step(problem: Problem, state: LagrangianState) -> LagrangianState:
     weak = lost | ((violation > _PROGRESS * state.violation) & ~met)
     spent = weak & (tau < eps * state.first)
     apart = ~lost & (violation > eps**0.25 * length)
+    ran_away = eps * violation > state.length  # so far above its start, it is at no minimum
     status = status_if(
         (spent & diverged, Status.DIVERGED),
-        (spent & apart, Status.INFEASIBLE),
+        (spent & apart & ~ran_away, Status.INFEASIBLE),
         (spent & ~tree.all_finite((inner.x, y)), Status.NON_FINITE),
         (spent, Status.STALLED),
     )
@@ -169,8 +170,12 @@ def _step(problem: Problem, state: LagrangianState) -> LagrangianState:
     stuck = apart & (violation > (1 - _NUDGE) * state.violation) & ~spent
     x = tree.where(stuck, _nudged(problem, parts, inner.x, length), inner.x)
     x = tree.where(jnp.isfinite(lagrangian(x)), x, inner.x)
+    # Slack constraints have no violation, however rough the inner solve was.
+    residual = jnp.maximum(
+        violation / length, jnp.where(inner.status == RUNNING, inner.residual, 0)
+    )
     kept = state.x, state.y, state.violation, jnp.ones_like(tau)
-    x, y, violation, residual = tree.where(lost, kept, (x, y, violation, violation / length))
+    x, y, violation, residual = tree.where(lost, kept, (x, y, violation, residual))
     tau = jnp.where(weak, tau / _GROWTH, tau)
     return state._replace(
         x=x, y=y, step_size=tau, violation=violation, residual=residual, status=status

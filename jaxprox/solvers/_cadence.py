@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprox._jax import control
 from jaxprox.base import tree
 from jaxprox.base.loop import iterate
 from jaxprox.base.tree import Tree
@@ -29,9 +28,13 @@ class Cadence(NamedTuple):
 
 
 def start_cadence(problem: Problem, x: Tree, first: Any) -> Cadence | None:
-    """`None` if every step is to be measured: beside products with a matrix, that costs little."""
+    """`None` if every step is to be measured.
+
+    Beside products with a matrix that costs little. In an unrolled derivative, a step that was
+    undone could still give NaN.
+    """
     has_matrix = isinstance(problem.fun, LinearLoss) and isinstance(problem.fun.A, Matrix)
-    if tree.size(x) < LONG or has_matrix or not problem.prox._convex:
+    if tree.size(x) < LONG or has_matrix or problem._unrolled or not problem.prox._convex:
         return None
     return Cadence(checkpoint=first.checkpoint, num_plain=jnp.int32(0), left=jnp.int32(0))
 
@@ -64,11 +67,17 @@ def step_in_cadence(
         )
 
     due = state.cadence.left == 0
-    if problem._unrolled:
-        return control.cond(due, measured_step, plain_step, state)
     # Unlike a branch of `cond`, a loop that does not run copies nothing, and `vmap` skips it too.
     state = iterate(plain_step, state, lambda _: ~due, 1)[0]
     return iterate(measured_step, state, lambda _: due, 1)[0]
+
+
+def measured_next_if(condition: Array, state: Any) -> Any:
+    """A state of any solver, whose next step is a measured one if `condition` holds."""
+    cadence = getattr(state, "cadence", None)
+    if not isinstance(cadence, Cadence):
+        return state
+    return state._replace(cadence=cadence._replace(left=jnp.where(condition, 0, cadence.left)))
 
 
 def last_finite(x: Tree, checkpoint: Tree) -> Tree:

@@ -74,6 +74,14 @@ def judge(problem: Problem, candidate: Candidate, criteria: Criteria) -> Verdict
     )
 
 
+def prox_step(problem: Problem, candidate: Candidate) -> Array:
+    """That of the verdict alone: for each entry, a step that suits its curvature."""
+    f, step = expand(problem, candidate.x), tree.or_one(candidate.step_size)
+    known = lambda v: jnp.where(jnp.isfinite(v), v, 0)
+    scales = Scales(*map(known, measure(f, tree.eps(candidate.x))))
+    return newton_system(problem, candidate.x, f, scales, step.astype(f.x.dtype)).prox_step
+
+
 class _Samples(NamedTuple):
     """`f` at `x`, and the worst of the estimates so far."""
 

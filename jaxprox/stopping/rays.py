@@ -89,7 +89,8 @@ def along_line(
         diagonal * v**2,
         diagonal * (start / length) ** 2 * (v != 0),
     )
-    curvature = jnp.abs(of_f) + jnp.abs(of_g)
+    # That of `g` is a difference of terms as large as the diagonal, and has their rounding.
+    curvature = jnp.abs(of_f) + jnp.maximum(jnp.abs(of_g) - FLAT * eps * by_diagonal, 0)
     flat_and_grown = (curvature < eps**0.5 * by_diagonal) & (by_diagonal > at_start)
     step = (jnp.abs(slope) + rounding + jnp.abs(of_f - again)) / curvature
     # At a solution, rounding may leave `√tol` of an entry's size, which is about twice its value.

@@ -110,3 +110,29 @@ def test_a_resumed_solve_gives_the_value_at_its_own_point():
     with pytest.warns(ConvergenceWarning):
         result = solve(max_steps=0, state=solve(max_steps=6).state)
     assert_allclose(result.value, f(result.x), rtol=1e-12)
+
+
+def test_a_slack_constraint_does_not_meet_the_residual_stop_early():
+    M = np.random.default_rng(0).normal(size=(220, 200))
+    f, g = lambda x: jnp.sum((M @ (x - 1)) ** 2), projections.constraint(lambda x: x @ x, upper=1e6)
+    result = minimize(f, np.zeros(200), prox=g, stop="residual")
+    assert result.converged
+    assert_allclose(result.x, 1, atol=1e-5)
+
+
+def test_the_derivative_after_a_residual_stop_does_not_depend_on_units():
+    def fit(a):
+        f = lambda x: np.float32([1e8, 1]) @ (x - a) ** 2
+        return minimize(f, np.float32([0, 0]), solver=solvers.proximal_newton(), stop="residual").x
+
+    assert_allclose(jax.jacfwd(fit)(np.float32(1)), [1, 1], rtol=1e-4)
+
+
+def test_a_solve_does_not_fall_back_on_a_start_outside_a_nested_custom_constraint():
+    below_one = prox.custom(
+        lambda x, _: jnp.minimum(x, 1), lambda x: jnp.where((x > 1).any(), jnp.inf, 0.0)
+    )
+    f = lambda p: (p["a"][0] - 3) ** 2 + 30 * (p["a"].sum() - 3) ** 2
+    options = {"prox": prox.tree({"a": below_one}), "solver": solvers.fista()}
+    result = jax.jit(lambda: minimize(f, {"a": jnp.array([3.0, 0])}, max_steps=1, **options))()
+    assert np.all(result.x["a"] <= 1)

@@ -97,3 +97,31 @@ def test_a_resumed_solve_keeps_its_momentum_on_the_same_problem_only(step_size):
     first = solve(CURVATURE, max_steps=5)
     assert solve(CURVATURE, max_steps=0, state=first).iterate.t == first.iterate.t > 1
     assert solve(CURVATURE / 2, max_steps=0, state=first).iterate.t == 1
+
+
+def test_a_solve_does_not_end_on_plain_steps_that_have_blown_up():
+    """The first steps do not see the one steep entry."""
+    curvature, x0 = np.append(100, np.linspace(0.01, 1, N - 1)), np.append(1e-18, np.ones(N - 1))
+    f = lambda x: curvature @ x**2 / 2
+    value = jax.jit(lambda k: minimize(f, x0, solver=solvers.fista(), tol=0, max_steps=k).value)
+    assert max(value(k) for k in range(1, 40)) < f(x0)
+
+
+def test_steps_outside_the_domain_reach_neither_the_state_nor_an_unrolled_derivative():
+    counts = np.random.default_rng(1).uniform(0.2, 3, N)
+
+    def solve(c, **options):
+        f = lambda x: jnp.sum(x - 2 * c * counts * jnp.sqrt(x))
+        return minimize(f, np.full(N, 30.0), solver=solvers.fista(), **options)
+
+    state = jax.jit(lambda k: solve(1.0, tol=0, max_steps=k).state)
+    assert all(np.isfinite(state(k).x).all() for k in range(1, 60))
+    slope = jax.grad(lambda c: solve(c, diff="unroll", max_steps=60, tol=0).x.sum())(1.0)
+    assert 0 < slope < np.inf
+
+
+def test_a_small_ridge_does_not_send_mixed_units_to_fista():
+    curvature = np.logspace(0, 10, 70_000)
+    result = minimize(lambda x: curvature @ (x - 1) ** 2, 0 * curvature, prox=prox.squared_l2(1e-6))
+    assert result.converged
+    assert_allclose(result.x, 2 * curvature / (2 * curvature + 1e-6), rtol=1e-8)

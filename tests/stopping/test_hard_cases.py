@@ -21,6 +21,7 @@ from jaxprox import (
     prox,
     solvers,
 )
+from tests.stopping import planted
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxprox.ConvergenceWarning")
 ACCURACY = {np.float64: 1e-7, np.float32: 1e-3}
@@ -265,3 +266,11 @@ def test_matrix_completion_converges_despite_the_rounding_of_its_svd():
     X = np.float64(result.x)
     U, s, Vt = np.linalg.svd(X - seen * (X - full))
     assert_allclose(X, U * np.maximum(s - 2, 0) @ Vt, atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize(("seed", "index"), [(49, 96), (66, 82), (98, 26)])
+def test_a_ray_beside_curved_constraints_is_neither_converged_nor_infeasible(seed, index):
+    """From a long hunt: `x` runs out to 1e20, where the constraints' curvature is rounding."""
+    case = planted.draw("augmented_lagrangian", np.float64, seed, index)
+    status = jax.jit(planted.solve, static_argnums=0)("augmented_lagrangian", case.data)[1]
+    assert "ray" in case.changes and status not in (Status.CONVERGED, Status.INFEASIBLE)
