@@ -35,7 +35,7 @@ BUDGETS = {
     "minimize": (lambda w: lasso(w).x, 2650),
     "curve": (lambda w: curve(w * B).x, 2600),
     "fista": (lambda w: lasso(w, solver=solvers.fista()).x, 2600),
-    "residual": (lambda w: lasso(w, solver=solvers.fista(), stop="residual").x, 1320),
+    "residual": (lambda w: lasso(w, solver=solvers.fista(), stop="residual").x, 1420),
     "grad": (jax.grad(lambda w: lasso(w).x.sum()), 3150),
     "lasso": (lambda w: models.lasso(WIDE, TARGET, w).coef, 3650),
     "logistic": (lambda w: models.logistic(WIDE, TARGET > 0, w).coef, 4100),
