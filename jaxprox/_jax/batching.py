@@ -16,7 +16,6 @@ from jaxprox.base import tree
 _LARGE_BATCH = 128
 _NARROWING = 8  # the small batch has one problem in so many
 
-
 custom_vmap = jax.custom_batching.custom_vmap
 sequential_vmap = jax.custom_batching.sequential_vmap
 
@@ -44,7 +43,7 @@ def is_large_batch(value: Any) -> bool:
 
 
 def thinning_while(going: Callable[[Any], Any], advance: Callable[[Any], Any], carry: Any) -> Any:
-    """`lax.while_loop`, where a large `vmap` steps a small batch of the unfinished problems.
+    """`lax.while_loop`, where the last problems of a large `vmap` go on as a small batch.
 
     A batched loop otherwise steps every problem until the slowest ends. It has no derivative.
     """
@@ -68,29 +67,17 @@ def thinning_while(going: Callable[[Any], Any], advance: Callable[[Any], Any], c
         active = jax.vmap(lambda k, c: test(k[0], c), axes)
         step = jax.vmap(lambda k, c: tree.where(test(k[0], c), body(k[1], c), c), axes)
 
-        def until(left: Any, constants: Any, carry: Any) -> Any:
+        def until(left: int, constants: Any, carry: Any) -> Any:
             more = lambda c: jnp.sum(active(constants, c)) > left
             return control.while_loop(more, lambda c: step(constants, c), carry)
 
-        def refill(carry: Any) -> Any:
-            """Step some unfinished problems, until enough have ended to make room for others."""
-            unfinished = active(constants, carry)
-            (rows,) = jnp.nonzero(unfinished, size=width)
+        few = size // _NARROWING if size >= _LARGE_BATCH else 0
+        carry = until(few, constants, carry)
+        if few:
+            (rows,) = jnp.nonzero(active(constants, carry), size=few)
             pick = lambda v, b=True: jnp.asarray(v)[rows] if b else v
-            picked = jax.tree.map(pick, constants, batched[0])
-            left = jnp.where(jnp.sum(unfinished) > width, width * 3 // 4, 0)
-            done = until(left, picked, jax.tree.map(pick, carry))
-            return jax.tree.map(lambda v, u: v.at[rows].set(u), carry, done)
-
-        width = size // _NARROWING
-        if size < _LARGE_BATCH:
-            carry = until(0, constants, carry)
-        else:
-            if (
-                jax.default_backend() != "cpu"
-            ):  # there a wide step takes no longer than a narrow one
-                carry = until(width, constants, carry)
-            carry = control.while_loop(lambda c: jnp.any(active(constants, c)), refill, carry)
+            done = until(0, jax.tree.map(pick, constants, batched[0]), jax.tree.map(pick, carry))
+            carry = jax.tree.map(lambda v, u: v.at[rows].set(u), carry, done)
         return carry, jax.tree.map(lambda _: True, carry)
 
     return loop((test_constants, body_constants), carry)

@@ -26,6 +26,7 @@ class Candidate(NamedTuple):
         hessian: `f` to second order at `x`, if the state holds that already.
         extra_products: products with the Hessian that cost no more than the solve has, beyond the
             two for each step that the check takes anyway.
+        first_order: the steps use no curvature, so the residual may take long to halve.
         evaluation: `f` at `x` before the first step, from a solver whose steps may end above it.
         own_measure: the documented residual of a method that does not seek a fixed point of the
             problem. The check takes it for the error, and there is no implicit derivative.
@@ -39,6 +40,7 @@ class Candidate(NamedTuple):
     newton_step: Array | None = None
     hessian: tuple[Expansion, Scales] | None = None
     extra_products: Any = 0
+    first_order: bool = False
     evaluation: Point | None = None
     own_measure: Array | None = None
     implicit_rule: Callable[..., "Solution"] | None = None

@@ -77,7 +77,7 @@ class _Driver:
         self.reports = settings.recorder.on or settings.monitor.on
         self.x0 = tree.ravel_real(state.x)[0]
         candidate = solver.candidate(problem, state)
-        self.has_multipliers = candidate.has_multipliers
+        self.has_multipliers, self.first_order = candidate.has_multipliers, candidate.first_order
         # An unrolled derivative replays the steps, and so could not follow a restart.
         self.restarts = settings.unrolled_steps is None and not settings.checks_once
         self.polishes = self.restarts and is_polishable(candidate)
@@ -162,8 +162,11 @@ class _Driver:
         return (wanted & (self.tol > 0)) | _has_failed(state) | out_of_steps
 
     def is_overdue(self, run: Run) -> Array:
-        steps = run.steps
-        return schedule.is_overdue(run.plan, steps.trend, steps.num_steps, self.has_multipliers)
+        plan, trend, count = run.plan, run.steps.trend, run.steps.num_steps
+        overdue = schedule.is_overdue(plan, trend, count, self.has_multipliers)
+        if self.first_order:
+            overdue &= ~schedule.may_be_slow(plan, trend, count, self.eps)
+        return overdue
 
     def is_promising(self, run: Run) -> Array:
         residual, count = self.residual(run.steps.state), run.steps.num_steps

@@ -70,6 +70,12 @@ def is_promising(
     return (residual <= target) & (num_steps > plan.last_check)
 
 
+def may_be_slow(plan: CheckPlan, trend: Trend, num_steps: Array, eps: float) -> Array:
+    """Whether a first-order method that is overdue may merely be slow, and so gets more steps."""
+    above_rounding = trend.last_halved > eps**NEGLIGIBLE
+    return above_rounding & ~plan.stalled & (num_steps - _LONG < trend.due)
+
+
 def is_overdue(plan: CheckPlan, trend: Trend, num_steps: Array, has_multipliers: bool) -> Array:
     """A splitting method may gain from a polish, so it is also checked as its steps double."""
     overdue = num_steps >= trend.due

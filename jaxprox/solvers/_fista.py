@@ -161,6 +161,7 @@ class Fista(Descent):
             if state.cadence is None
             else last_finite(state.x, state.cadence.checkpoint.x),
             step_size=state.progress.step_size,
+            first_order=True,
             evaluation=state.iterate.y if self.rule._searches and not convex else None,
         )
 

@@ -11,6 +11,7 @@ from jaxprox._jax.closure import detached
 from jaxprox.base import tree
 from jaxprox.base.loop import iterate
 from jaxprox.base.tree import Tree
+from jaxprox.core.candidate import Candidate
 from jaxprox.core.loss import Point
 from jaxprox.core.problem import Problem
 from jaxprox.core.result import RUNNING, Status
@@ -58,6 +59,9 @@ class Descent(Solver):
 
     def init(self, problem: Problem, x0: Tree, previous: Any = None) -> Any:
         return DescentState(*begin(problem, self.rule, x0, previous))
+
+    def candidate(self, problem: Problem, state: Any) -> Candidate:
+        return Candidate(x=state.x, step_size=state.step_size, first_order=True)
 
 
 def begin(problem: Problem, rule: Rule, x0: Tree, previous: Any = None) -> tuple[Point, Progress]:
