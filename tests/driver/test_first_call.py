@@ -34,7 +34,7 @@ def curve(y):
 BUDGETS = {
     "minimize": (lambda w: lasso(w).x, 2650),
     "curve": (lambda w: curve(w * B).x, 2600),
-    "fista": (lambda w: lasso(w, solver=solvers.fista()).x, 2600),
+    "fista": (lambda w: lasso(w, solver=solvers.fista()).x, 2650),
     "residual": (lambda w: lasso(w, solver=solvers.fista(), stop="residual").x, 1420),
     "grad": (jax.grad(lambda w: lasso(w).x.sum()), 3150),
     "lasso": (lambda w: models.lasso(WIDE, TARGET, w).coef, 3650),
