@@ -11,13 +11,14 @@ import argparse
 import collections
 import csv
 import pathlib
+import statistics
 import warnings
 
 import jax
 import numpy as np
 import scipy.io
 import scipy.sparse as sp
-from timing import header, once, row
+from timing import header, median, once, row
 
 import jaxprox
 from jaxprox import Status, losses, projections, prox
@@ -121,8 +122,8 @@ def main():
         }
     solvers = {name: SOLVERS[name] for name in options.solvers}
 
-    counts = collections.defaultdict(int)
-    header("Problem", "Unknowns", "Rows", *(f"{name}, s" for name in solvers))
+    counts, times = collections.defaultdict(int), collections.defaultdict(dict)
+    header("Problem", "Unknowns", "Rows", *(f"{name}, ms" for name in solvers))
     for name in options.only or sorted(path.stem for path in folder.glob("*.mat")):
         qp, cells = load(folder / f"{name}.mat"), []
         size = "small" if max(qp.A.shape) <= SMALL else "large"
@@ -133,16 +134,25 @@ def main():
             right = violation <= ACCURACY and excess <= ACCURACY
             solved = verdict == "solved" and right and abs(excess) <= ACCURACY
             false = verdict == "no solution" or (verdict == "solved" and not right)
+            if solved:
+                seconds = times[solver, size][name] = median(solve, qp, runs=3)
             marks = 1, solved, solved and tight <= ACCURACY, solved and strict <= ACCURACY, false
             counts[solver, size] += np.array(marks, int)
             note = f" ({verdict}: objective {excess:.0e}, rows {violation:.0e})"
-            cells.append(f"{seconds:.2g}" + ("" if solved else note))
+            cells.append(f"{1e3 * seconds:.3g}" + ("" if solved else note))
         row(name, *qp.A.shape[::-1], *cells)
         jax.clear_caches()
 
     header("Solver", "Size", "Problems", "Solved", "To rounding", "No allowance", "False verdicts")
     for key, marks in sorted(counts.items()):
         row(*key, *marks)
+
+    header("Our warm time over", "Size", "Problems that both solve", "Geometric mean")
+    for (solver, size), theirs in sorted(times.items()):
+        mine = times.get(("jaxprox", size), {})
+        ratios = [mine[name] / seconds for name, seconds in theirs.items() if name in mine]
+        if ratios and solver != "jaxprox":
+            row(solver, size, len(ratios), statistics.geometric_mean(ratios))
 
 
 if __name__ == "__main__":

@@ -9,10 +9,13 @@ from jax import Array
 
 _CURVED = 99  # the degree of anything that is no polynomial
 _AFFINE = {"add", "sub", "neg", "convert_element_type", "copy"}
-_POINTWISE = {
-    *("abs", "exp", "expm1", "log", "log1p", "logistic", "tanh", "cosh", "sqrt", "pow"),
-    *("max", "min", "select_n", "eq", "ne", "lt", "le", "gt", "ge"),
+POINTWISE = {
+    *_AFFINE,
+    *("add_any", "mul", "div", "square", "integer_pow", "pow", "sqrt", "rsqrt", "abs", "sign"),
+    *("exp", "expm1", "log", "log1p", "logistic", "tanh", "cosh", "sinh", "sin", "cos"),
+    *("max", "min", "select_n", "eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not"),
 }
+CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}  # and the parameter that is called
 
 
 class Tail(NamedTuple):
@@ -52,7 +55,7 @@ def as_row_sum(fn: Callable[[Array], Array], x: Array, least_entries: int) -> Ro
 def _split(closed: Any, least_entries: int) -> RowSum | None:
     jaxpr, (unknown,) = closed.jaxpr, closed.jaxpr.invars
     moving, head, tail = {id(unknown)}, list[Any](), list[Any]()
-    for eqn in _needed(jaxpr.eqns, jaxpr.outvars):
+    for eqn in needed(jaxpr.eqns, jaxpr.outvars):
         depends = any(id(v) in moving for v in eqn.invars)
         (tail if depends else head).append(eqn)
         moving.update(id(v) for v in eqn.outvars if depends)
@@ -73,8 +76,8 @@ def _split(closed: Any, least_entries: int) -> RowSum | None:
     return RowSum(A if axis else A.T, Tail(after), constants, rows, min(degree, 3))
 
 
-def _needed(eqns: list[Any], outputs: list[Any]) -> list[Any]:
-    """Without what only `aux` uses."""
+def needed(eqns: list[Any], outputs: list[Any]) -> list[Any]:
+    """Those of `eqns` that the `outputs` depend on."""
     live, kept = set(map(id, outputs)), []
     for eqn in reversed(eqns):
         if any(id(v) in live for v in eqn.outvars):
@@ -97,12 +100,12 @@ def _degrees(eqns: list[Any], known: dict[int, Any], outputs: list[Any], rows: A
     """The degree in `Ax` of each output; `None` unless it is a sum of functions of one row each."""
     for eqn in eqns:
         degrees = [known.get(id(v), 0) for v in eqn.invars]
-        inner = eqn.params.get("jaxpr") or eqn.params.get("call_jaxpr")
         if all(d == 0 for d in degrees):
             continue
         if None in degrees:
             found: list[Any] = [None] * len(eqn.outvars)
-        elif eqn.primitive.name in ("jit", "custom_jvp_call"):
+        elif eqn.primitive.name in CALLS:
+            inner = eqn.params[CALLS[eqn.primitive.name]]
             inner = getattr(inner, "jaxpr", inner)
             arguments = dict(zip(map(id, inner.invars), degrees, strict=True))
             found = _degrees(inner.eqns, arguments, inner.outvars, rows)
@@ -129,4 +132,4 @@ def _degree(eqn: Any, degrees: list[int], rows: Any) -> int | None:
         return min(sum(degrees), _CURVED)
     if by_row and name in ("square", "integer_pow") and eqn.params.get("y", 2) > 0:
         return min(degrees[0] * eqn.params.get("y", 2), _CURVED)
-    return _CURVED if by_row and name in (*_POINTWISE, "div") else None
+    return _CURVED if by_row and name in POINTWISE else None

@@ -27,6 +27,7 @@ class Candidate(NamedTuple):
         extra_products: products with the Hessian that cost no more than the solve has, beyond the
             two for each step that the check takes anyway.
         first_order: the steps use no curvature, so the residual may take long to halve.
+        error_per_residual: about how many times the solver's residual the error is, if known.
         evaluation: `f` at `x` before the first step, from a solver whose steps may end above it.
         own_measure: the documented residual of a method that does not seek a fixed point of the
             problem. The check takes it for the error, and there is no implicit derivative.
@@ -41,6 +42,7 @@ class Candidate(NamedTuple):
     hessian: tuple[Expansion, Scales] | None = None
     extra_products: Any = 0
     first_order: bool = False
+    error_per_residual: float | None = None
     evaluation: Point | None = None
     own_measure: Array | None = None
     implicit_rule: Callable[..., "Solution"] | None = None

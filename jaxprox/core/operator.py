@@ -125,6 +125,8 @@ class Operator(Struct):
     _is_zero: ClassVar[Any] = False
     _is_set: ClassVar[Any] = False
     _constrains: ClassVar[Any] = property(lambda self: self._is_set)  # its domain is restricted
+    _is_barrier: ClassVar[Any] = False  # and no solution lies on the edge of that domain
+    _makes_zeros: ClassVar[Any] = False  # its prox sets entries or groups to exactly 0
     _curved: ClassVar[Any] = False  # it holds a `projections.constraint`, and so has no prox
     _homogeneous: ClassVar[tuple[str, ...]] = ()  # the fields that `c * g` multiplies
     _has_value: ClassVar[Any] = True
@@ -265,6 +267,10 @@ class Wrapper(Operator):
     _separable = property(lambda self: all(g._separable for g in self._inner))
     _is_set = property(lambda self: all(g._is_set for g in self._inner))
     _constrains = property(lambda self: any(g._constrains for g in self._inner))
+    _is_barrier = property(
+        lambda self: {g._is_barrier for g in self._inner if g._constrains} == {True}
+    )
+    _makes_zeros = property(lambda self: any(g._makes_zeros for g in self._inner))
     _curved = property(lambda self: any(g._curved for g in self._inner))
     _has_value = property(lambda self: all(g._has_value for g in self._inner))
     _takes_complex = property(lambda self: all(g._takes_complex for g in self._inner))

@@ -111,10 +111,12 @@ def _require_problem(problem: Any, call: str) -> None:
         )
 
 
-def solve_roughly(solver: Solver, problem: Problem, x0: Tree, accuracy: Any, max_steps: int) -> Any:
-    """The state once its own residual is within `accuracy`: an inner solve, with no check."""
+def solve_roughly(
+    solver: Solver, problem: Problem, x0: Tree, is_close: Callable[[Any], Array], max_steps: int
+) -> Any:
+    """The first state that `is_close`: an inner solve, with no check."""
     problem = problem._with(_fixed=True)
-    unfinished = lambda state: (state.residual > accuracy) & (state.status == RUNNING)
+    unfinished = lambda state: ~is_close(state) & (state.status == RUNNING)
     advance = lambda state: solver.step(problem, state)
     return iterate(advance, solver.init(problem, x0), unfinished, max_steps)[0]
 

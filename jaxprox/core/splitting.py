@@ -229,9 +229,15 @@ def _is_scalar(factor: Tree) -> bool:
 
 
 def direct_index(terms: list[Term]) -> int | None:
-    """Which term to apply to `x` itself. A constraint is first choice, after one with no dual."""
+    """Which term to apply to `x` itself, so that the answer comes from its prox."""
+
+    def priority(i: int) -> tuple[bool, ...]:
+        """One with no dual, a constraint, one that makes exact zeros, and then a barrier."""
+        g = terms[i].g
+        return not g._convex, g._constrains and not g._is_barrier, g._makes_zeros, g._constrains
+
     plain = [i for i, t in enumerate(terms) if isinstance(t.A, Identity) and t.b is None]
-    return max(plain, key=lambda i: (not terms[i].g._convex, terms[i].g._constrains), default=None)
+    return max(plain, key=priority, default=None)
 
 
 def separate(terms: list[Term]) -> tuple[Operator, list[Term]]:

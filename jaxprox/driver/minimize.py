@@ -25,7 +25,7 @@ from jaxprox.driver.derivatives import differentiate, replay
 from jaxprox.driver.ending import conclude
 from jaxprox.driver.flat import flattened, restored, suits_flat
 from jaxprox.driver.run import Run, run
-from jaxprox.driver.selection import Batching, batching, select, suits_one_at_a_time, with_last
+from jaxprox.driver.selection import Outside, seen_outside, select, suits_one_at_a_time, with_last
 from jaxprox.driver.settings import Settings, as_settings
 from jaxprox.driver.user_solver import users_state
 from jaxprox.driver.warning import warn_if_failed
@@ -117,11 +117,11 @@ def solve(problem: Problem, x0: Tree, settings: Settings) -> Result:
         settings = settings.replace(tol=np.asarray(default_tol(x0), tree.real_dtype(x0)))
     if settings.solver is not None:
         settings.solver.validate(problem, x0)
-    return _solve(problem, x0, settings, batching(problem, x0))
+    return _solve(problem, x0, settings, seen_outside(problem, x0, settings.solver))
 
 
 @compiled_on_mesh
-def _solve(given: Problem, x0: Tree, settings: Settings, batch: Batching) -> Result:
+def _solve(given: Problem, x0: Tree, settings: Settings, outside: Outside) -> Result:
     # Reduced precision, the default for float32 on a GPU, is coarser than any useful `tol`.
     chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
     with jax.default_matmul_precision(chosen or "highest"):
@@ -135,7 +135,7 @@ def _solve(given: Problem, x0: Tree, settings: Settings, batch: Batching) -> Res
         solver, problem = settings.solver, given
         if solver is None:
             with on_mesh(mesh):
-                solver, problem = select(given, x0, batch, settings, on_mesh=mesh is not None)
+                solver, problem = select(given, x0, outside, settings, on_mesh=mesh is not None)
         with on_mesh(mesh):
             solver, problem = with_last(solver, settings.last), problem._with(_fixed=True)
             if suits_flat(solver, problem, x0):

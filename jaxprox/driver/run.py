@@ -78,6 +78,7 @@ class _Driver:
         self.x0 = tree.ravel_real(state.x)[0]
         candidate = solver.candidate(problem, state)
         self.has_multipliers, self.first_order = candidate.has_multipliers, candidate.first_order
+        self.error_per_residual = candidate.error_per_residual
         # An unrolled derivative replays the steps, and so could not follow a restart.
         self.restarts = settings.unrolled_steps is None and not settings.checks_once
         self.polishes = self.restarts and is_polishable(candidate)
@@ -170,7 +171,9 @@ class _Driver:
 
     def is_promising(self, run: Run) -> Array:
         residual, count = self.residual(run.steps.state), run.steps.num_steps
-        return schedule.is_promising(run.plan, residual, count, self.tol, self.has_multipliers)
+        return schedule.is_promising(
+            run.plan, residual, count, self.tol, self.has_multipliers, self.error_per_residual
+        )
 
     def check_and_restart(self, run: Run) -> Run:
         """Check the candidate. If the solve goes on, restart the solver and plan the next check."""

@@ -60,11 +60,17 @@ def after_step(trend: Trend, residual: Array, num_steps: Array) -> Trend:
 
 
 def is_promising(
-    plan: CheckPlan, residual: Array, num_steps: Array, tol: Array, has_multipliers: bool
+    plan: CheckPlan,
+    residual: Array,
+    num_steps: Array,
+    tol: Array,
+    has_multipliers: bool,
+    error_per_residual: float | None,
 ) -> Array:
     """Whether the residual has reached its target."""
     # A linear rate leaves an error of `residual / (1 − rate)`; that factor is about num_steps / 4.
-    first = jnp.maximum(tol / (1 + num_steps / 4), jnp.minimum(tol, 4 * jnp.finfo(tol.dtype).eps))
+    factor = error_per_residual or 1 + num_steps / 4
+    first = jnp.maximum(tol / factor, jnp.minimum(tol, 4 * jnp.finfo(tol.dtype).eps))
     first = jnp.maximum(first, _POLISH_FACTOR) if has_multipliers else first
     target = jnp.where(jnp.isnan(plan.target), first, plan.target)
     return (residual <= target) & (num_steps > plan.last_check)

@@ -30,25 +30,32 @@ _NEWTON_LIMIT_IN_A_BATCH = 16  # where each problem's inner loops wait for the s
 _LBFGS_LIMIT = 2**16  # unknowns. Beyond, its memory costs more than the steps that it saves
 
 
-class Batching(Struct):
+class Outside(Struct):
     """What shows only outside the compiled solve."""
 
-    large: bool = static()  # there is a large `vmap` around it
+    large_batch: bool = static()  # there is a large `vmap` around it
     own_matrix: bool = static()  # whose problems each have their own matrix
+    fills_in: bool = static()  # its sparse matrices have a factor that is too dense to afford
 
 
-def batching(problem: Problem, x: Tree) -> Batching:
-    return Batching(is_large_batch((problem, x)), is_large_batch(getattr(problem.fun, "A", None)))
+def seen_outside(problem: Problem, x: Tree, solver: Solver | None) -> Outside:
+    return Outside(
+        large_batch=is_large_batch((problem, x)),
+        own_matrix=is_large_batch(getattr(problem.fun, "A", None)),
+        fills_in=solver is None and _interior_point.fills_in(problem, x),
+    )
 
 
 def select(
-    problem: Problem, x: Tree, batch: Batching, settings: Settings, *, on_mesh: bool
+    problem: Problem, x: Tree, outside: Outside, settings: Settings, *, on_mesh: bool
 ) -> tuple[Solver, Problem]:
     """A solver, judged from types and shapes alone, and the problem as it should see it."""
     g, size, unrolled = problem.prox, tree.size(x), settings.unrolled_steps is not None
     if g._curved:
         return solvers.augmented_lagrangian(), problem
-    if not unrolled and not on_mesh and _interior_point.suits(problem, x):
+    # Who asks for a fixed number of steps or a small residual of a large problem wants cheap steps.
+    may_be_sparse = not (settings.checks_once or outside.fills_in)
+    if not unrolled and not on_mesh and _interior_point.suits(problem, x, may_be_sparse):
         return solvers.interior_point(), problem
     if g._convex and (not problem._smooth or not is_whole(g, x)):
         return solvers.admm() if size <= DENSE_LIMIT else solvers.primal_dual(), problem
@@ -61,7 +68,7 @@ def select(
     if not on_mesh and suits(problem, x):
         # On one small matrix a step of the whole batch is two products. The working set would
         # take the problems in turns.
-        together = batch.large and not batch.own_matrix and _has_small_matrix(problem)
+        together = outside.large_batch and not outside.own_matrix and _has_small_matrix(problem)
         return solvers.fista() if together else working_set(), problem
     if not g._convex:  # its stationary points depend on the step, and a long one finds better ones
         return solvers.fista(), problem
@@ -69,7 +76,7 @@ def select(
         structured = problem._with(fun=loss, _args=(), _has_aux=False)
         if suits(structured._with(fun=LeastSquares(loss.A, loss.target, None)), x):
             return working_set(), structured
-    few = size <= (_NEWTON_LIMIT_IN_A_BATCH if batch.large else NEWTON_LIMIT)
+    few = size <= (_NEWTON_LIMIT_IN_A_BATCH if outside.large_batch else NEWTON_LIMIT)
     if few and settings.stop == "distance" and has_second_derivative(problem, x):
         return solvers.proximal_newton(), problem
     if size > _LBFGS_LIMIT and _has_one_l1_weight(g):

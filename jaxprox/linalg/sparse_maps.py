@@ -34,7 +34,7 @@ class Sparse(Matrix):
         if self.transposed is not None:
             return _column_products(self.transposed, x, self.shape[0])
         data, rows, owners = self.chunks
-        terms = by_row(data, x.ndim + 1) * _at(x, owners)[:, None]
+        terms = by_row(data, x.ndim + 1) * take(x, owners)[:, None]
         image = jnp.zeros((self.shape[0], *x.shape[1:]), terms.dtype)
         return image.at[rows].add(terms, mode="drop", wrap_negative_indices=False)
 
@@ -48,11 +48,11 @@ class Sparse(Matrix):
         if size * length < len(owners):  # look only where the chunks of these columns can be
             first = jnp.searchsorted(owners, indices).astype(jnp.int32)
             places = first[:, None] + jnp.arange(length, dtype=jnp.int32)[None]
-            own = (_at(owners, places) == indices[:, None]) & (places < len(owners))
+            own = (take(owners, places) == indices[:, None]) & (places < len(owners))
             slot = jnp.where(own, jnp.arange(size, dtype=jnp.int32)[:, None], size)
-            return _placed(_at(data, places), slot[..., None], _at(rows, places), size, n).T
+            return _placed(take(data, places), slot[..., None], take(rows, places), size, n).T
         block = _placed(data, slots[owners, None], rows, size, n)
-        return _at(block, _at(slots, indices)).T  # a repeated index has only one slot
+        return take(block, take(slots, indices)).T  # a repeated index has only one slot
 
     def absolute(self) -> "Sparse":
         chunks = self.chunks._replace(data=jnp.abs(self.chunks.data))
@@ -64,8 +64,8 @@ class Sparse(Matrix):
 
     def _moments(self, power: int, weights: Array | None, center: Array | None) -> Array:
         total = lambda term: sparse.column_totals(self.chunks, term, self.shape[1])
-        n, shift = self.shape[0], 0 if center is None else _at(center, self.chunks.owners)
-        each = lambda rows: 1 if weights is None else _at(weights, rows)
+        n, shift = self.shape[0], 0 if center is None else take(center, self.chunks.owners)
+        each = lambda rows: 1 if weights is None else take(weights, rows)
         w = lambda rows: jnp.where(rows < n, each(rows), 0).astype(self.dtype)
         stored = total(lambda data, rows: w(rows) * (data - shift) ** power)
         if center is None:
@@ -94,7 +94,7 @@ class SparseRows(Matrix):
         return self.data.size
 
     def __call__(self, x: Array) -> Array:
-        return jnp.sum(by_row(self.data, x.ndim + 1) * _at(x, self.indices), axis=1)
+        return jnp.sum(by_row(self.data, x.ndim + 1) * take(x, self.indices), axis=1)
 
     def adjoint(self, y: Array, like: Array) -> Array:
         return tree.cast(self._totals(by_row(self.data.conj(), y.ndim + 1) * y[:, None]), like)
@@ -103,17 +103,17 @@ class SparseRows(Matrix):
         size = len(indices)
         slots = _slots(indices, self.count)
         place = lambda data, at: jnp.zeros(size, self.dtype).at[at].add(data, mode="drop")
-        return jax.vmap(place)(self.data, _at(slots, self.indices))[:, _at(slots, indices)]
+        return jax.vmap(place)(self.data, take(slots, self.indices))[:, take(slots, indices)]
 
     def divided(self, scale: Array) -> "SparseRows":
-        return self.replace(data=self.data / _at(scale, self.indices))
+        return self.replace(data=self.data / take(scale, self.indices))
 
     def _moments(self, power: int, weights: Array | None, center: Array | None) -> Array:
         weights = jnp.ones(self.shape[0], self.dtype) if weights is None else weights
         w = jnp.broadcast_to(weights[:, None], self.data.shape)
         if center is None:
             return self._totals(w * self.data**power)
-        stored = self._totals(w * (self.data - _at(center, self.indices)) ** power)
+        stored = self._totals(w * (self.data - take(center, self.indices)) ** power)
         zeros = _weight_of_zeros(lambda f: self._totals(f(w)), weights, self.shape[0])
         return stored + zeros * (-center) ** power
 
@@ -123,8 +123,13 @@ class SparseRows(Matrix):
         return zeros.at[self.indices].add(terms, mode="drop", wrap_negative_indices=False)
 
 
+def sparse_matrices_in(value: Any) -> list[Sparse]:
+    is_sparse = lambda node: isinstance(node, Sparse)
+    return list(filter(is_sparse, jax.tree.leaves(value, is_leaf=is_sparse)))
+
+
 def _column_products(chunks: sparse.Chunks, y: Array, count: int) -> Array:
-    term = lambda data, rows: by_row(data, y.ndim) * _at(y, rows)
+    term = lambda data, rows: by_row(data, y.ndim) * take(y, rows)
     return sparse.column_totals(chunks, term, count)
 
 
@@ -154,7 +159,7 @@ def _slots(indices: Array, count: int) -> Array:
     return slots.at[indices].set(jnp.arange(len(indices), dtype=jnp.int32), mode="clip")
 
 
-def _at(array: Array, indices: Array) -> Array:
+def take(array: Array, indices: Array) -> Array:
     """`array[indices]`, with the last row for an index past it."""
     if len(array) == 0:
         return jnp.zeros(indices.shape + array.shape[1:], array.dtype)

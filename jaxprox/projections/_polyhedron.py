@@ -15,7 +15,7 @@ from jaxprox.base.struct import static
 from jaxprox.base.tree import Tree
 from jaxprox.core.dual_ascent import prox_by_splitting
 from jaxprox.core.operator import Operator, Term, rounding
-from jaxprox.linalg.linear_maps import Chain, Dense, LinearMap, Matrix, dot
+from jaxprox.linalg.linear_maps import Dense, Matrix, dot
 from jaxprox.linalg.sparse_maps import Sparse
 from jaxprox.projections._accuracy import (
     ROUNDS,
@@ -32,25 +32,18 @@ from jaxprox.projections._active_set import project_on_rows
 from jaxprox.projections._box import Box
 from jaxprox.projections._pivoting import guess_projection, is_promising
 from jaxprox.projections._vector_set import (
+    MOST_DENSE_ENTRIES,
     VectorSet,
     as_entries,
     as_matrix,
+    on_vector,
     orthonormalise,
     orthonormalise_with_mix,
     rank_cutoff,
     to_array,
 )
 
-_MOST_DENSE_ENTRIES = 4_000_000  # a larger sparse matrix stays sparse
 _MOST_WORK_A_STEP = 30_000_000  # of `m·n·min(m, n)`; above it, solvers split the constraint
-
-
-class Ravel(LinearMap):
-    def __call__(self, x: Tree) -> Array:
-        return tree.ravel(x)[0]
-
-    def absolute(self) -> LinearMap:
-        return self
 
 
 class Polyhedron(VectorSet):
@@ -67,7 +60,7 @@ class Polyhedron(VectorSet):
         m, n = self.A.shape
         if m == 0:
             return x
-        if isinstance(self.A, Sparse) and m * n > _MOST_DENSE_ENTRIES:
+        if isinstance(self.A, Sparse) and m * n > MOST_DENSE_ENTRIES:
             project = lambda v: prox_by_splitting(self, v, jnp.ones((), x.dtype))
             return settle(project(x), project, self._contains_vector)
         A = to_array(self.A)
@@ -104,12 +97,11 @@ class Polyhedron(VectorSet):
 
     def _terms(self, x: Tree) -> list[Term]:
         m, n = self.A.shape
-        if m * n * min(m, n) <= _MOST_WORK_A_STEP and m * n <= _MOST_DENSE_ENTRIES:
+        if m * n * min(m, n) <= _MOST_WORK_A_STEP and m * n <= MOST_DENSE_ENTRIES:
             return [Term(self)]
         vector = jnp.zeros((), tree.real_dtype(x))
         fitted = self._fitted(vector)
-        A = fitted.A if getattr(x, "ndim", 0) == 1 else Chain(fitted.A, Ravel())
-        return [Term(Box(vector - jnp.inf, fitted.b), A)]
+        return [Term(Box(vector - jnp.inf, fitted.b), on_vector(fitted.A, x))]
 
     def _plus(self, other: Operator) -> Operator | None:
         if not isinstance(other, Polyhedron) or other._dimension != self._dimension:

@@ -14,7 +14,9 @@ from jaxprox.base import inputs, tree
 from jaxprox.base.tree import Tree
 from jaxprox.core.operator import Set
 from jaxprox.linalg.convert import as_linear
-from jaxprox.linalg.linear_maps import Dense, Matrix, dot
+from jaxprox.linalg.linear_maps import Chain, Dense, LinearMap, Matrix, dot
+
+MOST_DENSE_ENTRIES = 4_000_000  # a larger sparse matrix stays sparse
 
 
 class VectorSet(Set):
@@ -49,6 +51,19 @@ class VectorSet(Set):
 
     def _fitted(self, vector: Array) -> Any:
         return jax.tree.map(lambda v: tree.cast_leaf(v, vector) if inexact(v) else v, self)
+
+
+class Ravel(LinearMap):
+    def __call__(self, x: Tree) -> Array:
+        return tree.ravel(x)[0]
+
+    def absolute(self) -> LinearMap:
+        return self
+
+
+def on_vector(A: Matrix, x: Tree) -> LinearMap:
+    """`A`, applied to all the entries of such an `x`."""
+    return A if getattr(x, "ndim", 0) == 1 else Chain(A, Ravel())
 
 
 def as_matrix(A: Any, name: str, *, real: bool = False) -> Matrix:

@@ -24,6 +24,14 @@ class OnHalfLine(Elementwise):
         """The derivative at `x ≥ 0` for a weight of 1."""
         raise NotImplementedError
 
+    def _formula(self, x: Array) -> Array:
+        """The value at `x > 0` for a weight of 1."""
+        raise NotImplementedError
+
+    def _leaf_formula(self, x: Array) -> Array:
+        """The value, with nothing to keep it or its derivatives finite at 0."""
+        return finite_part(self.weight) * self._formula(jnp.where(self.weight == 0, 1, x))
+
     def _leaf_contains(self, x: Array, tol: Any) -> Array:
         return x >= -tol * tree.max_abs(x)
 
@@ -36,6 +44,9 @@ class OnHalfLine(Elementwise):
 class LogBarrier(OnHalfLine):
     def _slope(self, x: Array) -> Array:
         return -1 / jnp.abs(x)
+
+    def _formula(self, x: Array) -> Array:
+        return -jnp.log(x)
 
     def _leaf_prox(self, x: Array, step: Array) -> Array:
         pull = step * self.weight
@@ -58,6 +69,9 @@ class NegEntropy(OnHalfLine):
     def _slope(self, x: Array) -> Array:
         return 1 + jnp.log(x)
 
+    def _formula(self, x: Array) -> Array:
+        return _x_log_x(x)
+
     def _leaf_prox(self, x: Array, step: Array) -> Array:
         return _entropy_root(x, jnp.broadcast_to(step * self.weight, x.shape))
 
@@ -69,6 +83,9 @@ class NegEntropy(OnHalfLine):
 class Cubic(OnHalfLine):
     def _slope(self, x: Array) -> Array:
         return 3 * x**2
+
+    def _formula(self, x: Array) -> Array:
+        return x**3
 
     def _leaf_prox(self, x: Array, step: Array) -> Array:
         pull, x = weighted(self.weight, step), _positive_part(x)
@@ -84,6 +101,15 @@ class Cubic(OnHalfLine):
 
 def _positive_part(x: Array) -> Array:
     return jnp.where(x < 0, 0, x)
+
+
+@jax.custom_jvp
+def _x_log_x(x: Array) -> Array:
+    """Autodiff would give its second derivative as `2/x − x/x²`, which overflows for a tiny `x`."""
+    return x * jnp.log(x)
+
+
+_x_log_x.defjvps(lambda tangent, _, x: tangent * (1 + jnp.log(x)))
 
 
 @jax.custom_jvp

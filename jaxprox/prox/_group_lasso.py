@@ -24,6 +24,7 @@ class GroupNorms(Operator):
 
     _takes_complex = True
     _homogeneous = ("weight",)
+    _makes_zeros = True
 
     def _norms(self, x: Tree) -> Tree:
         """`‖x_G‖₂` for each group, with derivative 0 at 0."""

@@ -35,7 +35,7 @@ def magnitude(x: Array) -> Array:
 class L1(Elementwise):
     weight: Tree
 
-    _piecewise = _takes_complex = True
+    _piecewise = _takes_complex = _makes_zeros = True
     _homogeneous = ("weight",)
 
     def _leaf_prox(self, x: Array, step: Array) -> Array:

@@ -81,6 +81,8 @@ class Hinge(Kinked):
 
 
 class Pinball(Kinked):
+    _makes_zeros = True
+
     quantile: Tree
 
     def _unit_slopes(self) -> tuple[Any, Any]:

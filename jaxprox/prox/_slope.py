@@ -39,6 +39,7 @@ class Slope(Operator):
 
     _takes_complex = True
     _homogeneous = ("weights",)
+    _makes_zeros = True
 
     def _check(self, x: Tree) -> None:
         if self.weights.shape not in ((), (tree.size(x),)):

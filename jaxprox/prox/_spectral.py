@@ -98,7 +98,7 @@ class NegLogDet(OnSingularValues):
 
     weight: Tree
 
-    _constrains = True
+    _constrains = _is_barrier = True
     _homogeneous = ("weight",)
 
     def _on_values(self, x: Tree) -> list[Operator]:

@@ -17,11 +17,12 @@ from jaxprox.core.solver import Solver, solve_roughly, start_status, status_if
 from jaxprox.core.splitting import Splitting, Units, inverse, linearised, separate, split, times
 from jaxprox.core.tolerances import ROUNDING
 from jaxprox.core.zero import Zero
+from jaxprox.linalg.row_norms import row_norms
 from jaxprox.solvers._equilibrate import equilibrate
 from jaxprox.solvers._fista import fista
 from jaxprox.solvers._lbfgs import lbfgs
 from jaxprox.solvers._polish import can_polish, polished, splitting_of
-from jaxprox.solvers._proximal_newton import NEWTON_LIMIT, proximal_newton
+from jaxprox.solvers._proximal_newton import FIRST_DAMPING, NEWTON_LIMIT, proximal_newton
 from jaxprox.solvers._step_balance import natural_step
 
 _INNER_STEPS = 500  # an inner solve that is cut short goes on in the next step
@@ -55,7 +56,7 @@ class AugmentedLagrangian(Solver):
         if problem._unrolled:
             self._refuse('diff="unroll"', "its steps hold loops of their own", "fista")
         problem = problem._without_kinks()
-        return detached(lambda: _with_new_units(problem, _step(problem, state)))
+        return detached(lambda: _step(problem, state))
 
     def validate(self, problem: Problem, x: Tree) -> None:
         if tree.is_complex(x):
@@ -67,6 +68,7 @@ class AugmentedLagrangian(Solver):
             step_size=_GROWTH * state.first,
             splitting=splitting_of(problem, state),
             multipliers=state.y,
+            extra_products=_INNER_STEPS,  # as a step is a whole solve
         )
 
     def restart(
@@ -117,14 +119,6 @@ def _units_at(problem: Problem, x: Tree, y: list[Tree]) -> Units:
     return equilibrate(local, x, parts)
 
 
-def _with_new_units(problem: Problem, state: LagrangianState) -> LagrangianState:
-    """The Jacobian changes with `x`, so the units are taken anew after 1, 2, 4, … steps."""
-    count = state.num_steps + 1
-    is_power_of_two = count & (count - 1) == 0
-    units = tree.where(is_power_of_two, _units_at(problem, state.x, state.y), state.units)
-    return state._replace(units=units, num_steps=count)
-
-
 def _nudged(problem: Problem, parts: Splitting, x: Tree, length: Array) -> Tree:
     u = parts.inward(x)
     scatter = tree.normalised(jax.tree.map(lambda v: v - 0.5, tree.scatter_like(u)))
@@ -152,11 +146,15 @@ def _step(problem: Problem, state: LagrangianState) -> LagrangianState:
     diverged = inner.status == int(Status.DIVERGED)
     # With too weak a penalty, a concave f runs away from the constraints.
     lost = diverged | ~tree.all_finite((inner.x, y))
-    lost |= violation > _GROWTH * jnp.maximum(
-        _violation(parts, parts.inward(state.x)), state.length
-    )
+    old_violation = _violation(parts, parts.inward(state.x))
+    lost |= violation > _GROWTH * jnp.maximum(old_violation, state.length)
     met = violation <= ROUNDING * eps * length
-    weak = lost | ((violation > _PROGRESS * state.violation) & ~met)
+    # It can also end where a violated constraint has no slope, as a volume has none at a length of
+    # 0. No penalty leads away from there, so go only half way, and only if that is more feasible.
+    stranded = ~lost & (_distance_to_feasible(problem, parts, inner.x) > _GROWTH * length)
+    half_way = tree.scale(0.5, tree.add(state.x, inner.x))
+    goes_half_way = stranded & (_violation(parts, parts.inward(half_way)) <= old_violation / 2)
+    weak = lost | (stranded | (violation > _PROGRESS * state.violation) & ~met) & ~goes_half_way
     spent = weak & (tau < eps * state.first)
     apart = ~lost & (violation > eps**0.25 * length)
     ran_away = eps * violation > state.length  # so far above its start, it is at no minimum
@@ -174,22 +172,48 @@ def _step(problem: Problem, state: LagrangianState) -> LagrangianState:
     residual = jnp.maximum(
         violation / length, jnp.where(inner.status == RUNNING, inner.residual, 0)
     )
-    kept = state.x, state.y, state.violation, jnp.ones_like(tau)
-    x, y, violation, residual = tree.where(lost, kept, (x, y, violation, residual))
-    tau = jnp.where(weak, tau / _GROWTH, tau)
-    return state._replace(
-        x=x, y=y, step_size=tau, violation=violation, residual=residual, status=status
+    kept = (
+        tree.where(goes_half_way, half_way, state.x),
+        state.y,
+        state.violation,
+        jnp.ones_like(tau),
     )
+    x, y, violation, residual = tree.where(lost | stranded, kept, (x, y, violation, residual))
+    tau = jnp.where(weak, tau / _GROWTH, tau)
+    # The Jacobian changes with `x`, so the units are taken anew after 1, 2, 4, … steps.
+    count = state.num_steps + 1
+    needs_units = (count & (count - 1) == 0) | goes_half_way
+    return state._replace(
+        x=x,
+        y=y,
+        units=tree.where(needs_units, _units_at(problem, x, y), state.units),
+        num_steps=count,
+        step_size=tau,
+        violation=violation,
+        residual=residual,
+        status=status,
+    )
+
+
+def _distance_to_feasible(problem: Problem, parts: Splitting, x: Tree) -> Array:
+    """The longest step that one of the rows needs, to first order, in the units of `parts`."""
+    if not parts.terms:
+        return jnp.zeros((), tree.real_dtype(x))
+    u, zero = parts.inward(x), jnp.zeros((), tree.real_dtype(x))
+    outside = tree.ravel_real(parts.dual_prox(parts.image(u), zero))[0]
+    tangent = linearised(problem, parts, x, tree.zeros_like(parts.image(u)))[1]
+    slopes = row_norms(tangent.flat_maps(u)[0], jnp.ones_like(tree.ravel_real(u)[0]))
+    return tree.max_abs(tree.ratio(outside, parts.pooled(slopes, u)))
 
 
 def _minimise(problem: Problem, x: Tree, accuracy: Array) -> Any:
     """The last state of a solver that suits the subproblem."""
-    if not problem.prox._convex:
-        solver = fista()
-    else:
-        few = tree.size(x) <= NEWTON_LIMIT and has_second_derivative(problem, x)
-        solver = proximal_newton() if few else lbfgs()
-    return solve_roughly(solver, problem, x, accuracy, _INNER_STEPS)
+    convex, is_close = problem.prox._convex, lambda state: state.residual <= accuracy
+    if convex and tree.size(x) <= NEWTON_LIMIT and has_second_derivative(problem, x):
+        # Beside a kink of the penalty a step is short because it is damped, far from the minimum.
+        is_closer = lambda state: is_close(state) & (state.damping <= FIRST_DAMPING)
+        return solve_roughly(proximal_newton(), problem, x, is_closer, _INNER_STEPS)
+    return solve_roughly(lbfgs() if convex else fista(), problem, x, is_close, _INNER_STEPS)
 
 
 def _violation(parts: Splitting, u: Tree) -> Array:

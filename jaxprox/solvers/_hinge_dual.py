@@ -46,5 +46,5 @@ def solve_dual(
     lengths = jnp.sqrt(squares + typical)
     dual = _HingeDual(A, y, lengths, jnp.where(ridge > 0, 1 / ridge, typical))
     problem = Problem(dual, Box(0 * w, w * lengths))
-    u = solve_roughly(lbfgs(), problem, 0 * y, _ACCURACY, _MAX_STEPS).x
+    u = solve_roughly(lbfgs(), problem, 0 * y, lambda s: s.residual <= _ACCURACY, _MAX_STEPS).x
     return dual.primal(u), jnp.nan_to_num(u / (w * lengths))

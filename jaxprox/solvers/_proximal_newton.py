@@ -28,7 +28,7 @@ from jaxprox.steps._line_search import second_order_change
 NEWTON_LIMIT = 100  # unknowns, up to which it is the better choice
 DENSE_LIMIT = 256  # unknowns; beyond it the Hessian is never formed
 _TRIALS = 40  # the damping grows ever faster, and so spans all that is of use in fewer
-_FIRST_DAMPING = 1e-3  # Marquardt's
+FIRST_DAMPING = 1e-3  # Marquardt's
 _SLOPE_WEIGHT = 0.01  # small, so that the slope only counts where curvature is all but absent
 _CONVEX = 4  # times the damping that just cancels negative curvature, where the step is unbounded
 _LEAP = 1e6  # times its size: no start that was meant as a guess is so far off
@@ -63,7 +63,7 @@ class ProximalNewton(Solver):
             x = tree.where(jnp.isfinite(problem._f(x)), x, x0)
         flat = lax.stop_gradient(tree.ravel_real(x)[0])
         one = jnp.ones((), flat.dtype)
-        damping = one * (0 if problem._quadratic else _FIRST_DAMPING)
+        damping = one * (0 if problem._quadratic else FIRST_DAMPING)
         return NewtonState(
             x=x,
             damping=damping if previous is None else jnp.minimum(previous.damping, 1),

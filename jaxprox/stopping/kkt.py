@@ -75,7 +75,8 @@ def conditions(
     x, eps, tol = f.x, tree.eps(candidate.x), criteria.tol
     rows, y = as_rows(parts.terms, candidate.x), tree.ravel_real(candidate.multipliers)[0]
     constrains = rows.where(lambda h: h._constrains)
-    y, argument = y.astype(x.dtype), rows.image(x) + rows.offset
+    y, image = y.astype(x.dtype), rows.image(x)
+    argument = image + rows.offset
     slope = -(f.grad + rows.adjoint(y))
 
     def inclusions(sizes: _Sizes) -> tuple[_Inclusion, _Inclusion]:
@@ -86,11 +87,15 @@ def conditions(
             _Inclusion(*map(jnp.concatenate, zip(*found, strict=True))),
         )
 
+    y_size = parts.pooled(
+        jnp.abs(y), candidate.x
+    )  # the rows of a coupled term share their rounding
     own = _Sizes(
         x=jnp.abs(x),
-        gradient=scales.coupling + jnp.abs(f.grad) + rows.column_terms(jnp.abs(y)),
-        row=rows.row_terms(jnp.abs(x)) + jnp.abs(rows.offset),
-        y=jnp.abs(y),
+        gradient=scales.coupling + jnp.abs(f.grad) + rows.column_terms(y_size),
+        # Probes of a function underrate a long sum of terms of one sign.
+        row=jnp.maximum(rows.row_terms(jnp.abs(x)), jnp.abs(image)) + jnp.abs(rows.offset),
+        y=y_size,
     )
     stationarity, complementarity = inclusions(own)
     to_rounding = jnp.minimum(ROUNDING * eps / tol, 1)  # a floor times this forgives only rounding
@@ -98,7 +103,9 @@ def conditions(
     if len(x) > LARGE and candidate.newton_step is None:
         floors = _typical_floors(parts, candidate, own)
     else:
-        row_is_active = row_holds & (y != 0) & (constrains | (problem.fun is None))
+        # With no `f`, a penalty on several entries ties them together as a constraint does.
+        ties_entries = constrains | ((problem.fun is None) & ~rows.is_bound)
+        row_is_active = row_holds & (y != 0) & ties_entries
         at_bound = jnp.abs(slope) + rows.column_terms(own.y * rows.is_bound) > tol * own.gradient
         is_free = entry_holds & ~at_bound & (x != 0)
         floors = _floors_from_neighbours(
@@ -192,9 +199,14 @@ def _floors_from_neighbours(
 
     # Likewise `xᵢ` changes its own condition through the curvature, and those of the active rows.
     per_row = jnp.where(row_is_active, _inverse(own.row), 0)
-    x = _inverse(scales.curvature * _inverse(own.gradient + gradient) + rows.column_terms(per_row))
-    x = jnp.fmin(x, typical_term / own.gradient)
-    return _Floors(x=x, y=y, gradient=gradient)
+    by_rows, by_shared_rows = jax.vmap(rows.column_terms)(
+        jnp.stack([per_row, per_row * ~rows.is_bound])
+    )
+    x = _inverse(scales.curvature * _inverse(own.gradient + gradient) + by_rows)
+    # Entries that are lost in the rounding of their rows, as in an entropic plan, are not typical.
+    counts = (by_shared_rows == 0) | (own.x * by_shared_rows > tree.eps(x))
+    typical_term = reductions.geometric_mean(own.x * own.gradient, counts)
+    return _Floors(x=jnp.fmin(x, typical_term / own.gradient), y=y, gradient=gradient)
 
 
 def _typical_floors(parts: Splitting, candidate: Candidate, own: _Sizes) -> _Floors:

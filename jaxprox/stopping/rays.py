@@ -43,9 +43,8 @@ class Line(NamedTuple):
         return np.array([[1], [_AGAIN]], self.direction.dtype) * self.direction[None]
 
     def products(self, hessian: Field) -> Array:
-        """With the `probes`: one at a time if they are long, to save memory."""
-        short = len(self.direction) < reductions.LONG
-        return jax.vmap(hessian)(self.probes) if short else jax.lax.map(hessian, self.probes)
+        """With the `probes`, one at a time: a batch of two is slower, and takes more memory."""
+        return jax.lax.map(hessian, self.probes)
 
 
 def as_line(displacement: Array, largest_entry: Array) -> Line:

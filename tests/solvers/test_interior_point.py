@@ -61,8 +61,8 @@ def test_conflicts_and_rays_in_any_units(dtype, rng):
 def test_a_concave_objective_ends_at_a_vertex_and_never_on_the_hilltop():
     hill = lambda slope: (-np.eye(2), slope, np.eye(2), [-1, -1], [1, 1])
     result = solve_all("interior_point", [hill([-0.1, 0.2]), hill([0, 0])], np.float64)
-    assert result.converged[0] and not result.converged[1]
-    assert_allclose(abs(result.x[0, :2]), 1)  # each vertex is a local minimum
+    assert result.converged.all()
+    assert_allclose(abs(result.x[:, :2]), 1)  # each vertex is a local minimum
 
 
 def test_bad_data_stays_with_its_problem():
@@ -140,13 +140,15 @@ def test_what_it_is_chosen_for_and_what_it_refuses():
     loss, rows = losses.quadratic(lambda x: x), lambda n: prox.compose(sets.box(0.0), jnp.diff)
     chosen = lambda g, n=4: suits(Problem(loss, g), jnp.zeros(n))
     assert chosen(rows(4)) and chosen(sets.polyhedron(np.eye(4), 1.0))
-    assert not chosen(rows(3000), 3000) and not chosen(sets.simplex())
+    running_sums = prox.compose(sets.box(0.0), jnp.cumsum)
+    assert chosen(rows(3000), 3000) and not chosen(running_sums, 3000)
+    assert not chosen(sets.simplex())
     assert not chosen(rows(4) + sets.l2_ball(1.0))
     solve = functools.partial(minimize, loss, solver=solvers.interior_point())
     with pytest.raises(ValueError, match="interior_point cannot take l2_ball.*admm"):
         solve(np.zeros(4), prox=sets.l2_ball(1.0))
     with pytest.raises(ValueError, match="GiB.*primal_dual"):
-        solve(np.zeros(50_000), prox=rows(50_000))
+        solve(np.zeros(50_000), prox=running_sums)
 
 
 def test_a_gentle_ray_in_float32_is_not_taken_for_level(rng):

@@ -28,6 +28,11 @@ ACCURACY = {np.float64: 1e-7, np.float32: 1e-3}
 TIGHT = {"ftol": 1e-14, "xtol": 1e-14, "gtol": 1e-14}
 
 
+def assert_right(result, expected):
+    assert result.converged
+    assert_right_if_converged(result, expected)
+
+
 def assert_right_if_converged(result, expected):
     if result.converged:
         accuracy = ACCURACY[result.x.dtype.type]
@@ -44,7 +49,7 @@ def test_entries_of_a_row_that_are_almost_0(dtype, power):
     rows = dtype([[-2, 0, dust], [-1, -2, dust], [-1, 0, 0]])
     g = projections.box(-1.0, 1.0) + projections.polyhedron(rows, dtype([0.5, 1, 1]))
     # The nearest point of the box is `[−1, 1, 1]`, and only the first row cuts it off.
-    assert_right_if_converged(minimize(f, np.zeros(3, dtype), prox=g), [-0.25, 1, 1])
+    assert_right(minimize(f, np.zeros(3, dtype), prox=g), [-0.25, 1, 1])
 
 
 def test_an_unused_slack_with_a_heavy_cost():
@@ -55,14 +60,14 @@ def test_an_unused_slack_with_a_heavy_cost():
         + projections.polyhedron(np.float32([[1, 0, -1], [-1, 0, -1]]), np.float32([1, 1]))
         + projections.box(np.float32([-np.inf, -1, 0]), np.float32([np.inf, 1, np.inf]))
     )
-    assert_right_if_converged(minimize(f, np.zeros(3, np.float32), prox=g), [0.75, -0.75, 0])
+    assert_right(minimize(f, np.zeros(3, np.float32), prox=g), [0.75, -0.75, 0])
 
 
 def test_a_row_that_does_not_bind_joins_a_huge_entry_to_small_ones():
     rows, limits = np.float32([[1, 0, 0], [0, 1, 1], [1, 1, 1]]), np.float32([1e7, 4, 1e8])
     f = losses.quadratic(np.zeros((3, 3), np.float32), np.float32([-2, -3, -1]))
     g = projections.polyhedron(rows, limits) + projections.non_negative()
-    assert_right_if_converged(minimize(f, np.zeros(3, np.float32), prox=g), [1e7, 4, 0])
+    assert_right(minimize(f, np.zeros(3, np.float32), prox=g), [1e7, 4, 0])
 
 
 @pytest.mark.parametrize(
@@ -159,7 +164,8 @@ def test_two_decays_under_linear_constraints():
     cost = lambda p: np.sum((decays(p, np) - y) ** 2) / 2
     within = scipy.optimize.LinearConstraint(rows, ub=limits)
     options = {"method": "SLSQP", "bounds": [(0, None)] * 4, "constraints": within, "tol": 1e-14}
-    for p in np.asarray(result.x)[result.converged]:
+    assert result.converged.all()
+    for p in np.asarray(result.x):
         assert scipy.optimize.minimize(cost, p, **options).fun >= cost(p) * (1 - 1e-6), p
         # A decay that is over by the second sample has a plateau in its rate.
         assert np.exp(-p[[1, 3]] * t[1]).min() > 1e-8, p

@@ -6,15 +6,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._jax.batching import sequential_map
+from jaxprox._jax.closure import detached
 from jaxprox.base import tree
 from jaxprox.base.tree import Tree
 from jaxprox.core import implicit
 from jaxprox.core.candidate import Solution
-from jaxprox.linalg.linear_maps import dot
 from jaxprox.projections._accuracy import with_derivatives
+from jaxprox.solvers._equilibrate import power_of_two
 from jaxprox.solvers._interior_point.finish import ActiveSet, face_of, pin
-from jaxprox.solvers._interior_point.newton import Program, factorise, solve_on_rows
-from jaxprox.solvers._interior_point.rows import as_rows
+from jaxprox.solvers._interior_point.newton import Factor, factorise, softness
+from jaxprox.solvers._interior_point.program import Program
+from jaxprox.solvers._interior_point.refinement import Equations, refine
+from jaxprox.solvers._interior_point.state import in_units
 from jaxprox.solvers._interior_point.statement import Statement
 
 
@@ -30,12 +33,18 @@ def attach(
     """`x` and the multipliers `y` of the scaled rows, as functions of the problem."""
     (flat, unravel), (columns, scales) = tree.ravel(x), units
     # The user's own rows, so that a derivative makes no scaled copy of the matrix.
-    rows = as_rows(stated.terms, x)
+    rows = stated.rows()
     pressed = rows.if_kink(model.rows.apply(flat / columns) - model.rows.corner, y)
     face = face_of(rows, jnp.where(rows.fixed, jnp.sign(pressed), side))
-    step = 1 / (
-        jnp.max(model.curvature) + model.sizes.weight
-    )  # `w = step·y` has the units of `u = x/columns`
+    # `w = step·y` has the units of `u = x/columns`.
+    step, finer = 1 / (jnp.max(model.curvature) + model.sizes.weight), jnp.ones_like(flat)
+    if not stated.quadratic:  # the last step took its Hessian before the answer was finished
+        H, grad = detached(lambda: stated.expansion(flat))
+        model = in_units(stated, model.rows, columns, H, grad, flat / columns, model.sizes)
+        # Near a steep bound the curvature is huge, so such an entry gets a finer unit.
+        step = 1 / (jnp.min(model.curvature) + model.sizes.weight)
+        finer = power_of_two(-jnp.floor(jnp.log2(1 + step * model.curvature) / 2))
+        columns = columns * finer
 
     def field(point: Any) -> Any:
         x, w = columns * point[0], scales * point[1]
@@ -52,7 +61,7 @@ def attach(
             jnp.where(face.held, y, face.value), rows.apply(x) - target
         )
 
-    shortcut = _direct, (model, face.held, step)
+    shortcut = _direct, (model, face.held, step, finer)
     u, w = implicit.fixed_point(
         (flat / columns, step * y), field, resolvent, saddle=True, shortcut=shortcut, **options
     )
@@ -69,15 +78,16 @@ def attach(
 
 def _direct(_: Any, b: Array, data: Any) -> Array:
     """Solve `[[step·H, Aᵀ], [−A, 0]]·(u, w) = b` on the rows that are held."""
-    model, held, _ = data
-    weights = jnp.where(held, 1 / model.softness, 0)
-    factor = sequential_map(lambda a: factorise(*a)[0])((model, weights))
-    return sequential_map(lambda a: _refined(*a))((model, weights, factor, data[2], b))
+    model, held, step, finer = data
+    weights = jnp.where(held, 1 / softness(model), 0)
+    factor = sequential_map(lambda a: factorise(*a))((model, weights))
+    units = jnp.concatenate([finer, jnp.ones_like(weights)])
+    return sequential_map(lambda a: _refined(*a))((model, factor, step, b / units)) / units
 
 
-def _refined(model: Program, weights: Array, factor: Array, step: Array, b: Array) -> Array:
-    rows, (top, bottom) = model.rows, jnp.split(b, [len(factor)])
-    u = pin(rows, ActiveSet(weights > 0, -bottom, bottom, bottom), 0 * top)
-    gradient = lambda u: dot(model.H, u) - top / step
-    u, y, *_ = solve_on_rows(rows, weights, factor, gradient, -bottom, (u, 0 * bottom), 1)
+def _refined(model: Program, factor: Factor, step: Array, b: Array) -> Array:
+    rows, (top, bottom) = model.rows, jnp.split(b, [len(model.q)])
+    u = pin(rows, ActiveSet(factor.weights > 0, -bottom, bottom, bottom), 0 * top)
+    stationarity = lambda u, y: model.H.times(u) - top / step + rows.adjoint(y)
+    u, y, *_ = refine(model, factor, Equations(stationarity, -bottom, 1 / step, 1), u, 0 * bottom)
     return jnp.concatenate([u, step * y])

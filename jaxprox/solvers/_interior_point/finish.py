@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,10 +11,13 @@ from jaxprox._jax import control
 from jaxprox.base import tree
 from jaxprox.core.tolerances import ROUNDING, default_tol
 from jaxprox.linalg import reductions
-from jaxprox.linalg.linear_maps import dot
-from jaxprox.solvers._interior_point.newton import Program, Refined, factorise, solve, solve_on_rows
+from jaxprox.linalg.entries import Entries
+from jaxprox.solvers._interior_point.newton import Factor, factorise, softness, solve
+from jaxprox.solvers._interior_point.program import Program
+from jaxprox.solvers._interior_point.refinement import Equations, Refined, refine
 from jaxprox.solvers._interior_point.rows import Rows
 
+NEAR = 0.25  # an error of `eps` to this power is close enough to trust the active set
 _LINKS = 3  # rows through which an entry at 0 may be reached by rounding
 _INVERSE_ITERATIONS = 3  # each favours the flattest direction by the gap to the next
 
@@ -33,6 +37,10 @@ class Answer(NamedTuple):
     side: Array
     error: Array  # of its optimality conditions, in the solver's units
     newton_step: Array  # what is left of it, and what rounding may hide of it
+
+    @property
+    def is_near(self) -> Array:
+        return self.error <= tree.eps(self.x) ** NEAR
 
 
 def face_of(rows: Rows, side: Array) -> ActiveSet:
@@ -58,53 +66,117 @@ def confine(rows: Rows, x: Array, lower: Array, upper: Array) -> Array:
     return x
 
 
-def finish(
-    model: Program, guess: Answer, gradient: Callable[[Array], Array]
-) -> tuple[Answer, Array]:
-    """The nearest point to `guess` at which its active set is stationary, and the last move."""
-    rows, eps, face = model.rows, tree.eps(guess.x), face_of(model.rows, guess.side)
-    weights, magnitudes = jnp.where(face.held, 1 / model.softness, 0), jnp.abs(rows.A)
+def entry_bounds(rows: Rows, x: Array) -> list[Array]:
+    """The lower and the upper one, for each entry of `x`."""
+    return [confine(rows, jnp.full_like(x, far), *rows.domain) for far in (-jnp.inf, jnp.inf)]
+
+
+class Smooth(NamedTuple):
+    """An `f` that is not quadratic, in the solver's units."""
+
+    gradient: Callable[[Array], Array]  # NaN outside its domain
+    slopes: Callable[[Array], Array]  # the same entry by entry, for the edge of the domain
+    centre: Array  # where the model was made
+
+
+def finish(model: Program, guess: Answer, f: Smooth | None) -> tuple[Answer, Refined]:
+    """The nearest point to `guess` at which its active set is stationary, and the last step."""
+    rows, eps, side = model.rows, tree.eps(guess.x), guess.side
+    gradient = model.gradient if f is None else f.gradient
+    if f is not None:  # a bound at which `f` is infinitely steep, as `x log x` is, is never active
+        edge = _nearest_bound(rows, guess.x)
+        is_steep = (edge != guess.x) & ~jnp.isfinite(f.slopes(edge))
+        on_steep_entry = rows.join(rows.general(side != side), is_steep)
+        side = jnp.where(on_steep_entry, 0, side)
+    face = face_of(rows, side)
+    weights, magnitudes = jnp.where(face.held, 1 / softness(model), 0), abs(rows)
     x, y = pin(rows, face, guess.x), jnp.where(face.held, guess.y, face.value)
 
     # Rounding reaches an entry from its neighbours, unless its own curvature holds it.
-    steady = jnp.abs(model.q) + rows.adjoint(jnp.abs(guess.y), magnitudes)
-    forces = steady + dot(jnp.abs(model.H), jnp.abs(guess.x))
-    borrowed, nearby, steady = _spread(magnitudes, jnp.stack([jnp.abs(guess.x), forces, steady]))
+    steady = jnp.abs(model.q) + magnitudes.adjoint(jnp.abs(guess.y))
+    forces = steady + abs(model.H).times(jnp.abs(guess.x))
+    links = magnitudes.A.scaled(rows.general(face.held).astype(x.dtype), jnp.ones_like(x))
+    borrowed, nearby, steady = _spread(links, jnp.stack([jnp.abs(guess.x), forces, steady]))
     borrowed = jnp.fmin(forces / model.curvature, borrowed)
-    size, (factor, saddle) = jnp.abs(guess.x) + borrowed, factorise(model, weights)
-    last = solve_on_rows(rows, weights, factor, gradient, face.value, (x, y), size)
+    size, factor = jnp.abs(guess.x) + borrowed, factorise(model, weights)
+    equations = Equations(
+        stationarity=lambda x, y: gradient(x) + rows.adjoint(y),
+        target=face.value,
+        gradient_terms=forces + eps**0.5 * nearby,
+        row_terms=magnitudes.apply(size) + jnp.abs(face.value),
+    )
+    if f is not None:
+        equations = _in_logarithms(equations, is_steep, edge, f.centre)
+    last = refine(model, factor, equations, x, y)
 
     # Signs and bounds on `x` are made to hold, so that a wrong guess shows in what is left.
     lower, upper = (jnp.where(face.held, face.value, end) for end in (face.lower, face.upper))
-    x = confine(rows, jnp.where(jnp.abs(last.x) <= ROUNDING * eps * size, 0, last.x), lower, upper)
-    typical = reductions.geometric_mean(jnp.abs(model.q) + dot(jnp.abs(model.H), jnp.abs(x)))
+    is_rounding = jnp.abs(last.x) <= ROUNDING * eps * size
+    x = jnp.where(is_rounding if f is None else is_rounding & ~is_steep, 0, last.x)
+    x = confine(rows, x, lower, upper)
+    typical = reductions.geometric_mean(jnp.abs(model.q) + abs(model.H).times(jnp.abs(x)))
     is_zero = jnp.abs(last.y) <= ROUNDING * eps * typical
     y = jnp.where(face.held, jnp.clip(jnp.where(is_zero, 0, last.y), face.lower, face.upper), y)
+    if f is not None:  # the bound takes up the slope of an entry that is too near it to go on
+        left = equations.stationarity(x, y) - gradient(x) - rows.adjoint(y)
+        on_bound = on_steep_entry & (guess.side != 0)
+        count = sum(rows.by_entry(on_bound.astype(x.dtype)), 0 * x)
+        y += jnp.where(on_bound, rows.join(rows.general(y), left / count), 0)
 
     floor, r = ROUNDING * eps / default_tol(x), rows.apply(x)  # so that such rounding passes
-    nearest, bound = jnp.clip(r, lower, upper), dot(rows.dense(weights), magnitudes) > 0
+    nearest, bound = jnp.clip(r, lower, upper), magnitudes.A.adjoint(rows.general(weights)) > 0
     extent = jnp.abs(x) + floor * borrowed
-    terms = rows.apply(extent, magnitudes) + jnp.abs(nearest)
+    terms = magnitudes.apply(extent) + jnp.abs(nearest)
     # A multiplier that should be 0 only shrinks, so the forces at `guess` count too.
     forces = jnp.abs(model.q) + floor * jnp.where(bound, nearby, forces)
-    forces += rows.adjoint(jnp.abs(y), magnitudes)
-    forces += dot(jnp.abs(model.H), extent)
+    forces += magnitudes.adjoint(jnp.abs(y))
+    forces += abs(model.H).times(extent)
     primal, dual = reductions.peaks(
         tree.ratio(r - nearest, terms), tree.ratio(gradient(x) + rows.adjoint(y), forces)
     )
     step = jnp.maximum(
         jnp.abs(last.dx) * _undamping(model, weights, last),
-        _hidden_step(model, weights, factor, last, steady),
+        _hidden_step(model, factor, last, steady, wanted=jnp.maximum(primal, dual) <= eps**NEAR),
     )
+    step = step if f is None else step * jnp.where(is_steep, (x - edge) / (f.centre - edge), 1)
     step = jnp.where(step <= ROUNDING * eps * size, 0, step)
     error = jnp.maximum(jnp.maximum(primal, dual), tree.max_abs(tree.ratio(step, size)) ** 2)
-    answer = Answer(x=x, y=y, side=guess.side, error=jnp.where(saddle, 1, error), newton_step=step)
-    return answer, last.dx
+    import os
+    if os.environ.get("DBG"):
+        j=jnp.argmax(jnp.abs(tree.ratio(gradient(x) + rows.adjoint(y), forces)))
+        jax.debug.print("  p {:.0e} d {:.0e} step {:.0e} res {:.0e} damp {:.0e} | before clip {:.0e} after {:.0e} own {:.0e} typ {:.0e}", primal, dual, tree.max_abs(tree.ratio(step, size)), last.residual, factor.damping, equations.stationarity(last.x,last.y)[j], equations.stationarity(x,y)[j], forces[j], typical)
+    answer = Answer(
+        x=x, y=y, side=side, error=jnp.where(factor.damping > 0, 1, error), newton_step=step
+    )
+    return answer, last
 
 
-def _spread(magnitudes: Array, sizes: Array) -> Array:
+def _nearest_bound(rows: Rows, x: Array) -> Array:
+    """For each entry; or the entry itself, if it has none."""
+    lower, upper = entry_bounds(rows, x)
+    nearest = jnp.where(x - lower <= upper - x, lower, upper)
+    return jnp.where(jnp.isfinite(nearest), nearest, x)
+
+
+def _in_logarithms(equations: Equations, is_steep: Array, edge: Array, centre: Array) -> Equations:
+    """Newton's step in the logarithm of the distance from a steep `edge`, exact for `x log x`."""
+    least = jnp.finfo(edge.dtype).tiny ** 0.5  # so that the curvature does not overflow
+    inward = jnp.sign(centre - edge)
+
+    def move(x: Array, dx: Array) -> Array:
+        distance = jnp.abs(x - edge) * jnp.exp(dx / (centre - edge))
+        return jnp.where(is_steep, edge + inward * jnp.maximum(distance, least), x + dx)
+
+    def stationarity(x: Array, y: Array) -> Array:
+        slope = equations.stationarity(x, y)
+        return jnp.where(is_steep & (jnp.abs(x - edge) <= least) & (slope * inward > 0), 0, slope)
+
+    return equations._replace(stationarity=stationarity, move=move)
+
+
+def _spread(magnitudes: Entries, sizes: Array) -> Array:
     """Each entry's size, raised to the mean of those that it is linked to by a few rows."""
-    links = lambda v: dot(dot(v, magnitudes.T), magnitudes)
+    links = jax.vmap(lambda v: magnitudes.adjoint(magnitudes.times(v)))
     total = links(jnp.ones_like(sizes))
     return control.fori_loop(0, _LINKS, lambda _, v: jnp.fmax(v, links(v) / total), sizes)
 
@@ -116,19 +188,19 @@ def _undamping(model: Program, weights: Array, last: Refined) -> Array:
 
 
 def _hidden_step(
-    model: Program, weights: Array, factor: Array, last: Refined, forces: Array
+    model: Program, factor: Factor, last: Refined, forces: Array, wanted: Array
 ) -> Array:
     """How far the rounding of `Hx` may leave `x` from a solution, along the flattest direction.
 
     If that has no curvature, the solutions are not unique if it is level, and else there are none.
     """
-    slope, eps = model.q + model.rows.adjoint(last.y), tree.eps(factor)
+    slope, weights, eps = model.q + model.rows.adjoint(last.y), factor.weights, tree.eps(last.x)
     metric = model.curvature + model.sizes.weight
-    amplify = lambda _, v: tree.normalised(solve(factor, metric * v))
+    amplify = lambda _, v: tree.normalised(solve(model, factor, metric * v, 0 * weights)[0])
     # The last correction leans that way already, unless the gradient has rounded to 0.
     start = tree.normalised(last.dx) + eps**0.5 * tree.normalised(slope / metric)
-    d = control.fori_loop(0, _INVERSE_ITERATIONS, amplify, start)
-    noise = eps * dot(jnp.abs(model.H), jnp.abs(last.x))
+    d = control.fori_loop(0, wanted * _INVERSE_ITERATIONS, amplify, start)
+    noise = eps * abs(model.H).times(jnp.abs(last.x))
     curvature, rise, terms, blur, diagonal = _curvature(
         model, weights, d, d * slope, jnp.abs(d) * forces, jnp.abs(d) * noise, metric * d**2
     )
@@ -148,10 +220,13 @@ def _hidden_step(
 def _curvature(model: Program, weights: Array, d: Array, *others: Array) -> list[Array]:
     """Along `d`, with that of the held rows, or 0 if it is rounding; then the sums of `others`."""
     own, push, diagonal, *sums = reductions.sums(
-        d * dot(model.H, d),
+        d * model.H.times(d),
         weights * model.rows.apply(d) ** 2,
         (model.curvature + model.sizes.weight) * d**2,
         *others,
     )
     eps = tree.eps(d)
-    return [jnp.where(own + eps**0.5 * push > ROUNDING * eps * diagonal, own + push, 0), *sums]
+    return [
+        jnp.where(jnp.abs(own) + eps**0.5 * push > ROUNDING * eps * diagonal, own + push, 0),
+        *sums,
+    ]

@@ -16,10 +16,14 @@ from jax import Array
 from jaxprox._jax import control
 from jaxprox.base import tree
 from jaxprox.linalg import reductions
-from jaxprox.solvers._interior_point.newton import Program, factorise, solve
+from jaxprox.linalg.equilibration import uneven_signs
+from jaxprox.solvers._interior_point import newton
+from jaxprox.solvers._interior_point.program import Program
 from jaxprox.solvers._interior_point.rows import Rows
 
 _TO_BOUNDARY = 0.99
+SHORT = 0.1  # a predictor that is cut to less than this says little about the central path
+_LEAST_CENTRING = 0.01  # for a non-convex `f`, whose predictor promises more than a step can keep
 
 
 class Iterate(NamedTuple):
@@ -29,11 +33,20 @@ class Iterate(NamedTuple):
     z: Array  # and 0
 
 
+class Predictor(NamedTuple):
+    """The step that aims at `μ = 0`."""
+
+    dx: Array
+    size: Array
+    side: Array  # -1 or 1 for a row that is heading for its lower or upper end, else 0
+
+
 class Direction(NamedTuple):
     change: Iterate
     size: Array  # the step along it that keeps `s` and `z` positive
-    side: Array  # -1 or 1 for a row that is heading for its lower or upper end, else 0
     curvature: Array  # of the Newton model along `change.x`
+    damping: Array  # of the factor
+    predictor: Predictor
 
 
 class PathResiduals(NamedTuple):
@@ -67,42 +80,67 @@ def residuals(rows: Rows, point: Iterate, grad: Array) -> PathResiduals:
     )
 
 
-def direction(model: Program, point: Iterate, off: PathResiduals) -> Direction:
+class _Aim(NamedTuple):
+    """What a step is to change."""
+
+    products: Array  # the change in `s·z`
+    share: Array  # of the residuals
+
+
+def direction(model: Program, point: Iterate, off: PathResiduals, last_damping: Array) -> Direction:
+    """`last_damping` is that of the last factor that had any."""
     rows, (x, _, s, z) = model.rows, point
-    barriers, fixed, sign, softness = rows.barriers, rows.fixed, _signs(x), model.softness
+    barriers, fixed, sign, softness = rows.barriers, rows.fixed, _signs(x), newton.softness(model)
 
     # Without `s` and `z`, each row reads `p·dy − q·dr = e`. Its softness adds `δ·q` to `p`.
     p, q = 1 - fixed.astype(x.dtype), jnp.where(fixed, 1, _both(z / s))
     p, q = rows.if_kink(q, p), rows.if_kink(p, q)
     pivot = p + softness * q
-    factor, _ = factorise(model, q / pivot)
+    factor = newton.factorise(model, q / pivot, last_damping)
+    nonconvex = (factor.damping > 0) | (last_damping > 0)
+    # Steps leave a saddle geometrically, but not from exactly on it.
+    tilt = jnp.where(factor.damping > 0, tree.eps(x) ** 0.5 * model.sizes.force, 0)
+    off = off._replace(dual=off.dual + tilt * uneven_signs(x, 0))
 
-    def newton(count: Array, carry: tuple[Array, Direction]) -> tuple[Array, Direction]:
-        """The step that changes `s·z` by `wanted`, and the change to ask of the next."""
-        wanted, earlier = carry
-        e = off.a - off.b - _both(sign * (wanted - z * off.slack) / s)
+    def predict_or_correct(count: Array, carry: tuple[_Aim, Direction]) -> tuple[_Aim, Direction]:
+        aim, earlier = carry
+        dual, slack, a, b = tree.scale(aim.share, off)
+        e = a - b - _both(sign * (aim.products - z * slack) / s)
         e = rows.if_kink(-e, e)
-        rhs = -off.dual - rows.adjoint(e / pivot)
-        dx = solve(factor, rhs)
+        dx, dy = newton.solve(model, factor, -dual, e / pivot)
         dr = rows.apply(dx)
-        dy = (q * dr + e) / pivot
         da = rows.if_kink(dy, (p * dr - softness * e) / pivot)
-        ds = jnp.where(barriers, sign * da[None] + off.slack, 0)
-        dz = (wanted - z * ds) / s
+        ds = jnp.where(barriers, sign * da[None] + slack, 0)
+        dz = (aim.products - z * ds) / s
 
         falls = (jnp.where(barriers & (d < 0), d / v, 0).ravel() for d, v in ((ds, s), (dz, z)))
         size = 1 / jnp.maximum(jnp.maximum(*reductions.peaks(*falls)) / _TO_BOUNDARY, 1)
         products = s * z, (s + size * ds) * (z + size * dz), barriers.astype(x.dtype)
-        gap, left, number, curvature = reductions.sums(*map(_both, products), rhs * dx)
-        centre = tree.ratio(left, gap) ** 3 * tree.ratio(gap, number)
+        gap, gap_after, number, curvature = reductions.sums(
+            *map(_both, products), jnp.concatenate([-dual * dx, -dr * e / pivot])
+        )
         heading = barriers & (ds * z < dz * s)  # Tapia's indicator, which has no units
         side = jnp.where(heading[0] & ~(heading[1] & (s[1] < s[0])), -1, heading[1].astype(x.dtype))
-        side = jnp.where(count == 0, side, earlier.side)
-        found = Direction(Iterate(dx, dy, ds, dz), size, side, curvature)
-        return jnp.where(barriers, centre - s * z - ds * dz, 0), found
+        found = Direction(
+            change=Iterate(dx, dy, ds, dz),
+            size=size,
+            curvature=curvature,
+            damping=factor.damping,
+            predictor=tree.where(count == 0, Predictor(dx, size, side), earlier.predictor),
+        )
+
+        sigma = jnp.clip(tree.ratio(gap_after, gap) ** 3, nonconvex * _LEAST_CENTRING, 1)
+        # The second-order term need not lead downhill, and is huge after a short predictor.
+        second_order = jnp.where(nonconvex, 0, jnp.minimum(size / SHORT, 1)) * ds * dz
+        products = jnp.where(barriers, sigma * tree.ratio(gap, number) - s * z - second_order, 0)
+        # Residuals that fall faster than `μ` make the multipliers grow if there is no interior
+        # (Haeser, Hinder and Ye, 2021).
+        return _Aim(products=products, share=jnp.where(nonconvex, 1, 1 - sigma)), found
 
     zero, blank = jnp.zeros((), x.dtype), tree.zeros_like(point)
-    return control.fori_loop(0, 2, newton, (-s * z, Direction(blank, zero, blank.y, zero)))[1]
+    predictor = Predictor(dx=blank.x, size=zero, side=blank.y)
+    unset = Direction(change=blank, size=zero, curvature=zero, damping=zero, predictor=predictor)
+    return control.fori_loop(0, 2, predict_or_correct, (_Aim(-s * z, zero + 1), unset))[1]
 
 
 def errors(model: Program, point: Iterate, off: PathResiduals, grad: Array) -> tuple[Array, Array]:

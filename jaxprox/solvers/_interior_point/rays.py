@@ -11,8 +11,7 @@ from jaxprox.core.result import Status
 from jaxprox.core.solver import status_if
 from jaxprox.core.tolerances import FLAT, NEGLIGIBLE, ROUNDING
 from jaxprox.linalg import reductions
-from jaxprox.linalg.linear_maps import dot
-from jaxprox.solvers._interior_point.newton import Program
+from jaxprox.solvers._interior_point.program import Program
 
 _FAR = 0.1  # of `1/√eps`, from where on rounding hides any proof
 
@@ -33,7 +32,7 @@ def _separates(model: Program, x: Array, y: Array) -> Array:
     rows, eps = model.rows, tree.eps(x)
     bound = jnp.where(y < 0, rows.domain[0], rows.domain[1])
     y, bound = (jnp.where(jnp.isfinite(bound), v, 0) for v in (y, bound))
-    noise = FLAT * eps * rows.adjoint(jnp.abs(y), jnp.abs(rows.A))
+    noise = FLAT * eps * abs(rows).adjoint(jnp.abs(y))
     pull = jnp.maximum(jnp.abs(rows.adjoint(y)) - noise, 0)
     support, terms, weight, near, total, blur = reductions.sums(
         y * bound, jnp.abs(y * bound), jnp.abs(y), pull * jnp.abs(x), pull, noise * jnp.abs(x)
@@ -52,7 +51,7 @@ def _falls(
     """
     rows, eps = model.rows, tree.eps(x)
     ray = jnp.where(jnp.abs(ray) > eps**NEGLIGIBLE, ray, 0)
-    r, size = rows.apply(ray), rows.apply(jnp.abs(ray), jnp.abs(rows.A))
+    r, size = rows.apply(ray), abs(rows).apply(jnp.abs(ray))
     r = jnp.where(jnp.abs(r) > eps**NEGLIGIBLE * size, r, 0)
     end = jnp.where(r < 0, rows.ends[0], rows.ends[1])
     rate = rows.if_kink(end, jnp.where(jnp.isinf(end), 0, jnp.sign(r) * jnp.inf))
@@ -62,7 +61,7 @@ def _falls(
         model.q * ray,
         far * ray,
         jnp.abs(model.q * ray),
-        dot(model.H, ray) * ray,
+        model.H.times(ray) * ray,
         model.curvature * ray**2,
     )
     return (curvature <= ROUNDING * eps * flat) & (

@@ -1,4 +1,4 @@
-"""The terms of `g` as dense rows `r = Ax`, each with an interval or a kink, and a multiplier `y`.
+"""The terms of `g` as rows `r = Ax`, each with an interval or a kink, and a multiplier `y`.
 
 An interval confines `r`, and `y` is 0 inside it. A kink confines `y` between its two slopes, and
 `r` is at the corner while `y` is inside. So one is the other with `r` and `y` exchanged.
@@ -16,8 +16,9 @@ from jaxprox.base import inputs, tree
 from jaxprox.base.struct import Struct, static
 from jaxprox.base.tree import Tree
 from jaxprox.core.operator import Term
-from jaxprox.linalg.linear_maps import Chain, Identity, LinearMap, Matrix, dot, image_like
-from jaxprox.projections._vector_set import to_array
+from jaxprox.linalg.entries import Entries
+from jaxprox.linalg.linear_maps import Chain, Identity, LinearMap, image_like
+from jaxprox.projections._vector_set import Ravel
 from jaxprox.prox._tree import Select
 from jaxprox.solvers._interior_point.terms import corner_of, is_kink
 
@@ -31,27 +32,34 @@ class Block(NamedTuple):
 
 
 class Rows(Struct):
-    A: Array  # the rows that are not entries of `x`
+    A: Entries  # the general rows: those that are not entries of `x`
     ends: Array  # `(2, rows)`: the lower and the upper bound, or slope
     corner: Array
     blocks: tuple[Block, ...] = static()
 
-    def apply(self, x: Array, A: Array | None = None) -> Array:
-        """`Ax`, or the same with another matrix in the place of the dense rows."""
-        return self.join(dot(self.A if A is None else A, x), x)
+    def apply(self, x: Array) -> Array:
+        """`Ax`"""
+        return self.join(self.A.times(x), x)
 
-    def join(self, dense: Array, x: Array) -> Array:
-        """A value for each row, from those of the dense rows and of the entries."""
-        rest = iter(_split(dense, self._dense_sizes))
+    def adjoint(self, y: Array) -> Array:
+        """`Aᵀy`"""
+        return self.A.adjoint(self.general(y)) + sum(self.by_entry(y))
+
+    def __abs__(self) -> "Rows":
+        """For the sizes of the terms of those products."""
+        return self.replace(A=abs(self.A))
+
+    def squared(self) -> "Rows":
+        return self.replace(A=self.A.squared())
+
+    def join(self, general: Array, x: Array) -> Array:
+        """A value for each row, from those of the general rows and of the entries."""
+        rest = iter(_split(general, [b.size for b in self.blocks if b.entry is None]))
         parts = [next(rest) if b.entry is None else x[b.entry :][: b.size] for b in self.blocks]
         return jnp.concatenate([x[:0], *parts])
 
-    def adjoint(self, y: Array, A: Array | None = None) -> Array:
-        """`Aᵀy`, likewise."""
-        return dot(self.dense(y), self.A if A is None else A) + sum(self.by_entry(y))
-
-    def dense(self, v: Array) -> Array:
-        """The part of `v` that belongs to the dense rows."""
+    def general(self, v: Array) -> Array:
+        """The part of `v` that belongs to the general rows."""
         parts = zip(self.blocks, self.split(v), strict=True)
         return jnp.concatenate([v[:0], *(part for b, part in parts if b.entry is None)])
 
@@ -94,53 +102,39 @@ class Rows(Struct):
 
     def scaled(self, columns: Array, rows: Array) -> "Rows":
         """For `x/columns`, with each row times its entry of `rows`."""
-        A = self.dense(rows)[:, None] * self.A * columns[None]
+        A = self.A.scaled(self.general(rows), columns)
         ends = self.ends * self.if_kink(1 / rows, rows)[None]
         return Rows(A, ends, self.corner * rows, self.blocks)
-
-    @property
-    def _dense_sizes(self) -> list[int]:
-        return [b.size for b in self.blocks if b.entry is None]
 
     def _each(self, flags: list[bool]) -> np.ndarray:
         return np.repeat(np.array(flags, bool), [b.size for b in self.blocks])
 
 
-def as_rows(terms: list[Term], like: Tree) -> Rows:
-    """Intervals and kinks, for a flat `x`."""
+def as_rows(terms: list[Term], A: Entries, like: Tree) -> Rows:
+    """Intervals and kinks, for a flat `x`. `A` holds the maps of the terms with general rows."""
     x = tree.ravel(like)[0]
     blocks = tuple(block_of(term, like) for term in terms)
-    dense = [_matrix(t.A, like) for t, b in zip(terms, blocks, strict=True) if b.entry is None]
-    A = jnp.concatenate([jnp.zeros((0, len(x)), x.dtype), *dense])
     data = jnp.concatenate([jnp.zeros((3, 0), x.dtype), *(_data(t, like) for t in terms)], axis=1)
     return Rows(A, data[:2], data[2], blocks)
 
 
 def block_of(term: Term, like: Tree) -> Block:
     size = sum(v.size for v in jax.tree.leaves(jax.eval_shape(lambda v: term.A(v), like)))
-    return Block(size, is_kink(term.g), _first_entry(term.A, like) if term.b is None else None)
+    return Block(size, is_kink(term.g), first_entry(term.A, like) if term.b is None else None)
 
 
-def _first_entry(A: LinearMap, like: Tree) -> int | None:
+def first_entry(A: LinearMap, like: Tree) -> int | None:
     """Where `Ax` starts in the flat `x`, if it is a part of `x`."""
     match A:
-        case Identity():
+        case Identity() | Ravel():
             return 0
         case Select():
             return tree.size(A.prefix.flatten_up_to(like)[: A.index])
         case Chain():
-            outer = _first_entry(A.outer, image_like(A.inner, like))
-            inner = _first_entry(A.inner, like)
+            outer = first_entry(A.outer, image_like(A.inner, like))
+            inner = first_entry(A.inner, like)
             return None if outer is None or inner is None else outer + inner
     return None
-
-
-def _matrix(A: LinearMap, like: Tree) -> Array:
-    x, unravel = tree.ravel(like)
-    if isinstance(A, Matrix) and like.ndim == 1:
-        return to_array(A).astype(x.dtype)
-    column = lambda v: _flat(A(unravel(v)), x)
-    return jax.vmap(column, out_axes=1)(jnp.eye(len(x), dtype=x.dtype))
 
 
 def _data(term: Term, like: Tree) -> Array:

@@ -7,8 +7,9 @@ from jaxprox.base import tree
 from jaxprox.core.result import Status
 from jaxprox.core.solver import status_if
 from jaxprox.linalg import reductions
-from jaxprox.solvers._interior_point.finish import confine
-from jaxprox.solvers._interior_point.newton import Program, Sizes
+from jaxprox.solvers._interior_point import mehrotra
+from jaxprox.solvers._interior_point.finish import entry_bounds
+from jaxprox.solvers._interior_point.program import Program, Sizes
 from jaxprox.solvers._interior_point.rows import Rows
 
 _INFINITE = 1e19  # other solvers read such a bound as none, so it says nothing of the size of `x`
@@ -16,15 +17,25 @@ _INFINITE = 1e19  # other solvers read such a bound as none, so it says nothing 
 
 def inside(rows: Rows, x: Array) -> Array:
     """`x`, moved well within the bounds on its own entries if it is on or beyond one."""
-    lower, upper = (
-        confine(rows, jnp.full_like(x, far), *rows.domain) for far in (-jnp.inf, jnp.inf)
-    )
+    lower, upper = entry_bounds(rows, x)
     nearest = jnp.clip(x, lower, upper)
     size = jnp.where(
         nearest != 0, jnp.abs(nearest), jnp.where(upper - lower < jnp.inf, upper - lower, 1)
     )
     margin = jnp.minimum(size, upper - lower) / 10
     return jnp.where((lower < x) & (x < upper), x, jnp.clip(x, lower + margin, upper - margin))
+
+
+def wider_start(model: Program, x: Array) -> mehrotra.Iterate:
+    """A start at the end `x` of a whole Newton step, with slacks as large as that shows them to be.
+
+    From slacks that are too small, steps stay short for a long time (Gertz et al., 2004).
+    """
+    length, force, weight = model.sizes
+    of_x, of_rows, curvature = reductions.peaks(x, model.rows.apply(x), model.curvature)
+    length = jnp.maximum(length, jnp.maximum(of_x, of_rows))
+    sizes = Sizes(length, jnp.maximum(force, length * curvature), weight)
+    return mehrotra.start(model._replace(sizes=sizes), x, inside=False)
 
 
 def first_sizes(model: Program, scales: Array, x: Array) -> tuple[Sizes, Array]:
@@ -34,7 +45,9 @@ def first_sizes(model: Program, scales: Array, x: Array) -> tuple[Sizes, Array]:
     """
     rows, r = model.rows, model.rows.apply(x)
     distances = jnp.abs(rows.if_kink(rows.corner[None], rows.ends) - r[None])
-    idle = (distances >= _INFINITE * scales[None]) | (model.across == 0)[None]  # or a row of zeros
+    idle = (distances >= _INFINITE * scales[None]) | (model.row_curvature == 0)[
+        None
+    ]  # or a row of zeros
     distances = jnp.where(idle, 0, distances).ravel()
     total, count = reductions.sums(distances, jnp.sign(distances))
     median = jnp.sort(jnp.append(distances, 0))[-(count.astype(jnp.int32) + 1) // 2]

@@ -1,52 +1,111 @@
 """The problem as the interior point method sees it: a smooth part, and terms that make rows."""
 
-from typing import NamedTuple
+import enum
+import functools
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.base import tree
 from jaxprox.base.tree import Tree
-from jaxprox.core.expansion import expand, has_second_derivative, value_and_grad
-from jaxprox.core.loss import Loss
-from jaxprox.core.operator import Term, is_whole
+from jaxprox.core.expansion import expand, value_and_grad
+from jaxprox.core.operator import Term
 from jaxprox.core.problem import Problem
 from jaxprox.core.splitting import Splitting, Units
 from jaxprox.core.zero import Zero
+from jaxprox.linalg import entries
+from jaxprox.linalg.entries import Diagonal, Entries, Full
 from jaxprox.linalg.hessian import as_matrix
 from jaxprox.linalg.linear_maps import Dense, image_like
 from jaxprox.losses._quadratic import Quadratic
-from jaxprox.projections._polyhedron import Polyhedron
-from jaxprox.solvers._interior_point.rows import block_of
-from jaxprox.solvers._interior_point.terms import is_known, is_smooth, row_terms
+from jaxprox.prox._barriers import OnHalfLine
+from jaxprox.solvers._interior_point.hessian import Hessian, SparseParts
+from jaxprox.solvers._interior_point.reader import Reader, reader_of
+from jaxprox.solvers._interior_point.rows import Rows, as_rows, block_of
+from jaxprox.solvers._interior_point.terms import is_smooth, row_terms, smooth_value
 
-MOST_UNKNOWNS = 2048
-MOST_ENTRIES = 2**22  # of the matrix of the rows
+_QUICK = 2**26  # multiplications in a dense factorisation that takes about a millisecond
+_SPARSE = 0.1  # of the entries, up to which a sparse factorisation is the quicker as a rule
 
 
-class Statement(NamedTuple):
-    """In the user's units. `f` takes a flat `x`."""
+class Layout(enum.Enum):
+    """How the Hessian and the rows are stored."""
 
-    smooth: Problem  # `f`, with the smooth terms of `g`
-    all_terms: list[Term]
-    quadratic: bool
-    like: Tree
+    DENSE = enum.auto()
+    DIAGONAL_HESSIAN = enum.auto()  # with a few dense rows
+    SPARSE = enum.auto()
+
+
+class Statement:
+    """In the user's units. `f` includes the smooth terms of `g`, and takes a flat `x`."""
+
+    def __init__(self, problem: Problem, like: Tree) -> None:
+        self.problem, self.like = problem._without_kinks(), like
+        self.all_terms = row_terms(self.problem.prox, like)
+        self.terms = [term for term in self.all_terms if not is_smooth(term.g)]
+        self.smooth_terms = [term for term in self.all_terms if is_smooth(term.g)]
+        self.smooth = Problem(self._f) if self.smooth_terms else self.problem
+        curved = any(isinstance(term.g, OnHalfLine) for term in self.smooth_terms)
+        self.quadratic = self.problem._quadratic and not curved
+
+    def _f(self, x: Tree) -> Array:
+        values = [smooth_value(term.g, term.shift(term.A(x))) for term in self.smooth_terms]
+        return self.problem._f(x) + tree.total(values)
+
+    @functools.cached_property
+    def maps(self) -> list[Reader]:
+        """Of the general rows."""
+        general = [term for term in self.terms if block_of(term, self.like).entry is None]
+        return [reader_of(term.A, self.like) for term in general]
 
     @property
-    def terms(self) -> list[Term]:
-        return [term for term in self.all_terms if not is_smooth(term.g)]
+    def shape(self) -> tuple[int, int]:
+        return sum(A.shape[0] for A in self.maps), tree.size(self.like)
+
+    @functools.cached_property
+    def hessian_parts(self) -> SparseParts:
+        return SparseParts(self.problem, self.smooth_terms, self.like)
+
+    @functools.cached_property
+    def layout(self) -> Layout:
+        """A small problem stays dense, as a program that calls the host cannot be stored."""
+        m, n = self.shape
+        if n * n * (n / 3 + m) <= _QUICK:
+            return Layout.DENSE
+        in_rows = sum(A.num_entries() for A in self.maps)
+        suits_dense_rows = m * m * n <= _QUICK or in_rows > _SPARSE * m * n
+        if m <= n / 2 and suits_dense_rows and self.hessian_parts.is_diagonal:
+            return Layout.DIAGONAL_HESSIAN
+        is_sparse = in_rows + self.hessian_parts.num_entries <= _SPARSE * (m + n) * n
+        return Layout.SPARSE if is_sparse else Layout.DENSE
+
+    @property
+    def dense_entries(self) -> int:
+        """How many the dense matrices have."""
+        (m, n), layout = self.shape, self.layout
+        return {Layout.DENSE: (m + n) * n, Layout.DIAGONAL_HESSIAN: m * n}.get(layout, 0)
+
+    def rows(self) -> Rows:
+        n, dtype = self.shape[1], tree.real_dtype(self.like)
+        if self.layout is Layout.SPARSE:
+            A: Entries = entries.stacked([A.sparse() for A in self.maps], n, dtype)
+        else:
+            A = Full(jnp.concatenate([jnp.zeros((0, n), dtype), *(A.dense() for A in self.maps)]))
+        return as_rows(self.terms, A, self.like)
 
     def multipliers(self, x: Tree, by_block: list[Array]) -> list[Tree]:
         """Those of all the terms, from those of the rows."""
-        parts = iter(by_block)
-
-        def one(term: Term) -> Tree:
-            if is_smooth(term.g):
-                return term.g._subgradient(term.shift(term.A(x)))
-            image, part = image_like(term.A, x), next(parts)
-            return tree.ravel(image)[1](part) if part.size else image
-
-        return list(map(one, self.all_terms))
+        parts, found = iter(by_block), list[Tree]()
+        for term in self.all_terms:
+            if not is_smooth(term.g):
+                image, part = image_like(term.A, x), next(parts)
+                found.append(tree.ravel(image)[1](part) if part.size else image)
+                continue
+            y = term.g._subgradient(term.shift(term.A(x)))
+            if isinstance(term.g, OnHalfLine):  # the term before is its domain, and so part of it
+                y, found[-1] = tree.add(y, found[-1]), tree.zeros_like(y)
+            found.append(y)
+        return found
 
     def splitting(self, columns: Array, by_block: list[Array]) -> Splitting:
         """All the terms, with those units for the columns and for the rows."""
@@ -67,40 +126,18 @@ class Statement(NamedTuple):
         value, grad = value_and_grad(self.smooth, self.like)(x)
         return grad + 0 * value  # its formula may go on past the edge of the domain
 
-    def expansion(self, x: Array) -> tuple[Array, Array]:
+    def slopes(self, x: Array) -> Array:
+        """The gradient's formula, which is infinite or NaN only for the entries at fault."""
+        return value_and_grad(self.smooth, self.like)(x)[1]
+
+    def expansion(self, x: Array) -> tuple[Hessian, Array]:
         """The Hessian and the gradient."""
         loss = self.smooth.fun
+        if self.layout is Layout.SPARSE:
+            return self.hessian_parts.at(x), self.gradient(x)
         if isinstance(loss, Quadratic) and isinstance(loss.Q, Dense) and self.like.ndim == 1:
-            return loss.Q.array.astype(x.dtype), self.gradient(x)
+            return Hessian(Full(loss.Q.array.astype(x.dtype))), self.gradient(x)
         f = expand(self.smooth, tree.ravel(self.like)[1](x))
-        return as_matrix(f.product, x), f.grad + 0 * f.value
-
-
-def state_problem(problem: Problem, like: Tree) -> Statement:
-    problem = problem._without_kinks()
-    terms = row_terms(problem.prox, like)
-    extra = [term for term in terms if is_smooth(term.g)]
-    whole = lambda x: problem._f(x) + tree.total([t.g._value(t.shift(t.A(x))) for t in extra])
-    return Statement(Problem(whole) if extra else problem, terms, problem._quadratic, like)
-
-
-def dense_size(terms: list[Term], x: Tree) -> tuple[int, int]:
-    """The shape of the matrix of the rows."""
-    blocks = [block_of(term, x) for term in terms if not is_smooth(term.g)]
-    return sum(block.size for block in blocks if block.entry is None), tree.size(x)
-
-
-def suits(problem: Problem, x: Tree) -> bool:
-    """Whether `g` has linear constraints with no cheap prox, and a dense solve is affordable."""
-    g = problem.prox
-    if not g._constrains or not g._convex or tree.is_complex((x, g)) or tree.size(x) == 0:
-        return False
-    terms = row_terms(problem._without_kinks().prox, x)
-    if not all(is_known(term.g) for term in terms):
-        return False
-    rows, n = dense_size(terms, x)
-    if n > MOST_UNKNOWNS or rows * n > MOST_ENTRIES:
-        return False
-    # A lone polyhedron has a projection, and so also takes an `f` that is not convex.
-    lone = isinstance(problem.fun, Loss) and isinstance(g, Polyhedron)
-    return (lone or not is_whole(g, x)) and has_second_derivative(problem._without_kinks(), x)
+        if self.layout is Layout.DIAGONAL_HESSIAN:
+            return Hessian(Diagonal(f.product(jnp.ones_like(x)))), f.grad + 0 * f.value
+        return Hessian(Full(as_matrix(f.product, x))), f.grad + 0 * f.value

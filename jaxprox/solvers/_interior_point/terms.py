@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -9,13 +10,15 @@ from jaxprox.base import tree
 from jaxprox.base.tree import Tree
 from jaxprox.core.algebra import Scaled
 from jaxprox.core.operator import Operator, Term
-from jaxprox.linalg.linear_maps import Chain, Dense, Identity, Matrix, image_like
+from jaxprox.linalg.linear_maps import Dense, Identity, Matrix, image_like
 from jaxprox.losses._classification import Margin
 from jaxprox.projections._affine import AffineSet
-from jaxprox.projections._box import Box, Intervals
+from jaxprox.projections._box import Box
 from jaxprox.projections._hyperplane import Plane
-from jaxprox.projections._polyhedron import Polyhedron, Ravel
+from jaxprox.projections._polyhedron import Polyhedron
 from jaxprox.projections._simplex import Simplex
+from jaxprox.projections._vector_set import on_vector
+from jaxprox.prox._barriers import OnHalfLine
 from jaxprox.prox._compose import Compose
 from jaxprox.prox._elastic_net import SquaredL2
 from jaxprox.prox._l1 import L1
@@ -46,10 +49,13 @@ def _of_summand(g: Operator, x: Tree) -> list[Term]:
             return [_on_vector(Box(jnp.array(-jnp.inf), g.b), g.A, x)]
         case AffineSet():
             A, b = g._equations
-            return [_on_vector(Box(b, b), Dense(A), x)]
+            return [_on_vector(Box(b, b), A, x)]
         case Plane():
             bounds = Box(jnp.array(-jnp.inf) if g.one_sided else g.b, g.b)
             return [_on_vector(bounds, Dense(tree.ravel(g._normal(x))[0][None]), x)]
+        case OnHalfLine():
+            upper = jax.tree.map(lambda weight: jnp.where(jnp.isinf(weight), 0, jnp.inf), g.weight)
+            return [Term(Box(jnp.zeros(()), upper)), Term(g)]
         case Simplex():
             ones = Dense(jnp.ones((1, tree.size(x)), tree.real_dtype(x)))
             signs = Term(Box(jnp.zeros(()), jnp.array(jnp.inf)))
@@ -57,12 +63,15 @@ def _of_summand(g: Operator, x: Tree) -> list[Term]:
     return [Term(g)]
 
 
-def is_known(g: Operator) -> bool:
-    return isinstance(g, Intervals) or is_kink(g) or is_smooth(g)
+def smooth_value(g: Operator, x: Tree) -> Array:
+    """Of a smooth term, with its true slope on the edge of its domain, which may be infinite."""
+    if isinstance(g, OnHalfLine):
+        return tree.total(g._by_leaf(type(g)._leaf_formula, x))
+    return g._value(x)
 
 
 def is_smooth(g: Operator) -> bool:
-    return isinstance(g, Linear | SquaredL2)
+    return isinstance(g, Linear | SquaredL2 | OnHalfLine)
 
 
 def is_kink(g: Operator) -> bool:
@@ -76,4 +85,4 @@ def corner_of(g: Any) -> Array:
 
 
 def _on_vector(g: Operator, A: Matrix, x: Tree) -> Term:
-    return Term(g, A if getattr(x, "ndim", 0) == 1 else Chain(A, Ravel()))
+    return Term(g, on_vector(A, x))

@@ -31,6 +31,9 @@ from jaxprox.solvers._working_set.scope import CONVEX_LOSSES, obstacle
 from jaxprox.solvers._working_set.subproblem import QuadraticModel
 
 _HALVINGS = 12
+_CONDITION = (
+    100  # the residual is a backward error, and one more step costs less than a second check
+)
 
 
 class WorkingSetState(NamedTuple):
@@ -157,6 +160,7 @@ class WorkingSet(Solver):
                 Scales(curvature=norms**2 * record.curvature, coupling=coupling, noise=noise),
             ),
             extra_products=jnp.where(record.hard > 0, 4 * support, 0),
+            error_per_residual=_CONDITION,
         )
 
 

@@ -1,0 +1,29 @@
+"""The problem in the solver's units, with `f` to second order."""
+
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxprox.solvers._interior_point.hessian import Hessian
+from jaxprox.solvers._interior_point.rows import Rows
+
+
+class Sizes(NamedTuple):
+    length: Array  # of `x`
+    force: Array  # of the terms of the gradient
+    weight: Array  # how far the multipliers have to go, relative to how far `x` has
+
+
+class Program(NamedTuple):
+    """With `∇f ≈ Hx + q`."""
+
+    rows: Rows
+    H: Hessian
+    q: Array
+    curvature: Array  # the size of the diagonal of `H`
+    row_curvature: Array  # the curvature that a move of each row meets
+    system: Any  # the Newton matrix, but for what changes from step to step
+    sizes: Sizes
+
+    def gradient(self, x: Array) -> Array:
+        return self.H.times(x) + self.q
