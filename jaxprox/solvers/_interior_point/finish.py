@@ -92,11 +92,13 @@ def finish(model: Program, guess: Answer, f: Smooth | None) -> tuple[Answer, Ref
     weights, magnitudes = jnp.where(face.held, 1 / softness(model), 0), abs(rows)
     x, y = pin(rows, face, guess.x), jnp.where(face.held, guess.y, face.value)
 
-    # Rounding reaches an entry from its neighbours, unless its own curvature holds it.
+    # Rounding reaches an entry from its neighbours in `H` and in the held rows, unless its own
+    # curvature holds it.
     steady = jnp.abs(model.q) + magnitudes.adjoint(jnp.abs(guess.y))
-    forces = steady + abs(model.H).times(jnp.abs(guess.x))
+    coupling, row_sums = jax.vmap(abs(model.H).times)(jnp.stack([jnp.abs(guess.x), 1 + 0 * x]))
+    forces, by_hessian = steady + coupling, jnp.fmax(jnp.abs(guess.x), coupling / row_sums)
     links = magnitudes.A.scaled(rows.general(face.held).astype(x.dtype), jnp.ones_like(x))
-    borrowed, nearby, steady = _spread(links, jnp.stack([jnp.abs(guess.x), forces, steady]))
+    borrowed, nearby, steady = _spread(links, jnp.stack([by_hessian, forces, steady]))
     borrowed = jnp.fmin(forces / model.curvature, borrowed)
     size, factor = jnp.abs(guess.x) + borrowed, factorise(model, weights)
     equations = Equations(
@@ -139,12 +141,8 @@ def finish(model: Program, guess: Answer, f: Smooth | None) -> tuple[Answer, Ref
         _hidden_step(model, factor, last, steady, wanted=jnp.maximum(primal, dual) <= eps**NEAR),
     )
     step = step if f is None else step * jnp.where(is_steep, (x - edge) / (f.centre - edge), 1)
-    step = jnp.where(step <= ROUNDING * eps * size, 0, step)
+    step = jnp.where((step <= ROUNDING * eps * size) | (size == 0), 0, step)
     error = jnp.maximum(jnp.maximum(primal, dual), tree.max_abs(tree.ratio(step, size)) ** 2)
-    import os
-    if os.environ.get("DBG"):
-        j=jnp.argmax(jnp.abs(tree.ratio(gradient(x) + rows.adjoint(y), forces)))
-        jax.debug.print("  p {:.0e} d {:.0e} step {:.0e} res {:.0e} damp {:.0e} | before clip {:.0e} after {:.0e} own {:.0e} typ {:.0e}", primal, dual, tree.max_abs(tree.ratio(step, size)), last.residual, factor.damping, equations.stationarity(last.x,last.y)[j], equations.stationarity(x,y)[j], forces[j], typical)
     answer = Answer(
         x=x, y=y, side=side, error=jnp.where(factor.damping > 0, 1, error), newton_step=step
     )

@@ -77,14 +77,13 @@ def step(stated: Statement, state: InteriorState) -> InteriorState:
     suspect = due | ~gained | (length > _PACE * old.length) | (force > _PACE * old.force)
     status = control.cond(suspect & unsolved, seek_ray, lambda: jnp.int32(RUNNING))
     # Small entries may still be on their way when the step is rounding relative to the largest.
-    stands_still = (size * relative_dx <= eps) | (
-        (gap <= eps**2) & (size * longest_dx <= eps * length)
-    )
+    stands_still = size * jnp.maximum(relative_dx, 1) <= eps
+    stands_still |= (gap <= eps**2) & (size * longest_dx <= eps * length)
     stalled = (status == RUNNING) & unsolved & (~finite | (~gained & stands_still))
 
     return state._replace(
         x=tree.ravel(state.x)[1](columns * jnp.where(best.is_near, best.x, ahead.x)),
-        model=model._replace(sizes=_next_sizes(old, length, force, longest_dx, longest_dy)),
+        model=model._replace(sizes=_next_sizes(old, length, slope, force, longest_dy / longest_dx)),
         point=ahead,
         side=predictor.side,
         best=best,
@@ -98,9 +97,14 @@ def step(stated: Statement, state: InteriorState) -> InteriorState:
     )
 
 
-def _next_sizes(old: Sizes, length: Array, force: Array, dx: Array, dy: Array) -> Sizes:
-    """The weight shares the regularisation between `x` and `y`: whichever drifts gets less."""
+def _next_sizes(old: Sizes, length: Array, slope: Array, force: Array, drift: Array) -> Sizes:
+    """The weight shares the regularisation between `x` and `y`: whichever drifts gets less.
+
+    `drift` is the ratio of their last steps, `dy/dx`.
+    """
     length, force = jnp.fmax(length, old.length / _PACE), jnp.fmax(force, old.force / _PACE)
-    balance = jnp.where(dy > 0, jnp.clip(jnp.sqrt(dy / dx / old.weight), 1 / _PACE, _PACE), 1)
-    least, most = force / length / _MOST_IMBALANCE, force / length * _MOST_IMBALANCE
-    return Sizes(length=length, force=force, weight=jnp.clip(old.weight * balance, least, most))
+    balance = jnp.where(drift > 0, jnp.clip(jnp.sqrt(drift / old.weight), 1 / _PACE, _PACE), 1)
+    # Multipliers that are not unique can be far larger than the slopes that they balance.
+    least = jnp.where(slope > 0, slope, force) / length / _MOST_IMBALANCE
+    weight = jnp.clip(old.weight * balance, least, force / length * _MOST_IMBALANCE)
+    return Sizes(length=length, force=force, weight=weight)
