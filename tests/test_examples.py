@@ -53,6 +53,17 @@ def test_demo(script):
     assert "CONVERGED" in script.printed
 
 
+def test_power_grid(script):
+    x, output, supply = np.asarray(script.result.x), script.result.x[:200], script.supply
+    np.testing.assert_allclose(supply @ x, script.demand, rtol=1e-9)
+    # A plant runs flat out where the price is above its cost, and is off where it is below.
+    margin = script.plants.T @ script.prices - script.fuel
+    assert (output[margin > 1e-6] == 80).all() and (output[margin < -1e-6] == 0).all()
+    flow = np.clip(script.lines.T @ script.prices / 0.1, -20, 20)
+    np.testing.assert_allclose(x[200:], flow, atol=1e-7)
+    assert 0 < script.idle < 200
+
+
 def test_tune_weights(script):
     first, last = script.fits[0], script.fits[-1]
     assert script.error(last, script.validation) < 0.85 * script.error(first, script.validation)

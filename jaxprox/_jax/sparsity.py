@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
-import scipy.sparse
+import scipy  # it loads `scipy.sparse` on first use
 from jax import Array
 
 from jaxprox._jax.jaxpr import CALLS, POINTWISE, needed

@@ -22,7 +22,8 @@ class Candidate(NamedTuple):
         splitting: `g` as a sum of terms `hᵢ(Aᵢx + bᵢ)`, if the solver takes it apart. Its `units`
             precondition the Newton step, and on a large problem give a size to what is 0.
         multipliers: one `yᵢ` for each of those terms.
-        newton_step: the flat step to the solution, if the solver has a factorisation to give it.
+        newton_step: the size of each entry of the flat Newton step, if the solver has a
+            factorisation to give it; infinite if the point is not ready to be judged.
         hessian: `f` to second order at `x`, if the state holds that already.
         extra_products: products with the Hessian that cost no more than the solve has, beyond the
             two for each step that the check takes anyway.

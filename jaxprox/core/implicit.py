@@ -38,6 +38,7 @@ def fixed_point(
     tol: Any = None,
     max_steps: Any = None,
     shortcut: tuple[Shortcut, Tree] | None = None,
+    iterates: bool = True,
 ) -> Tree:
     """`x`, with the derivatives of the solution of `x = resolvent(x − field(x))`.
 
@@ -53,6 +54,7 @@ def fixed_point(
         tol: the relative residual of the linear solve; near rounding by default.
         max_steps: its limit on matrix products.
         shortcut: a direct solver to try first, and the arrays that it needs.
+        iterates: whether MINRES follows that. If not, the direct solver also refines its answer.
     """
     vector, unravel = tree.ravel_real(lax.stop_gradient(x))
     eps = tree.eps(x)
@@ -106,8 +108,10 @@ def fixed_point(
 
         def checked(way: Any) -> Any:
             first = direct and functools.partial(way, lambda b, _: (direct(P, b, data), 0))
-            limits = tol, max_steps, eps
-            return functools.partial(_refine, first, functools.partial(way, iterative), limits)
+            once, repeated = (
+                (first, functools.partial(way, iterative)) if iterates else (None, first)
+            )
+            return functools.partial(_refine, once, repeated, (tol, max_steps, eps))
 
         system = lambda w: w - P(w) + P(K(w))
         dv = lax.custom_linear_solve(system, r, checked(forward), checked(backward))

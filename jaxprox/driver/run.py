@@ -137,7 +137,8 @@ class _Driver:
         def step(steps: Steps) -> Steps:
             is_last = steps.num_steps + 1 >= self.settings.max_steps
             state = self.solver.step(self.problem, measured_next_if(is_last, steps.state))
-            count = steps.num_steps + (state.status != int(Status.NON_FINITE))
+            is_counted = state.status != int(Status.NON_FINITE)
+            count = steps.num_steps + is_counted
             steps = steps._replace(state=state, num_steps=count)
             if not self.settings.checks_once:
                 trend = schedule.after_step(steps.trend, self.residual(state), count)
@@ -186,6 +187,7 @@ class _Driver:
         polished: Any = False
         if self.polishes:
             polished, undo = self.judge_polish(run, verdict, restarted)
+            # If a polish has doubled the error, go back to the state before it, with no restart.
             before = run.unpolished, run.unpolished, run.outcome
             state, restarted, outcome = tree.where(undo, before, (state, restarted, outcome))
             run = run._replace(unpolished=state)
@@ -218,7 +220,7 @@ class _Driver:
         error, so the checks at one step come to an end.
         """
         has_stepped = run.steps.num_steps > run.plan.last_check
-        after_polish = ~has_stepped & ~run.plan.stalled & ~jnp.isnan(run.plan.target)
+        after_polish = ~has_stepped & ~run.plan.stalled & run.plan.has_checked
         undo = after_polish & ~(verdict.error <= 2 * run.outcome.error)
         gaining = has_stepped | (verdict.error < run.outcome.error / 2)
         return (restarted.residual == 0) & gaining & (self.tol > 0) & ~undo, undo
@@ -255,13 +257,14 @@ class _Driver:
 
     def criteria(self, run: Run) -> Criteria:
         count, found_no_step = run.steps.num_steps, run.steps.state.status == int(Status.STALLED)
-        # A check that is likely to end the solve may cost what the solve did; any other, far less.
+        # A check that is likely to end the solve may cost what the solve did: two products with the
+        # Hessian for each step. Any other gets one for eight steps. The cap avoids overflow.
         routine = self.is_overdue(run) & (count > run.plan.last_check)
         routine &= ~found_no_step & (count < self.settings.max_steps)
         return Criteria(
             tol=jnp.where(self.tol > 0, self.tol, default_tol(run.steps.state.x)),
             start=self.x0,
-            products=jnp.where(routine, count >> 3, 2 * jnp.minimum(count, 2**29)),
+            products=jnp.where(routine, count // 8, 2 * jnp.minimum(count, 2**29)),
             stalled=run.plan.stalled,
             whole_step=found_no_step | routine,  # for `restart` to try
         )
@@ -287,7 +290,7 @@ class _Driver:
     def metrics(self, run: Run) -> Any:
         """With the error if this step has been checked, and else the corrected residual."""
         state, plan = run.steps.state, run.plan
-        checked = (run.steps.num_steps == plan.last_check) & ~jnp.isnan(plan.target)
+        checked = (run.steps.num_steps == plan.last_check) & plan.has_checked
         error = jnp.where(checked, run.outcome.error, run.outcome.correction * self.residual(state))
         return metrics_at(self.problem, state, error, self.tol)
 
@@ -299,4 +302,5 @@ class _Driver:
 
 
 def _has_failed(state: Any) -> Array:
+    """With `DIVERGED`, `NON_FINITE` or `INFEASIBLE`, which follow `STALLED` in `Status`."""
     return state.status > int(Status.STALLED)

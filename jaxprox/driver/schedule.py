@@ -36,6 +36,10 @@ class CheckPlan(NamedTuple):
     last_progress: Array  # the step of the last check that lowered either
     stalled: Array  # the next check is the last: it follows at once, with rounding excused
 
+    @property
+    def has_checked(self) -> Array:
+        return ~jnp.isnan(self.target)
+
 
 def start(dtype: Any) -> tuple[CheckPlan, Trend]:
     """For errors of that dtype."""
@@ -72,7 +76,7 @@ def is_promising(
     factor = error_per_residual or 1 + num_steps / 4
     first = jnp.maximum(tol / factor, jnp.minimum(tol, 4 * jnp.finfo(tol.dtype).eps))
     first = jnp.maximum(first, _POLISH_FACTOR) if has_multipliers else first
-    target = jnp.where(jnp.isnan(plan.target), first, plan.target)
+    target = jnp.where(plan.has_checked, plan.target, first)
     return (residual <= target) & (num_steps > plan.last_check)
 
 
@@ -106,10 +110,12 @@ def after_check(
 ) -> tuple[CheckPlan, Trend]:
     """The schedule after a refusal. This is the one rule for stalling.
 
-    A solve has stalled if its solver cannot go on, or if a check finds no progress when one is due.
-    It is due when the solver found no step, or when the gradient is down to rounding and half as
-    many steps again have been taken. If the solver's residual is down to rounding but the gradient
-    is not, it is due `_LONG` steps later than that.
+    A solve has stalled if its solver cannot go on. It has also stalled if neither the error nor the
+    objective fell, and one of these holds:
+
+    - the solver found no step;
+    - the gradient is down to rounding, and the steps exceed 1.5 times those at the last progress;
+    - the solver's residual is down to rounding, and they exceed that by `_LONG` more.
 
     Args:
         old: the schedule so far.
@@ -130,10 +136,12 @@ def after_check(
     gradient_is_rounding = verdict.backward_error <= eps**NEGLIGIBLE
     steps_are_rounding = residual <= eps**NEGLIGIBLE
     steps_past_allowance = num_steps - old.last_progress - (old.last_progress >> 1)
-    idle = (gradient_is_rounding & (steps_past_allowance > 0)) | (
+    progress_is_overdue = (gradient_is_rounding & (steps_past_allowance > 0)) | (
         steps_are_rounding & (steps_past_allowance > _LONG)
     )
-    stalled = cannot_go_on | ((idle | found_no_step) & ~progress & ~jnp.asarray(polished))
+    stalled = cannot_go_on | (
+        (progress_is_overdue | found_no_step) & ~progress & ~jnp.asarray(polished)
+    )
 
     reduction = tol / jnp.fmin(error, 1) / 2  # of the residual, for the error to pass with a margin
     if has_multipliers:

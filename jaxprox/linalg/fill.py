@@ -1,9 +1,10 @@
 """Tell from its pattern, without factorising it, whether a sparse KKT matrix fills in too much."""
 
 import hashlib
+from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy  # it loads `scipy.sparse` on first use
 
 from jaxprox.linalg.sparse_maps import Sparse
 
@@ -18,7 +19,7 @@ def is_affordable(blocks: list[tuple[Sparse, bool]], unknowns: int) -> bool:
     digest = hashlib.sha1(str(unknowns).encode(), usedforsecurity=False)
     for A, is_hessian in blocks:
         for part in (np.array([*A.shape, is_hessian]), *A.chunks[1:]):
-            digest.update(np.ascontiguousarray(part))
+            digest.update(np.asarray(part).tobytes())
     if (key := digest.digest()) not in _known:
         if len(_known) >= _REMEMBERED:
             _known.clear()
@@ -26,7 +27,7 @@ def is_affordable(blocks: list[tuple[Sparse, bool]], unknowns: int) -> bool:
     return _known[key]
 
 
-def _graph(blocks: list[tuple[Sparse, bool]], unknowns: int) -> scipy.sparse.csr_array:
+def _graph(blocks: list[tuple[Sparse, bool]], unknowns: int) -> Any:
     """With a node for each unknown and each row."""
     size, ends = unknowns, []
     for A, is_hessian in blocks:
@@ -39,7 +40,7 @@ def _graph(blocks: list[tuple[Sparse, bool]], unknowns: int) -> scipy.sparse.csr
     return half + half.T + scipy.sparse.eye_array(size, dtype=bool, format="csr")
 
 
-def _ends_small(graph: scipy.sparse.csr_array) -> bool:
+def _ends_small(graph: Any) -> bool:
     """Eliminate nodes of low degree, many at a time (Liu, 1985), until few are left."""
     rng = np.random.default_rng(0)
     while (size := graph.shape[0]) > _MOST_DENSE:

@@ -9,7 +9,7 @@ import threading
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy  # it loads `scipy.sparse` on first use
 
 _KEPT = 2  # patterns, as XLA may run two solves of one program at once
 _MOST_CORRECTIONS = 20

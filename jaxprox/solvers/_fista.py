@@ -27,7 +27,7 @@ from jaxprox.solvers._forward_backward import (
     forward_backward,
     record,
 )
-from jaxprox.steps._backtracking import Backtracking, assess, measure
+from jaxprox.steps._backtracking import Backtracking, assess, measure_move
 from jaxprox.steps._line_search import is_finite
 from jaxprox.steps._schedules import Schedule
 
@@ -91,7 +91,7 @@ class Fista(Descent):
         y = problem._evaluate(old.y.x)
         size = self.rule._propose(problem, y, memory)
         x = forward_backward(problem, y, size)
-        next_y, t, beta = momentum_step(old.t, x, old.x, False, weight=self._weight(size))
+        next_y, t, beta = momentum_step(old.t, x, old.x, False, weight=self._constant_beta(size))
         return state._replace(
             iterate=old._replace(x=x, y=old.y._replace(x=next_y), t=t, extrapolated=beta > 0),
             progress=state.progress._replace(
@@ -113,10 +113,11 @@ class Fista(Descent):
 
         size = self.rule._propose(problem, y, progress.memory)
         x = tree.where(retreat, old.x, forward_backward(problem, y, size))
-        move = measure(size, y, x, tree.sub(x, old.x) if self.restarts else None)
+        move = measure_move(size, y, x, tree.sub(x, old.x) if self.restarts else None)
+        # The gradient restart of O'Donoghue and Candès (2015): `⟨y − x⁺, x⁺ − x⟩ ≥ 0`.
         uphill = move.alignment is not None and move.alignment <= 0
         next_y, t, beta = momentum_step(
-            old.t, x, old.x, failing | uphill, kept=_RESTART_KEEPS, weight=self._weight(size)
+            old.t, x, old.x, failing | uphill, kept=_RESTART_KEEPS, weight=self._constant_beta(size)
         )
 
         if reuses_gradient:
@@ -165,7 +166,7 @@ class Fista(Descent):
             evaluation=state.iterate.y if self.rule._searches and not convex else None,
         )
 
-    def _weight(self, size: Array) -> Array | None:
+    def _constant_beta(self, size: Array) -> Array:
         """The constant `β` of a strongly convex `f`, or −1 for none."""
         root = tree.safe_sqrt(jnp.minimum(size * self.strong_convexity.astype(size.dtype), 1))
         return jnp.where(root == 0, -1, (1 - root) / (1 + root))

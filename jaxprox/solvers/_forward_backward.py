@@ -17,7 +17,7 @@ from jaxprox.core.problem import Problem
 from jaxprox.core.result import RUNNING, Status
 from jaxprox.core.solver import Solver, nears_overflow, start_status, status_if
 from jaxprox.linalg import reductions
-from jaxprox.steps._backtracking import Move, assess, measure
+from jaxprox.steps._backtracking import Move, assess, measure_move
 from jaxprox.steps._rule import Memory, Rule, Trial
 from jaxprox.steps._schedules import as_rule
 
@@ -108,7 +108,7 @@ def descend(
     def attempt(progress: Progress) -> tuple[Point, Progress, Array]:
         size = rule._propose(problem, point, progress.memory)
         end = evaluate_trial(problem, rule, forward_backward(problem, point, size), point)
-        accept, progress = judge(problem, rule, progress, measure(size, point, end.x), end)
+        accept, progress = judge(problem, rule, progress, measure_move(size, point, end.x), end)
         return tree.where(accept, end, point), progress, accept
 
     def search() -> tuple[Point, Progress, Array]:

@@ -21,7 +21,7 @@ from jaxprox.solvers._forward_backward import (
     judge,
 )
 from jaxprox.solvers._proximal_gradient import ProximalGradient
-from jaxprox.steps._backtracking import measure
+from jaxprox.steps._backtracking import measure_move
 from jaxprox.steps._line_search import is_finite
 from jaxprox.steps._schedules import Schedule
 
@@ -49,7 +49,7 @@ class HeavyBall(Unconstrained):
             x = tree.add(tree.add_scaled(here.x, -size, here.grad), push)
             end = evaluate_trial(problem, self.rule, x, here)
             ok, progress = judge(
-                problem, self.rule, state.progress, measure(size, here, end.x), end
+                problem, self.rule, state.progress, measure_move(size, here, end.x), end
             )
             end = tree.where(ok, end, here)
         else:

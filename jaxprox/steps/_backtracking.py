@@ -26,7 +26,7 @@ class Move(NamedTuple):
     alignment: Array | None  # ⟨x − start, velocity⟩
 
 
-def measure(size: Array, start: Point, x: Tree, velocity: Tree = None) -> Move:
+def measure_move(size: Array, start: Point, x: Tree, velocity: Tree = None) -> Move:
     move, push = tree.sub(x, start.x), tree.scale(size, start.grad)
     pairs = [(move, move), (x, x), (push, push)] + ([] if velocity is None else [(move, velocity)])
     length, norm, gradient_step, *rest = reductions.dots(*pairs)
@@ -46,7 +46,7 @@ def assess(problem: Problem, move: Move, cached: Tree, end: Point, largest_norm:
 
     Args:
         problem: gives `f`.
-        move: from `measure`.
+        move: from `measure_move`.
         cached: `problem._cached` at `move.x`.
         end: `f` at `move.x`, or with momentum beyond it.
         largest_norm: of `x` so far.

@@ -111,7 +111,8 @@ def _estimate_from_samples(
         (old, count), step = carry, carry[0].estimate.newton_step
         at_x, tests_hessian = count == 0, count == 1
         jitter = get(patterns, count) * x
-        # The step is 0 at first. Against it, the distance from a valley's floor doubles.
+        # Sample 0 is at `x`. The others are at `x − d`, twice as far from the floor of a valley.
+        # They keep the value, gradient and scales of `x`, and use their own Hessian.
         point = x - step + jnp.where(step != 0, jitter, 0)  # an entry on a bound stays there
         f = expand(problem, unravel(point))
         scales, hessian = with_hessian(f, eps)
@@ -234,15 +235,18 @@ def _estimate(
 
     zero = zero_threshold(x, criteria, jnp.where(sqrt_diagonal > 0, largest_vanished * unit, 0))
     distance = jnp.maximum(jnp.abs(d), jnp.abs(diagonal_step))
-    longest, longest_outward, error, own_error, error_without_zeros = reductions.peaks(
-        d * system.curvature * unit,
-        jnp.where(x * d > x * x / 4, d * system.curvature * unit, 0),
-        *(tree.ratio(distance, v) for v in (size + zero / tol, own_size + zero / tol, size)),
+    outward = x * d > x * x / 4  # the step raises `|xᵢ|` by more than a quarter
+    longest, longest_outward, error, error_relative_to_x, error_without_threshold = (
+        reductions.peaks(
+            d * system.curvature * unit,
+            jnp.where(outward, d * system.curvature * unit, 0),
+            *(tree.ratio(distance, v) for v in (size + zero / tol, own_size + zero / tol, size)),
+        )
     )
     # Near a singularity such as −log x, a tiny entry whose step leads away from 0 has not
     # converged. Rounding moves other tiny entries outward too, but theirs is not the longest step.
     leaves_a_pole = (longest_outward == longest) & (longest > 0)
-    error = jnp.where(leaves_a_pole, error_without_zeros, error)
+    error = jnp.where(leaves_a_pole, error_without_threshold, error)
 
     rounding = system.curvature * (jnp.where(criteria.stalled, ROUNDING, 1) * eps * size + zero)
     objective = f.value + problem._g(candidate.x)
@@ -251,14 +255,14 @@ def _estimate(
         prox_step=system.prox_step,
         backward_error=backward_error,
         error=jnp.where(solved.no_minimum | drift.diverging, jnp.inf, error),
-        error_relative_to_x=own_error,
+        error_relative_to_x=error_relative_to_x,
         objective_error=_objective_error(
             objective,
             descent,
             rounding,
             d,
             sqrt_diagonal * (x - criteria.start),
-            own_error,
+            error_relative_to_x,
             criteria,
         ),
         # Near a null space, a long step shows that other directions are nearly flat too.
@@ -282,14 +286,14 @@ def _objective_error(
     that the step looks short too early. The objective does not depend on the offset.
     """
     tol, eps, magnitude = criteria.tol, tree.eps(d), jnp.abs(objective)
-    whole, beyond_rounding, since_start = reductions.sums(
+    predicted, beyond_rounding, since_start = reductions.sums(
         descent * d / 2, shrink(descent, rounding) * d / 2, scaled_displacement**2
     )
-    decrease = jnp.minimum(jnp.abs(whole), jnp.abs(beyond_rounding))
+    decrease = jnp.minimum(jnp.abs(predicted), jnp.abs(beyond_rounding))
     entries_are_close = error_relative_to_x <= jnp.sqrt(tol)
-    # Where the least value is 0, the decrease is all of the objective however close `x` is.
-    waived = entries_are_close & (jnp.abs(objective - whole) <= whole / 100)
-    # At a stall the objective may be noise, of which the step can remove only a part.
+    # Where the least value is 0, the step removes all but 1% of the objective however close `x` is.
+    waived = entries_are_close & (jnp.abs(objective - predicted) <= predicted / 100)
+    # At a stall the objective may be noise, of which the step still removes 1% or more.
     waived |= criteria.stalled & (magnitude <= 100 * decrease) & (error_relative_to_x <= tol)
     # A large constant in `f` must not hide the decrease, unless its rounding does.
     varying = jnp.fmin(magnitude, since_start + (tol + ROUNDING * eps / tol) * magnitude)

@@ -56,7 +56,7 @@ class _Inclusion(NamedTuple):
 
 
 class _Floors(NamedTuple):
-    """What is 0 at the solution has no size of its own, so its errors are relative to these."""
+    """Added to the denominators of relative errors, so that what is 0 at the solution can pass."""
 
     x: Array
     y: Array
@@ -188,25 +188,27 @@ def _floors_from_neighbours(
     # Through a coefficient that is almost 0 a floor would have no limit. So none may stand for more
     # of the objective than a typical entry does.
     typical_term = reductions.geometric_mean(own.x * own.gradient)
-    y = jnp.fmin(_inverse(sensitivity), typical_term / own.row)
+    y_floor = jnp.fmin(_inverse(sensitivity), typical_term / own.row)
     # Nor for more than any row does: where most entries are 0, one huge entry is the typical one.
-    capped = jnp.fmin(y, tree.max_abs(own.y * own.row) / own.row)
-    gradient = rows.column_terms(jnp.where((free_sensitivity > 0) & (own.y > 0), capped, 0))
-    gradient = to_rounding * jnp.fmin(gradient, typical_term / own.x)
+    capped = jnp.fmin(y_floor, tree.max_abs(own.y * own.row) / own.row)
+    gradient_floor = rows.column_terms(jnp.where((free_sensitivity > 0) & (own.y > 0), capped, 0))
+    gradient_floor = to_rounding * jnp.fmin(gradient_floor, typical_term / own.x)
     # A row of zeros takes any multiplier, unless its term couples it to other rows.
     is_idle = (row_length == 0) & rows.where(lambda h: h._separable)
-    y = jnp.where(is_idle, jnp.finfo(y.dtype).max ** 0.5, y)
+    y_floor = jnp.where(is_idle, jnp.finfo(y_floor.dtype).max ** 0.5, y_floor)
 
     # Likewise `xᵢ` changes its own condition through the curvature, and those of the active rows.
     per_row = jnp.where(row_is_active, _inverse(own.row), 0)
     by_rows, by_shared_rows = jax.vmap(rows.column_terms)(
         jnp.stack([per_row, per_row * ~rows.is_bound])
     )
-    x = _inverse(scales.curvature * _inverse(own.gradient + gradient) + by_rows)
+    x_floor = _inverse(scales.curvature * _inverse(own.gradient + gradient_floor) + by_rows)
     # Entries that are lost in the rounding of their rows, as in an entropic plan, are not typical.
-    counts = (by_shared_rows == 0) | (own.x * by_shared_rows > tree.eps(x))
-    typical_term = reductions.geometric_mean(own.x * own.gradient, counts)
-    return _Floors(x=jnp.fmin(x, typical_term / own.gradient), y=y, gradient=gradient)
+    is_above_rounding = (by_shared_rows == 0) | (own.x * by_shared_rows > tree.eps(own.x))
+    typical_term = reductions.geometric_mean(own.x * own.gradient, is_above_rounding)
+    return _Floors(
+        x=jnp.fmin(x_floor, typical_term / own.gradient), y=y_floor, gradient=gradient_floor
+    )
 
 
 def _typical_floors(parts: Splitting, candidate: Candidate, own: _Sizes) -> _Floors:

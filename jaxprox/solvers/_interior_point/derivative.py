@@ -13,8 +13,8 @@ from jaxprox.core import implicit
 from jaxprox.core.candidate import Solution
 from jaxprox.projections._accuracy import with_derivatives
 from jaxprox.solvers._equilibrate import power_of_two
-from jaxprox.solvers._interior_point.finish import ActiveSet, face_of, pin
-from jaxprox.solvers._interior_point.newton import Factor, factorise, softness
+from jaxprox.solvers._interior_point.active_set import ActiveSet, face_of, pin
+from jaxprox.solvers._interior_point.newton import Factor, dual_regularisation, factorise
 from jaxprox.solvers._interior_point.program import Program
 from jaxprox.solvers._interior_point.refinement import Equations, refine
 from jaxprox.solvers._interior_point.state import in_units
@@ -61,9 +61,17 @@ def attach(
             jnp.where(face.held, y, face.value), rows.apply(x) - target
         )
 
-    shortcut = _direct, (model, face.held, step, finer)
+    weights = jnp.where(face.held, 1 / dual_regularisation(model), 0)
+    factor = detached(lambda: sequential_map(lambda a: factorise(*a))((model, weights)))
+    shortcut = _direct, (model, factor, step, finer)
     u, w = implicit.fixed_point(
-        (flat / columns, step * y), field, resolvent, saddle=True, shortcut=shortcut, **options
+        (flat / columns, step * y),
+        field,
+        resolvent,
+        saddle=True,
+        shortcut=shortcut,
+        iterates=False,
+        **options,
     )
     # A held entry has exactly the derivative of its bound, but NaN if the others do.
     moved = pin(rows, face, columns * u) + 0 * u
@@ -78,10 +86,8 @@ def attach(
 
 def _direct(_: Any, b: Array, data: Any) -> Array:
     """Solve `[[step·H, Aᵀ], [−A, 0]]·(u, w) = b` on the rows that are held."""
-    model, held, step, finer = data
-    weights = jnp.where(held, 1 / softness(model), 0)
-    factor = sequential_map(lambda a: factorise(*a))((model, weights))
-    units = jnp.concatenate([finer, jnp.ones_like(weights)])
+    model, factor, step, finer = data
+    units = jnp.concatenate([finer, jnp.ones_like(factor.weights)])
     return sequential_map(lambda a: _refined(*a))((model, factor, step, b / units)) / units
 
 

@@ -113,7 +113,7 @@ class SparseParts:
             parts.append(entries.from_products(product, product, self._pattern, x.dtype))
         for s in self.on_entries:
             values = s.second_derivatives(point)
-            places = first_entry(s.A, self.like) + jnp.arange(len(values), dtype=jnp.int32)
+            places = (first_entry(s.A, self.like) or 0) + jnp.arange(len(values), dtype=jnp.int32)
             parts.append(Coordinates(values, places, places, (n, n)))
 
         def root(s: _RowSum) -> Coordinates:

@@ -29,8 +29,8 @@ _LEAST_CENTRING = 0.01  # for a non-convex `f`, whose predictor promises more th
 class Iterate(NamedTuple):
     x: Array
     y: Array
-    s: Array  # 1 where there is no barrier
-    z: Array  # and 0
+    s: Array  # `(2, rows)`: the slacks of the lower and the upper ends; 1 where there is no barrier
+    z: Array  # their multipliers; 0 where there is no barrier
 
 
 class Predictor(NamedTuple):
@@ -54,8 +54,8 @@ class PathResiduals(NamedTuple):
 
     dual: Array
     slack: Array
-    a: Array  # beyond the value of a fixed row
-    b: Array  # for the others
+    a: Array  # `a − lower`, on the fixed rows
+    b: Array  # `b − (z₁ − z₀)`, on the other rows
 
 
 def start(model: Program, x: Array, inside: bool) -> Iterate:
@@ -90,12 +90,18 @@ class _Aim(NamedTuple):
 def direction(model: Program, point: Iterate, off: PathResiduals, last_damping: Array) -> Direction:
     """`last_damping` is that of the last factor that had any."""
     rows, (x, _, s, z) = model.rows, point
-    barriers, fixed, sign, softness = rows.barriers, rows.fixed, _signs(x), newton.softness(model)
+    barriers, fixed, sign, delta = (
+        rows.barriers,
+        rows.fixed,
+        _signs(x),
+        newton.dual_regularisation(model),
+    )
 
-    # Without `s` and `z`, each row reads `p·dy − q·dr = e`. Its softness adds `δ·q` to `p`.
+    # With `ds` and `dz` eliminated, each row reads `p·dy − q·dr = e`. `(p, q)` is `(1, Σz/s)` for
+    # an interval and `(0, 1)` for an equation; a kink swaps them. Regularising adds `δ·q` to `p`.
     p, q = 1 - fixed.astype(x.dtype), jnp.where(fixed, 1, _both(z / s))
     p, q = rows.if_kink(q, p), rows.if_kink(p, q)
-    pivot = p + softness * q
+    pivot = p + delta * q
     factor = newton.factorise(model, q / pivot, last_damping)
     nonconvex = (factor.damping > 0) | (last_damping > 0)
     # Steps leave a saddle geometrically, but not from exactly on it.
@@ -109,15 +115,15 @@ def direction(model: Program, point: Iterate, off: PathResiduals, last_damping: 
         e = rows.if_kink(-e, e)
         dx, dy = newton.solve(model, factor, -dual, e / pivot)
         dr = rows.apply(dx)
-        da = rows.if_kink(dy, (p * dr - softness * e) / pivot)
+        da = rows.if_kink(dy, (p * dr - delta * e) / pivot)
         ds = jnp.where(barriers, sign * da[None] + slack, 0)
         dz = (aim.products - z * ds) / s
 
         falls = (jnp.where(barriers & (d < 0), d / v, 0).ravel() for d, v in ((ds, s), (dz, z)))
         size = 1 / jnp.maximum(jnp.maximum(*reductions.peaks(*falls)) / _TO_BOUNDARY, 1)
-        products = s * z, (s + size * ds) * (z + size * dz), barriers.astype(x.dtype)
+        terms = s * z, (s + size * ds) * (z + size * dz), barriers.astype(x.dtype)
         gap, gap_after, number, curvature = reductions.sums(
-            *map(_both, products), jnp.concatenate([-dual * dx, -dr * e / pivot])
+            *map(_both, terms), jnp.concatenate([-dual * dx, -dr * e / pivot])
         )
         heading = barriers & (ds * z < dz * s)  # Tapia's indicator, which has no units
         side = jnp.where(heading[0] & ~(heading[1] & (s[1] < s[0])), -1, heading[1].astype(x.dtype))
@@ -162,14 +168,17 @@ def errors(model: Program, point: Iterate, off: PathResiduals, grad: Array) -> t
 
 def damped(found: Direction, x: Array, grad: Array, gradient: Callable[[Array], Array]) -> Array:
     """The step, halved until `f` is finite and curves little more than the Newton model does."""
-    dx = found.change.x
+    dx, least = found.change.x, tree.eps(x) ** 2
 
     def too_long(size: Array) -> Array:
         ahead = gradient(x + size * dx)
         secant, noise = reductions.sums((ahead - grad) * dx, jnp.abs(grad * dx))
-        return ~(secant <= 1.5 * size * found.curvature + tree.eps(x) ** 0.5 * noise) & (size > 0)
+        return ~(secant <= 1.5 * size * found.curvature + tree.eps(x) ** 0.5 * noise) & (
+            size > least
+        )
 
-    return control.while_loop(too_long, lambda size: size / 2, found.size)
+    size = control.while_loop(too_long, lambda size: size / 2, found.size)
+    return jnp.where(size > least, size, 0)
 
 
 def _slack(rows: Rows, a: Array) -> Array:

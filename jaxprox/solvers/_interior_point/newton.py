@@ -27,7 +27,7 @@ from jaxprox.solvers._interior_point.program import Program
 from jaxprox.solvers._interior_point.rows import Rows
 
 _RETRY = 16  # the factor on the margin, where rounding or `f` makes the matrix indefinite
-_MOST_ROUNDING = 256  # in eps, of the diagonal. A matrix that needs more is truly indefinite
+_MOST_ROUNDING = 256  # in eps, of the diagonal. A larger shift is sized by `H` alone
 _STABLE = 1e-8  # the least `ρ` and `δ` that an LDLᵀ without pivoting can bear in float64
 
 
@@ -76,13 +76,13 @@ class ByRows(System):
     def factorise(self, model: Program, weights: Array) -> Any:
         A, diagonal = model.rows.A.values, model.H.diagonal()
 
-        def raised(shift: Array, margin: Array) -> Any:
+        def factorise_shifted(shift: Array, margin: Array) -> Any:
             inverse = 1 / (diagonal + shift)
             matrix = dot(A * inverse[None], A.T)
             factor, definite = _cholesky(matrix, _inverse(weights) + margin * jnp.diagonal(matrix))
             return (inverse, factor), definite & jnp.all(inverse >= 0)
 
-        return raised
+        return factorise_shifted
 
     def solve(self, model: Program, factor: Any, W: Array, b: Array, c: Array) -> Any:
         (inverse, lower), A = factor, model.rows.A
@@ -99,20 +99,24 @@ class SparseKkt(System):
 
     def factorise(self, model: Program, weights: Array) -> Any:
         weight, ones = model.sizes.weight, self._of_regression(model) + 1
-        softness = _inverse(weights)
-        least_softness = _STABLE / (model.rows.general(model.row_curvature) + weight)
+        inverse_weights = _inverse(weights)
+        least_inverse_weight = _STABLE / (model.rows.general(model.row_curvature) + weight)
 
-        def raised(shift: Array, margin: Array) -> Any:
+        def factorise_shifted(shift: Array, margin: Array) -> Any:
             shift += margin * model.curvature
-            diagonal = jnp.concatenate([shift, -ones, -softness])
+            diagonal = jnp.concatenate([shift, -ones, -inverse_weights])
             stable_shift = jnp.maximum(shift, _STABLE * weight - model.curvature)
-            stable = jnp.concatenate([stable_shift, -ones, -jnp.maximum(softness, least_softness)])
-            units = lax.rsqrt(jnp.concatenate([0 * shift + weight, ones, softness + 1 / weight]))
+            stable = jnp.concatenate(
+                [stable_shift, -ones, -jnp.maximum(inverse_weights, least_inverse_weight)]
+            )
+            units = lax.rsqrt(
+                jnp.concatenate([0 * shift + weight, ones, inverse_weights + 1 / weight])
+            )
             size = jnp.int32(len(shift))
             is_definite = on_host(ldl.is_definite, jnp.array(True), *self._arrays, stable, size)
             return (diagonal, stable, units), is_definite
 
-        return raised
+        return factorise_shifted
 
     def solve(self, model: Program, factor: Any, W: Array, b: Array, c: Array) -> Any:
         rhs = jnp.concatenate([b, self._of_regression(model), -c * _inverse(W)])
@@ -150,7 +154,7 @@ def program_of(rows: Rows, H: Hessian, q: Array, sizes: Any) -> Program:
     )
 
 
-def softness(model: Program) -> Array:
+def dual_regularisation(model: Program) -> Array:
     """`δ` for each row. A weight on the diagonal rounds nothing else away, so it may be larger."""
     eps = tree.eps(model.q)
     fraction = jnp.where(model.rows.is_entry, eps**1.5, eps**model.system.dual_power)
@@ -164,15 +168,20 @@ class Factor(NamedTuple):
 
 
 def factorise(model: Program, weights: Array, last_damping: Any = 0.0) -> Factor:
-    """With the diagonal raised until the matrix is definite, as Wächter and Biegler (2006) do."""
+    """With the diagonal raised until the matrix is definite, as Wächter and Biegler (2006) do.
+
+    The relative shift, `margin`, starts at eps. If it ends far above that, `f` is not convex.
+    """
     rows, eps, weight = model.rows, tree.eps(weights), model.sizes.weight
-    shift = sum(rows.by_entry(weights), eps**model.system.primal_power * weight + 0 * model.q)
-    raised = model.system.factorise(model, rows.general(weights))
+    shift = sum(rows.on_entries(weights), eps**model.system.primal_power * weight + 0 * model.q)
+    factorise_shifted = model.system.factorise(model, rows.general(weights))
 
     def attempt(last: _Attempt) -> _Attempt:
         margin = last.next_margin
-        damping = (margin - eps) * (model.curvature + weight)
-        data, is_definite = raised(shift + damping, jnp.minimum(margin, _MOST_ROUNDING * eps))
+        inertia_shift = (margin - eps) * (model.curvature + weight)
+        data, is_definite = factorise_shifted(
+            shift + inertia_shift, jnp.minimum(margin, _MOST_ROUNDING * eps)
+        )
         # The nearer the damping is to the least that will do, the sooner the steps leave a saddle.
         following = jnp.where(
             last_damping > 0, jnp.maximum(last_damping / 4, 2 * margin), _RETRY * margin
@@ -180,7 +189,7 @@ def factorise(model: Program, weights: Array, last_damping: Any = 0.0) -> Factor
         return _Attempt(data=data, is_definite=is_definite, margin=margin, next_margin=following)
 
     first = jnp.asarray(eps, weights.dtype)
-    blank = tree.zeros_like(jax.eval_shape(raised, shift, first)[0])
+    blank = tree.zeros_like(jax.eval_shape(factorise_shifted, shift, first)[0])
     start = _Attempt(data=blank, is_definite=jnp.array(False), margin=first, next_margin=first)
     end = control.while_loop(lambda a: ~a.is_definite & (a.margin < 1 / eps), attempt, start)
     is_convex = end.margin <= rounding(weights)
@@ -197,7 +206,7 @@ class _Attempt(NamedTuple):
 def solve(model: Program, factor: Factor, b: Array, c: Array) -> tuple[Array, Array]:
     """`dx` and `dy`."""
     rows, W = model.rows, factor.weights
-    b = b - sum(rows.by_entry(c))
+    b = b - sum(rows.on_entries(c))
     dx, general = model.system.solve(model, factor.data, rows.general(W), b, rows.general(c))
     dy = rows.join(general, dx)
     return dx, jnp.where(rows.is_entry, W * dy + c, dy)

@@ -9,9 +9,11 @@ from jaxprox.solvers._interior_point.rows import Rows
 
 
 class Sizes(NamedTuple):
-    length: Array  # of `x`
-    force: Array  # of the terms of the gradient
-    weight: Array  # how far the multipliers have to go, relative to how far `x` has
+    """The scales of the primal and the dual variables."""
+
+    length: Array  # about the largest entry of `x`
+    force: Array  # about the largest multiplier or slope of `f`
+    weight: Array  # the primal weight: how far the multipliers have to go, over how far `x` has
 
 
 class Program(NamedTuple):

@@ -16,14 +16,21 @@ from jaxprox.solvers._interior_point.program import Program
 _FAR = 0.1  # of `1/√eps`, from where on rounding hides any proof
 
 
-def disprove(
-    model: Program, x: Array, moves: Array, pushes: Array, gradient: Callable[[Array], Array] | None
+def certified_status(
+    model: Program,
+    x: Array,
+    primal_rays: Array,
+    dual_rays: Array,
+    gradient: Callable[[Array], Array] | None,
 ) -> Array:
-    """The status that any of some `moves` of `x` or `pushes` on the rows proves, or `RUNNING`."""
+    """The status that one of the rays is a certificate of, or `RUNNING`."""
     unit = lambda v: v / reductions.peaks(v, v)[0]
     return status_if(
-        (jnp.any(jax.vmap(lambda y: _separates(model, x, unit(y)))(pushes)), Status.INFEASIBLE),
-        (jnp.any(jax.vmap(lambda d: _falls(model, x, unit(d), gradient))(moves)), Status.DIVERGED),
+        (jnp.any(jax.vmap(lambda y: _separates(model, x, unit(y)))(dual_rays)), Status.INFEASIBLE),
+        (
+            jnp.any(jax.vmap(lambda d: _falls(model, x, unit(d), gradient))(primal_rays)),
+            Status.DIVERGED,
+        ),
     )
 
 

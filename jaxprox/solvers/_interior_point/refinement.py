@@ -44,7 +44,7 @@ def refine(
     answers mere rounding runs far along them, and would break the bounds that are not held.
     """
     rows, weights = model.rows, factor.weights
-    is_pinned = sum(rows.by_entry(weights), 0 * x) > 0
+    is_pinned = sum(rows.on_entries(weights), 0 * x) > 0
 
     def step(carry: tuple[Refined, Array]) -> tuple[Refined, Array]:
         old = carry[0]

@@ -43,7 +43,7 @@ class Rows(Struct):
 
     def adjoint(self, y: Array) -> Array:
         """`Aᵀy`"""
-        return self.A.adjoint(self.general(y)) + sum(self.by_entry(y))
+        return self.A.adjoint(self.general(y)) + sum(self.on_entries(y))
 
     def __abs__(self) -> "Rows":
         """For the sizes of the terms of those products."""
@@ -63,7 +63,7 @@ class Rows(Struct):
         parts = zip(self.blocks, self.split(v), strict=True)
         return jnp.concatenate([v[:0], *(part for b, part in parts if b.entry is None)])
 
-    def by_entry(self, v: Array, fill: float = 0) -> list[Array]:
+    def on_entries(self, v: Array, fill: float = 0) -> list[Array]:
         """The other parts, each laid out like `x`."""
         n, parts = self.A.shape[1], zip(self.blocks, self.split(v), strict=True)
         return [

@@ -87,7 +87,7 @@ class InteriorPoint(Solver):
 
 
 def interior_point() -> Solver:
-    """Mehrotra's primal-dual interior point method, for a smooth convex `f` and linear constraints.
+    """Mehrotra's primal-dual interior point method, for a smooth `f` and linear constraints.
 
     With slacks `s` for the rows `lower ≤ Ax ≤ upper` and their multipliers `z`, it takes Newton
     steps on
@@ -95,12 +95,13 @@ def interior_point() -> Solver:
         ∇f(x) + Aᵀ(z₁ − z₀) = 0,    s = (Ax − lower, upper − Ax),    s·z = μ
 
     while `μ` falls to 0. It then solves on the active set, so bounds and zeros are exact. Each of
-    its 5 to 50 steps factorises a dense `n × n` matrix, and their number hardly depends on the
-    conditioning. Rows may be redundant, and the Hessian singular or 0.
+    its 5 to 100 steps factorises a matrix: a dense one, or for large sparse data a sparse one, on
+    the host. Rows may be redundant, and the Hessian singular or 0. If `f` is not convex, the answer
+    is a local minimum.
 
     `g` is any sum of `box`, `non_negative`, `linf_ball`, `polyhedron`, `affine_set`, `simplex`,
     planes, `l1`, `hinge`, `pinball`, `total_variation`, `squared_l2` and `linear`, each perhaps
-    behind `compose` or in a `tree`.
+    behind `compose` or in a `tree`; and of `neg_entropy`, `log_barrier` and `cubic` on `x` itself.
 
     Examples:
         >>> cost = losses.quadratic(jnp.zeros((2, 2)), [-3.0, -2.0])

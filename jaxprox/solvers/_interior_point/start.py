@@ -8,7 +8,7 @@ from jaxprox.core.result import Status
 from jaxprox.core.solver import status_if
 from jaxprox.linalg import reductions
 from jaxprox.solvers._interior_point import mehrotra
-from jaxprox.solvers._interior_point.finish import entry_bounds
+from jaxprox.solvers._interior_point.active_set import entry_bounds
 from jaxprox.solvers._interior_point.program import Program, Sizes
 from jaxprox.solvers._interior_point.rows import Rows
 

@@ -10,7 +10,8 @@ from jaxprox.base import tree
 from jaxprox.base.tree import Tree
 from jaxprox.core.result import RUNNING
 from jaxprox.solvers._interior_point import mehrotra
-from jaxprox.solvers._interior_point.finish import Answer, confine
+from jaxprox.solvers._interior_point.active_set import confine
+from jaxprox.solvers._interior_point.finish import Answer
 from jaxprox.solvers._interior_point.hessian import Hessian
 from jaxprox.solvers._interior_point.newton import program_of
 from jaxprox.solvers._interior_point.program import Program
@@ -30,7 +31,7 @@ class InteriorState(NamedTuple):
     side: Array  # the last guess at the active set
     best: Answer  # of those that were finished
     warm: Array  # `best` is that of another problem, and the first guess at this one's
-    least: Array  # error of the interior points
+    least_error: Array  # of the interior points; infinite before the first step
     concave: Array  # for each entry of `x`, whether `f` has curved downward along it
     damping: Array  # the last that a factor needed
     step_size: Array
@@ -57,7 +58,7 @@ def fresh_state(stated: Statement, x0: Tree) -> InteriorState:
         side=side,
         best=Answer(x=x, y=side, side=side, error=one, newton_step=0 * x),
         warm=jnp.array(False),
-        least=jnp.inf * one,
+        least_error=jnp.inf * one,
         concave=jnp.zeros(x.shape, bool),
         damping=0 * one,
         step_size=one,
@@ -82,7 +83,9 @@ def resumed(fresh: InteriorState, old: InteriorState) -> InteriorState:
     same = jnp.all(fresh.model.rows.barriers == old.model.rows.barriers)
     same &= jnp.all(columns == 1) & jnp.all(rows == 1) & (old.status == RUNNING)
     model = fresh.model._replace(sizes=old.model.sizes)
-    going_on = fresh._replace(x=old.x, model=model, point=old.point, side=old.side)
+    going_on = fresh._replace(
+        x=old.x, model=model, point=old.point, side=old.side, least_error=old.least_error
+    )
     return tree.where(old.best.is_near, warm, tree.where(same, going_on, fresh))
 
 

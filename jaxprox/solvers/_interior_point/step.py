@@ -9,12 +9,13 @@ from jaxprox.core.result import RUNNING, Status
 from jaxprox.core.tolerances import ROUNDING
 from jaxprox.linalg import reductions
 from jaxprox.solvers._interior_point import mehrotra
-from jaxprox.solvers._interior_point.finish import NEAR, Answer, Smooth, finish
+from jaxprox.solvers._interior_point.finish import NEAR, Answer, finish
 from jaxprox.solvers._interior_point.program import Sizes
-from jaxprox.solvers._interior_point.rays import disprove
+from jaxprox.solvers._interior_point.rays import certified_status
 from jaxprox.solvers._interior_point.start import wider_start
 from jaxprox.solvers._interior_point.state import InteriorState, in_units
 from jaxprox.solvers._interior_point.statement import Statement
+from jaxprox.solvers._interior_point.steep_bounds import Smooth
 
 _GAIN = 0.9  # an error above this fraction of the least so far has stopped falling
 _PACE = 10  # the sizes fall by at most this factor in a step, and to grow by more is suspect
@@ -42,7 +43,8 @@ def step(stated: Statement, state: InteriorState) -> InteriorState:
     size = found.size if f is None else mehrotra.damped(found, point.x, grad, f.gradient)
     ahead = tree.add_scaled(point, size, found.change)
     if f is None:
-        start_was_narrow = jnp.isinf(state.least) & (predictor.size < mehrotra.SHORT)
+        is_first_step = jnp.isinf(state.least_error)
+        start_was_narrow = is_first_step & (predictor.size < mehrotra.SHORT)
         ahead = tree.where(start_was_narrow, wider_start(model, point.x + predictor.dx), ahead)
 
     length, slope, multiplier, longest_dx, longest_dy, relative_dx, side_change = reductions.peaks(
@@ -55,7 +57,7 @@ def step(stated: Statement, state: InteriorState) -> InteriorState:
         predictor.side - state.side,
     )
     old, force = model.sizes, jnp.maximum(slope, multiplier)
-    finite, gained = jnp.isfinite(size + length + force + error), error < _GAIN * state.least
+    finite, gained = jnp.isfinite(size + length + force + error), error < _GAIN * state.least_error
     ahead = tree.where(finite, ahead, point)
 
     def finish_here() -> tuple[Answer, Array, Array]:
@@ -63,18 +65,24 @@ def step(stated: Statement, state: InteriorState) -> InteriorState:
         answer, last = finish(model, tree.where(state.warm, state.best, guess), f)
         return tree.where(answer.error < state.best.error, answer, state.best), last.dx, last.dy
 
+    # `error` and `gap` are from before the step, which leaves about `1 − size` of them.
     active_set_is_settled = (side_change == 0) & (error * (1 - size) <= eps**NEAR)
     gap_is_closed = (gap * (1 - size) <= eps**0.5) & ((error * (1 - size) <= eps**0.5) | ~gained)
     rows_may_conflict = ~gained & (force * eps**0.5 > slope)  # the multipliers dwarf `f`
-    due = state.warm | active_set_is_settled | gap_is_closed | rows_may_conflict | ~finite
-    best, last_dx, last_dy = control.cond(due, finish_here, lambda: (state.best, ahead.x, ahead.y))
+    should_finish = state.warm | active_set_is_settled | gap_is_closed | rows_may_conflict | ~finite
+    best, other_dx, other_dy = control.cond(
+        should_finish, finish_here, lambda: (state.best, ahead.x, ahead.y)
+    )
 
     def seek_ray() -> Array:
-        moves, pushes = jnp.stack([dx, last_dx]), jnp.stack([dy, last_dy])
-        return disprove(model, point.x, moves, pushes, None if f is None else f.gradient)
+        """Along this step, and along the last correction of a finish or else the point itself."""
+        primal_rays, dual_rays = jnp.stack([dx, other_dx]), jnp.stack([dy, other_dy])
+        return certified_status(
+            model, point.x, primal_rays, dual_rays, None if f is None else f.gradient
+        )
 
     unsolved = best.error > ROUNDING * eps
-    suspect = due | ~gained | (length > _PACE * old.length) | (force > _PACE * old.force)
+    suspect = should_finish | ~gained | (length > _PACE * old.length) | (force > _PACE * old.force)
     status = control.cond(suspect & unsolved, seek_ray, lambda: jnp.int32(RUNNING))
     # Small entries may still be on their way when the step is rounding relative to the largest.
     stands_still = size * jnp.maximum(relative_dx, 1) <= eps
@@ -88,7 +96,7 @@ def step(stated: Statement, state: InteriorState) -> InteriorState:
         side=predictor.side,
         best=best,
         warm=jnp.array(False),
-        least=jnp.where(gained, error, state.least),
+        least_error=jnp.where(gained, error, state.least_error),
         damping=jnp.where(found.damping > 0, found.damping, state.damping),
         step_size=size,
         # An interior point is never exact, so only a finished answer is worth a check.
