@@ -14,7 +14,8 @@ ROUNDING := tests/test_examples.py tests/stopping
 SLOW := tests/test_manual.py tests/scaling tests/test_modes.py tests/prox/test_catalogue.py \
 	tests/jax_internals/test_program_cache.py tests/driver/test_first_call.py \
 	tests/driver/test_derivatives.py tests/models \
-	$(patsubst %,tests/solvers/test_%.py,family second_order working_set augmented_lagrangian own_loop large)
+	$(patsubst %,tests/solvers/test_%.py,family second_order working_set augmented_lagrangian own_loop large \
+		sparse_interior_point constrained_cases)
 TESTS ?= $(addprefix --ignore=,$(ROUNDING) $(SLOW))
 
 test: $(VENV)/.test

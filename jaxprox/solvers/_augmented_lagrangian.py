@@ -151,7 +151,10 @@ def _step(problem: Problem, state: LagrangianState) -> LagrangianState:
     met = violation <= ROUNDING * eps * length
     # It can also end where a violated constraint has no slope, as a volume has none at a length of
     # 0. No penalty leads away from there, so go only half way, and only if that is more feasible.
-    stranded = ~lost & (_distance_to_feasible(problem, parts, inner.x) > _GROWTH * length)
+    ends = jax.tree.map(lambda *v: jnp.stack(v), state.x, inner.x)
+    distances = jax.vmap(lambda x: _distance_to_feasible(problem, parts, x))(ends)
+    was_stranded, is_stranded = distances > _GROWTH * length
+    stranded = is_stranded & ~was_stranded & ~lost
     half_way = tree.scale(0.5, tree.add(state.x, inner.x))
     goes_half_way = stranded & (_violation(parts, parts.inward(half_way)) <= old_violation / 2)
     weak = lost | (stranded | (violation > _PROGRESS * state.violation) & ~met) & ~goes_half_way

@@ -7,7 +7,8 @@ solution has no terms, and takes a size from its neighbours, or on a large probl
 The duality gap must also be small relative to the objective.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,21 +24,21 @@ from jaxprox.core.scales import Scales
 from jaxprox.core.splitting import Splitting
 from jaxprox.core.tolerances import ROUNDING
 from jaxprox.linalg import reductions
-from jaxprox.stopping.criteria import Criteria, shrink, zero_threshold
+from jaxprox.stopping.criteria import Criteria, only_if, shrink, zero_threshold
 from jaxprox.stopping.rows import Rows, as_rows
 
 LARGE = 1024  # unknowns. Beyond, a Newton step by a Krylov method seldom clears the rounding
 
 
 class Conditions(NamedTuple):
-    backward_error: Array  # the worst of the conditions, relative to its terms
-    gap: Array  # relative to the objective
-    feasible: Array
     size: Array  # of each entry
     gradient: Array  # the terms of each entry of `∇f + Aᵀy`
     held: Array  # the entries whose gradient the direct term takes up
     isolated_entries: Array  # those that have no size but their own
     isolated_rows: Array  # likewise, for the multipliers
+    backward_error: Any = None  # the worst of the conditions, relative to its terms
+    gap: Any = None  # relative to the objective
+    feasible: Any = None
 
 
 class _Sizes(NamedTuple):
@@ -72,71 +73,136 @@ def conditions(
     scales: Scales,
 ) -> Conditions:
     """Measure the conditions at `candidate`, where `f` has that expansion and those scales."""
-    x, eps, tol = f.x, tree.eps(candidate.x), criteria.tol
-    rows, y = as_rows(parts.terms, candidate.x), tree.ravel_real(candidate.multipliers)[0]
-    constrains = rows.where(lambda h: h._constrains)
-    y, image = y.astype(x.dtype), rows.image(x)
-    argument = image + rows.offset
-    slope = -(f.grad + rows.adjoint(y))
+    at = _Point(problem, parts, as_rows(parts.terms, candidate.x), candidate, f, scales, criteria)
+    # Each of these holds several vectors, so on a large problem they take turns.
+    in_turn = functools.partial(only_if, tree.all_finite((f.value, f.grad)), f.x)
 
-    def inclusions(sizes: _Sizes) -> tuple[_Inclusion, _Inclusion]:
-        by_term = zip(rows.operators, rows.split(argument, y, sizes.row, sizes.y), strict=True)
-        found = [_inclusion(h, like, *vectors) for (h, like), vectors in by_term]
-        return (
-            _inclusion(parts.direct, candidate.x, x, slope, sizes.x, sizes.gradient),
-            _Inclusion(*map(jnp.concatenate, zip(*found, strict=True))),
-        )
-
-    y_size = parts.pooled(
-        jnp.abs(y), candidate.x
-    )  # the rows of a coupled term share their rounding
-    own = _Sizes(
-        x=jnp.abs(x),
-        gradient=scales.coupling + jnp.abs(f.grad) + rows.column_terms(y_size),
-        # Probes of a function underrate a long sum of terms of one sign.
-        row=jnp.maximum(rows.row_terms(jnp.abs(x)), jnp.abs(image)) + jnp.abs(rows.offset),
-        y=y_size,
+    sizes, found = in_turn(lambda: _with_floors(at, _own_sizes(at)))
+    entry_error, gap_of_entries, objective = in_turn(lambda: _of_entries(at, sizes))
+    row_error, gap_of_rows, feasible = in_turn(lambda: _of_rows(at, sizes))
+    has_objective = problem.fun is not None or not problem.prox._is_set
+    gap = tree.ratio(gap_of_rows + gap_of_entries, objective) if has_objective else 0 * entry_error
+    return found._replace(
+        backward_error=jnp.maximum(entry_error, row_error), gap=gap, feasible=feasible
     )
-    stationarity, complementarity = inclusions(own)
-    to_rounding = jnp.minimum(ROUNDING * eps / tol, 1)  # a floor times this forgives only rounding
-    entry_holds, row_holds = stationarity.error <= tol, complementarity.error <= tol
-    if len(x) > LARGE and candidate.newton_step is None:
-        floors = _typical_floors(parts, candidate, own)
+
+
+class _Point(NamedTuple):
+    """A candidate with all that is known of it, and its two conditions."""
+
+    problem: Problem
+    parts: Splitting
+    rows: Rows
+    candidate: Candidate
+    f: Expansion
+    scales: Scales
+    criteria: Criteria
+
+    def y(self) -> Array:
+        return tree.ravel_real(self.candidate.multipliers)[0].astype(self.f.x.dtype)
+
+    def slope(self) -> Array:
+        return -(self.f.grad + self.rows.adjoint(self.y()))
+
+    def argument(self) -> Array:
+        return self.rows.image(self.f.x) + self.rows.offset
+
+    def stationarity(self, sizes: _Sizes) -> _Inclusion:
+        direct, like = self.parts.direct, self.candidate.x
+        return _inclusion(direct, like, self.f.x, self.slope(), sizes.x, sizes.gradient)
+
+    def complementarity(self, sizes: _Sizes) -> _Inclusion:
+        by_term = self.rows.split(self.argument(), self.y(), sizes.row, sizes.y)
+        pairs = zip(self.rows.operators, by_term, strict=True)
+        found = [_inclusion(h, like, *vectors) for (h, like), vectors in pairs]
+        return _Inclusion(*map(jnp.concatenate, zip(*found, strict=True)))
+
+
+def _own_sizes(at: _Point) -> _Sizes:
+    x, rows = at.f.x, at.rows
+    # The rows of a coupled term share their rounding.
+    y = at.parts.pooled(jnp.abs(at.y()), at.candidate.x)
+    return _Sizes(
+        x=jnp.abs(x),
+        gradient=at.scales.coupling + jnp.abs(at.f.grad) + rows.column_terms(y),
+        # Probes of a function underrate a long sum of terms of one sign.
+        row=jnp.maximum(rows.row_terms(jnp.abs(x)), jnp.abs(rows.image(x))) + jnp.abs(rows.offset),
+        y=y,
+    )
+
+
+def _with_floors(at: _Point, own: _Sizes) -> tuple[_Sizes, Conditions]:
+    """The sizes that the errors are relative to, and the `Conditions` but for their measures."""
+    x, rows, scales, tol = at.f.x, at.rows, at.scales, at.criteria.tol
+    constrains, slope = rows.where(lambda h: h._constrains), at.slope()
+    entry_holds, complementarity = at.stationarity(own).error <= tol, at.complementarity(own)
+    # A floor times this forgives only rounding.
+    to_rounding = jnp.minimum(ROUNDING * tree.eps(at.candidate.x) / tol, 1)
+    if len(x) > LARGE and at.candidate.newton_step is None:
+        floors = _typical_floors(at.parts, at.candidate, own)
     else:
         # With no `f`, a penalty on several entries ties them together as a constraint does.
-        ties_entries = constrains | ((problem.fun is None) & ~rows.is_bound)
-        row_is_active = row_holds & (y != 0) & ties_entries
+        ties_entries = constrains | ((at.problem.fun is None) & ~rows.is_bound)
+        row_is_active = (complementarity.error <= tol) & (at.y() != 0) & ties_entries
         at_bound = jnp.abs(slope) + rows.column_terms(own.y * rows.is_bound) > tol * own.gradient
         is_free = entry_holds & ~at_bound & (x != 0)
         floors = _floors_from_neighbours(
             rows, own, scales, entry_holds, is_free, row_is_active, to_rounding
         )
-    zero = zero_threshold(x, criteria) / tol
-    # A row that rests on a bound has a size of its own, unless that is 1e-16 in place of 0.
+    zero = zero_threshold(x, at.criteria) / tol
     row_floor = rows.row_terms(floors.x + zero)
-    on_bound = constrains & (jnp.abs(complementarity.point - rows.offset) > tol * row_floor)
+    if constrains.any():  # a row on a bound has a size of its own, unless that is 1e-16 for 0
+        on_bound = constrains & (jnp.abs(complementarity.point - rows.offset) > tol * row_floor)
+        row_floor *= jnp.where(on_bound, to_rounding, 1)
     sizes = _Sizes(
         x=own.x + zero + to_rounding * floors.x,
         gradient=own.gradient + scales.curvature * zero + floors.gradient,
-        row=own.row + jnp.where(on_bound, to_rounding, 1) * row_floor,
+        row=own.row + row_floor,
         y=own.y + floors.y,
     )
-    stationarity, complementarity = inclusions(sizes)
-
-    outside = rows.distance_to_domain(argument)
     by_curvature = jnp.where(scales.curvature > 0, scales.coupling / scales.curvature, 0)
-    return Conditions(
-        backward_error=jnp.maximum(*reductions.peaks(stationarity.error, complementarity.error)),
-        gap=_relative_gap(
-            problem, candidate, criteria, f, scales, rows, sizes, stationarity, complementarity
-        ),
-        feasible=jnp.all(jnp.abs(outside) <= jnp.maximum(tol, rounding(x)) * sizes.row),
+    return sizes, Conditions(
         size=own.x + zero + floors.x + by_curvature,
         gradient=own.gradient,
         held=entry_holds & (jnp.abs(slope) > tol * own.gradient),
         isolated_entries=~entry_holds | (floors.x == 0),
         isolated_rows=floors.y == 0,
     )
+
+
+def _of_entries(at: _Point, sizes: _Sizes) -> tuple[Array, Array, Array]:
+    """Their worst error, their share of the duality gap, and the size of the objective."""
+    x, curvature, stationarity = at.f.x, at.scales.curvature, at.stationarity(sizes)
+    noise = ROUNDING * tree.eps(at.candidate.x) * sizes.gradient
+    # A slope that is left would move its entry against the curvature, or by its size at most.
+    decrease = lambda slope, size: jnp.abs(slope) * jnp.fmin(jnp.abs(slope) / curvature, size)
+    gap, of_f, since_start = reductions.sums(
+        decrease(shrink(stationarity.slope - at.slope(), noise), sizes.x),
+        decrease(at.f.grad, jnp.abs(x)),  # unlike the value of `f`, this holds no constant
+        curvature * (x - at.criteria.start) ** 2,
+    )
+    # The way from the start gives a size to an objective that falls to 0.
+    objective = jnp.abs(at.problem._g(at.candidate.x)) + of_f + at.criteria.tol**2 * since_start
+    return reductions.peaks(stationarity.error)[0], gap, objective
+
+
+def _of_rows(at: _Point, sizes: _Sizes) -> tuple[Array, Array, Array]:
+    """Their worst error, their share of the gap beyond rounding, and whether they are feasible.
+
+    With `y ∈ ∂h(z)`, a term's share is `h(Ax + b) − h(z) − ⟨y, Ax + b − z⟩`. An offset in `x` makes
+    the terms of every row large, and leaves this as it is.
+    """
+    rows, argument, criteria = at.rows, at.argument(), at.criteria
+    error, z, slope = at.complementarity(sizes)
+    row_rounding = jnp.where(criteria.stalled, ROUNDING, 1) * tree.eps(at.candidate.x) * sizes.row
+    residual = shrink(argument - z, row_rounding)
+    gap = jnp.abs(rows.value(z + residual) - rows.value(z) - jnp.sum(slope * residual))
+    # A kink far steeper than its multiplier, as in a hard-margin SVM, turns the noise in its row
+    # into most of the objective. Once no step helps, it is judged as a constraint.
+    gap = jnp.where(criteria.stalled, jnp.minimum(gap, jnp.sum(jnp.abs(at.y() * residual))), gap)
+    allowed = jnp.maximum(criteria.tol, rounding(at.f.x)) * sizes.row
+    feasible = jnp.all(jnp.abs(rows.distance_to_domain(argument)) <= allowed)
+    return reductions.peaks(error)[0], gap, feasible
 
 
 def _inclusion(
@@ -219,49 +285,6 @@ def _typical_floors(parts: Splitting, candidate: Candidate, own: _Sizes) -> _Flo
         y=row_units * jnp.mean(own.y / row_units),
         gradient=jnp.mean(own.gradient * columns) / columns,
     )
-
-
-def _relative_gap(
-    problem: Problem,
-    candidate: Candidate,
-    criteria: Criteria,
-    f: Expansion,
-    scales: Scales,
-    rows: Rows,
-    sizes: _Sizes,
-    stationarity: _Inclusion,
-    complementarity: _Inclusion,
-) -> Array:
-    """The duality gap that rounding cannot explain, relative to the objective.
-
-    With `y ∈ ∂h(z)`, a term's share is `h(Ax + b) − h(z) − ⟨y, Ax + b − z⟩`. An offset in `x` makes
-    the terms of every row large, and leaves this as it is.
-    """
-    if problem.fun is None and problem.prox._is_set:  # there is no objective
-        return jnp.zeros_like(f.value)
-    x, eps, y = f.x, tree.eps(candidate.x), tree.ravel_real(candidate.multipliers)[0]
-    z = complementarity.point
-    row_rounding = jnp.where(criteria.stalled, ROUNDING, 1) * eps * sizes.row
-    residual = shrink(rows.image(x) + rows.offset - z, row_rounding)
-    of_rows = rows.value(z + residual) - rows.value(z) - jnp.sum(complementarity.slope * residual)
-    # A kink far steeper than its multiplier, as in a hard-margin SVM, turns the noise in its row
-    # into most of the objective. Once no step helps, it is judged as a constraint.
-    as_constraints = jnp.sum(jnp.abs(y * residual))
-    of_rows = jnp.where(criteria.stalled, jnp.minimum(jnp.abs(of_rows), as_constraints), of_rows)
-
-    # A slope that is left would move its entry against the curvature, or by its size at most.
-    decrease = lambda slope, size: (
-        jnp.abs(slope) * jnp.fmin(jnp.abs(slope) / scales.curvature, size)
-    )
-    left = f.grad + rows.adjoint(y.astype(x.dtype)) + stationarity.slope
-    of_entries, of_f, since_start = reductions.sums(
-        decrease(shrink(left, ROUNDING * eps * sizes.gradient), sizes.x),
-        decrease(f.grad, jnp.abs(x)),  # unlike the value of `f`, this holds no constant
-        scales.curvature * (x - criteria.start) ** 2,
-    )
-    # The way from the start gives a size to an objective that falls to 0.
-    objective = jnp.abs(problem._g(candidate.x)) + of_f
-    return tree.ratio(jnp.abs(of_rows) + of_entries, objective + criteria.tol**2 * since_start)
 
 
 def _inverse(v: Array) -> Array:

@@ -8,6 +8,7 @@ One Newton step on that pair estimates `x* − x`, which shows a flat valley. A 
 it, to polish its answer on the active set.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -29,7 +30,7 @@ from jaxprox.linalg.equilibration import uneven_signs
 from jaxprox.linalg.hessian import Field
 from jaxprox.linalg.krylov import cg, minres
 from jaxprox.stopping import rays
-from jaxprox.stopping.criteria import Criteria
+from jaxprox.stopping.criteria import Criteria, only_if
 from jaxprox.stopping.kkt import Conditions
 
 _MOST_VARIABLES = 2**16  # entries and rows. Beyond, MINRES adds much memory and is never finished
@@ -63,96 +64,168 @@ def solve(
     conditions: Conditions,
 ) -> KktStep:
     """The Newton step at `candidate`, and what its ingredients say of rays and saddles."""
-    eps, point = tree.eps(candidate.x), parts.inward(candidate.x)
-    (u, as_point), (y, as_rows) = tree.ravel_real(point), tree.ravel_real(candidate.multipliers)
-    (columns, row_units), (B, B_adjoint) = parts.flat_units(candidate.x), parts.flat_maps(point)
-    ravel = lambda v: tree.ravel_real(v)[0].astype(u.dtype)
-    f = _in_units(f, columns)
-    y, curvature = y.astype(u.dtype) / row_units, columns**2 * scales.curvature
-    solver_step = tree.or_one(candidate.step_size).astype(u.dtype)
-    # A heavy cost on an entry that a bound holds would make the step too short for all the others.
-    terms = columns * conditions.gradient
-    largest_free, largest, steepest = reductions.peaks(terms * ~conditions.held, terms, curvature)
-    largest_free = jnp.where(largest_free > 0, largest_free, largest)
-    length, move = tree.max_abs(u), jnp.minimum(solver_step, 1 / steepest) * largest_free
-    solution_is_zero = length <= eps**NEGLIGIBLE * move
-    length = jnp.where(solution_is_zero, move, length)
-    # A stable step, at which the gradient's terms would move `u` by about its length.
-    gamma = jnp.fmin(length / largest_free, 1 / steepest)
-    gamma = jnp.where(gamma < jnp.inf, gamma, solver_step / eps**0.5)
-
-    # `P` and `Q` are the Jacobians of the two proxes.
-    direct_prox = lambda v, step: ravel(parts.direct_prox(as_point(v), step))
-    gradient_step, w = gamma * (f.grad + B_adjoint(y)), gamma * y
-    z, P = linearise_prox(lambda v: direct_prox(v, gamma), u - gradient_step)
-    # Both forms are `z − u`. The second loses no short step to the rounding of u.
-    long_step = jnp.abs(gradient_step) > jnp.abs(u)
-    primal_residual = jnp.where(long_step, z - u, -(gradient_step + (u - gradient_step - z)))
-    image = B(u)
-    target, Q = linearise_prox(lambda v: ravel(parts.prox(as_rows(v), gamma)), w + image)
-    active = ravel(parts.dual_prox(as_rows(w + image), gamma)) != 0
-    row_residual = jnp.where(active, image - target, -w)
-
-    def penalty(v: Array) -> Array:
-        """The Hessian of a penalty on each move that a bound or an active row would stop."""
-        return v - P(v) + B_adjoint(B(v) - Q(B(v)))
-
-    start = criteria.start / columns
-    line = rays.as_line(u - start, tree.max_abs(u - start))
-    mean_curvature = tree.ratio(*reductions.sums(curvature * line.direction**2, line.direction**2))
-    noise = P(gamma * columns * (scales.noise + eps * (conditions.gradient - scales.coupling)))
-    drift = rays.along_line(
-        line,
-        products=gamma * line.products(f.product),
-        hessian_of_g=lambda v: gamma * mean_curvature * penalty(v),
-        diagonal=gamma * curvature,
-        descent=primal_residual,
-        noise=noise,
-        start=start,
-        tol=criteria.tol,
+    pair = _FixedPoint(parts, candidate, f, scales, conditions)
+    # Each of these holds several vectors, so on a large problem they take turns.
+    in_turn = functools.partial(only_if, ~jnp.isnan(pair.gamma), f.x)
+    found = KktStep(
+        step=jnp.zeros_like(f.x),
+        prox_step=pair.gamma * pair.columns**2,
+        diverging=_drift(pair, criteria, in_turn).diverging,
     )
-    found = KktStep(step=jnp.zeros_like(u), prox_step=gamma * columns**2, diverging=drift.diverging)
     if candidate.newton_step is not None:  # its factorisation finds rays and saddles too
         return found._replace(step=candidate.newton_step)
     if not problem.prox._curved:  # a linearisation's lack of a solution says nothing
-        found = found._replace(
-            infeasible=problem.prox._constrains and rays.certifies_infeasible(parts, point, y),
-            unbounded=rays.certifies_unbounded(
-                problem, parts, point, f, curvature, primal_residual
-            ),
+        infeasible = lambda: rays.certifies_infeasible(parts, pair.point, pair.multipliers())
+        unbounded = lambda: rays.certifies_unbounded(
+            problem, parts, pair.point, pair.f, pair.curvature, pair.primal().residual
         )
-    if not is_polishable(candidate):
-        return found
+        found = found._replace(
+            infeasible=any(term.g._constrains for term in parts.terms) and in_turn(infeasible),
+            unbounded=in_turn(unbounded),
+        )
+    return _with_polish(found, problem, pair, criteria) if is_polishable(candidate) else found
+
+
+class _Half(NamedTuple):
+    """One of the two equations of the fixed point."""
+
+    image: Array  # `z = direct_prox(…)`, or `w⁺ = dual_prox(…)`
+    residual: Array  # that, minus `u` or `w`
+    jacobian: Field  # `P` of the direct prox, or `Q` of the prox of the terms
+
+
+class _FixedPoint:
+    """The pair of equations at a candidate, on flat vectors in the units of its splitting."""
+
+    def __init__(
+        self,
+        parts: Splitting,
+        candidate: Candidate,
+        f: Expansion,
+        scales: Scales,
+        conditions: Conditions,
+    ) -> None:
+        self.parts, self.candidate = parts, candidate
+        self.scales, self.conditions = scales, conditions
+        self.point, self.eps = parts.inward(candidate.x), tree.eps(candidate.x)
+        self.u, self.as_point = tree.ravel_real(self.point)
+        self.as_rows = tree.ravel_real(candidate.multipliers)[1]
+        self.columns = parts.flat_units(candidate.x)[0]
+        self.B, self.B_adjoint = parts.flat_maps(self.point)
+        self.f, self.curvature = _in_units(f, self.columns), self.columns**2 * scales.curvature
+
+        # A heavy cost on an entry that a bound holds would make the step too short for the others.
+        terms = self.columns * conditions.gradient
+        largest_free, largest, steepest = reductions.peaks(
+            terms * ~conditions.held, terms, self.curvature
+        )
+        largest_free = jnp.where(largest_free > 0, largest_free, largest)
+        solver_step = tree.or_one(candidate.step_size).astype(self.u.dtype)
+        self.move = jnp.minimum(solver_step, 1 / steepest) * largest_free
+        length = tree.max_abs(self.u)
+        self.solution_is_zero = length <= self.eps**NEGLIGIBLE * self.move
+        self.length = jnp.where(self.solution_is_zero, self.move, length)
+        # A stable step, at which the gradient's terms would move `u` by about its length.
+        gamma = jnp.fmin(self.length / largest_free, 1 / steepest)
+        self.gamma = jnp.where(gamma < jnp.inf, gamma, solver_step / self.eps**0.5)
+
+    def multipliers(self) -> Array:
+        return self._flat(self.candidate.multipliers) / self.parts.flat_units(self.candidate.x)[1]
+
+    def direct_prox(self, v: Array, step: Array) -> Array:
+        return self._flat(self.parts.direct_prox(self.as_point(v), step))
+
+    def primal(self) -> _Half:
+        u, step = self.u, self.gamma * (self.f.grad + self.B_adjoint(self.multipliers()))
+        z, P = linearise_prox(lambda v: self.direct_prox(v, self.gamma), u - step)
+        # Both forms are `z − u`. The second loses no short step to the rounding of u.
+        residual = jnp.where(jnp.abs(step) > jnp.abs(u), z - u, -(step + (u - step - z)))
+        return _Half(image=z, residual=residual, jacobian=P)
+
+    def dual(self) -> _Half:
+        w, rows = self.gamma * self.multipliers(), self.B(self.u)
+        prox = lambda v: self._flat(self.parts.prox(self.as_rows(v), self.gamma))
+        target, Q = linearise_prox(prox, w + rows)
+        image = self._flat(self.parts.dual_prox(self.as_rows(w + rows), self.gamma))
+        return _Half(image=image, residual=jnp.where(image != 0, rows - target, -w), jacobian=Q)
+
+    def noise(self) -> Array:
+        """The rounding of `γ(∇f + Bᵀy)`."""
+        others = self.conditions.gradient - self.scales.coupling
+        return self.gamma * self.columns * (self.scales.noise + self.eps * others)
+
+    def row_penalty(self, Q: Field, v: Array) -> Array:
+        """The Hessian of a penalty on each move that an active row would stop."""
+        return self.B_adjoint(self.B(v) - Q(self.B(v)))
+
+    def _flat(self, v: Tree) -> Array:
+        return tree.ravel_real(v)[0].astype(self.u.dtype)
+
+
+def _drift(pair: _FixedPoint, criteria: Criteria, in_turn: Callable[..., Any]) -> rays.Drift:
+    """Along the line from the start, with a penalty in place of the bounds and the rows."""
+    start, gamma = criteria.start / pair.columns, pair.gamma
+    line = rays.as_line(pair.u - start, tree.max_abs(pair.u - start))
+    squares = line.direction**2
+    mean_curvature = tree.ratio(*reductions.sums(pair.curvature * squares, squares))
+    of_rows = in_turn(lambda: pair.row_penalty(pair.dual().jacobian, line.direction))
+    products = in_turn(lambda: gamma * line.products(pair.f.product))
+
+    def along() -> rays.Drift:
+        primal = pair.primal()
+        return rays.along_line(
+            line,
+            products=products,
+            hessian_of_g=lambda v: gamma * mean_curvature * (v - primal.jacobian(v) + of_rows),
+            diagonal=gamma * pair.curvature,
+            descent=primal.residual,
+            noise=primal.jacobian(pair.noise()),
+            start=start,
+            tol=criteria.tol,
+        )
+
+    return in_turn(along)
+
+
+def _with_polish(
+    found: KktStep, problem: Problem, pair: _FixedPoint, criteria: Criteria
+) -> KktStep:
+    """With the Newton step by MINRES, and the point that it leads to."""
+    primal, dual, conditions = pair.primal(), pair.dual(), pair.conditions
+    P, Q, u, gamma, eps = primal.jacobian, dual.jacobian, pair.u, pair.gamma, pair.eps
+    w, residuals = gamma * pair.multipliers(), (primal.residual, dual.residual)
+    hessian = lambda v: gamma * pair.f.product(v)
 
     # The conditions of what should be 0 may hold only after a polish, so a small residual will do.
-    residual = tree.ratio(tree.max_abs((primal_residual, row_residual)), jnp.maximum(length, move))
+    residual = tree.ratio(tree.max_abs(residuals), jnp.maximum(pair.length, pair.move))
     near = jnp.minimum(conditions.backward_error, residual) <= jnp.sqrt(criteria.tol)
-    budget = jnp.where(near, criteria.krylov_budget(len(u) + len(y)), 0)
+    budget = jnp.where(near, criteria.krylov_budget(len(u) + len(w)), 0)
+    terms = gamma * pair.columns * pair.scales.coupling + jnp.abs(u)
     du, dw = _newton_step(
-        lambda a, b: (gamma * f.product(a) + B_adjoint(b), -B(a)),
+        lambda a, b: (hessian(a) + pair.B_adjoint(b), -pair.B(a)),
         lambda a, b: (P(a), b - Q(b)),
-        (primal_residual, row_residual),
-        rounding=tree.norm(noise + eps * (gamma * columns * scales.coupling + jnp.abs(u))),
+        residuals,
+        rounding=tree.norm(P(pair.noise()) + eps * terms),
         budget=budget,
     )
     # From `z`, so that what the direct term holds at a kink or a bound is exactly there.
-    new_u, new_w = z + du, jnp.where(active, w + row_residual + dw, 0)
+    new_u, new_w = primal.image + du, jnp.where(dual.image != 0, w + dual.residual + dw, 0)
     # An unknown with no size is only accepted at 0 if it is exactly 0.
-    isolated = conditions.isolated_entries | solution_is_zero
+    isolated = conditions.isolated_entries | pair.solution_is_zero
     typical = reductions.geometric_mean(u, ~isolated)
-    negligible = ROUNDING * eps * jnp.where(typical > 0, typical, length)
+    negligible = ROUNDING * eps * jnp.where(typical > 0, typical, pair.length)
     new_u = jnp.where(isolated & (jnp.abs(new_u) <= negligible), 0, new_u)
     new_w = jnp.where(conditions.isolated_rows & (jnp.abs(new_w) <= negligible), 0, new_w)
-    step = primal_residual + du
+    step, row_units = primal.residual + du, pair.parts.flat_units(pair.candidate.x)[1]
+    penalty = lambda v: v - P(v) + pair.row_penalty(Q, v)
     return found._replace(
-        step=columns * jnp.where(jnp.abs(step) <= negligible, 0, step),
+        step=pair.columns * jnp.where(jnp.abs(step) <= negligible, 0, step),
         newton_point=NewtonPoint(
-            x=parts.outward(as_point(direct_prox(new_u, jnp.zeros_like(gamma)))),
-            multipliers=as_rows(row_units * new_w / gamma),
+            x=pair.parts.outward(pair.as_point(pair.direct_prox(new_u, jnp.zeros_like(gamma)))),
+            multipliers=pair.as_rows(row_units * new_w / gamma),
             exists=near,
         ),
-        saddle=problem.prox._curved
-        and _curves_downward(lambda v: gamma * f.product(v), penalty, u, budget),
+        saddle=problem.prox._curved and _curves_downward(hessian, penalty, u, budget),
     )
 
 

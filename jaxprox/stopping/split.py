@@ -28,10 +28,8 @@ def judge(problem: Problem, candidate: Candidate, criteria: Criteria) -> Verdict
         known = lambda v: jnp.where(jnp.isfinite(v), v, 0)
         scales = if_finite(lambda: Scales(*map(known, measure(f, eps))))
 
-    conditions = if_finite(lambda: kkt.conditions(problem, parts, candidate, criteria, f, scales))
-    newton = if_finite(
-        lambda: kkt_step.solve(problem, parts, candidate, criteria, f, scales, conditions)
-    )
+    conditions = kkt.conditions(problem, parts, candidate, criteria, f, scales)
+    newton = kkt_step.solve(problem, parts, candidate, criteria, f, scales, conditions)
     distance = tree.max_abs(tree.ratio(newton.step, conditions.size))
     distance = square_if_rounding_limited(distance, conditions.backward_error, criteria, eps)
     refused = newton.diverging | newton.unbounded | newton.saddle
