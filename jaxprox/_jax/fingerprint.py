@@ -3,7 +3,7 @@
 import hashlib
 import os
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Container, Hashable, Iterator
 from typing import Any
 
 import jax
@@ -27,7 +27,7 @@ _OWN = os.path.join(os.path.dirname(os.path.dirname(__file__)), "")
 _CLOSED = (_OWN, *(_JAX + part for part in ("nn", "numpy", "scipy", os.path.join("lax", "other"))))
 
 # The jaxprs of jitted functions, as many in `jax.numpy` are, are the same objects on every trace.
-_nested: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
+_nested: weakref.WeakKeyDictionary[Any, "Hashed"] = weakref.WeakKeyDictionary()
 
 
 class Uncacheable(BaseException):
@@ -35,12 +35,12 @@ class Uncacheable(BaseException):
 
 
 class Hashed:
-    """A large key that is hashed only once."""
+    """A large key that is hashed only once. It is `live` if what it describes can still change."""
 
-    __slots__ = ("hash", "parts")
+    __slots__ = ("hash", "live", "parts")
 
-    def __init__(self, parts: tuple[Any, ...]) -> None:
-        self.parts, self.hash = parts, hash(parts)
+    def __init__(self, parts: tuple[Any, ...], live: bool = False) -> None:
+        self.parts, self.hash, self.live = parts, hash(parts), live
 
     def __hash__(self) -> int:
         return self.hash
@@ -49,35 +49,76 @@ class Hashed:
         return isinstance(other, Hashed) and self.hash == other.hash and self.parts == other.parts
 
 
-def fingerprint(closed: Any, within: tuple[str, ...] = ()) -> Hashed:
+def is_unchanged(old: Any, key: Hashed, new: Any) -> bool:
+    """Whether the jaxpr `old` still has the `key` that it once had, and that `new` has now.
+
+    A jaxpr holds a user's rules as Python code, and NumPy constants by reference. JAX reads both
+    again whenever it transforms or lowers it.
+    """
+    try:
+        return not key.live or fingerprint(old, shared=set(_inner(new))) == key
+    except Uncacheable:
+        return False
+
+
+def _inner(closed: Any) -> Iterator[Any]:
+    for eqn in getattr(closed, "jaxpr", closed).eqns:
+        for value in eqn.params.values():
+            for item in value if isinstance(value, tuple | list) else (value,):
+                if isinstance(item, jaxprs.Jaxpr | jaxprs.ClosedJaxpr):
+                    yield item
+
+
+def fingerprint(
+    closed: Any, within: tuple[str, ...] = (), shared: Container[Any] | None = None
+) -> Hashed:
     """The key of a jaxpr, with its literals and constants by value.
 
     `within` names the functions whose rules led here, as a rule often calls its own function.
+    With `shared`, the live jaxprs inside are read again, but for those in it.
     """
     jaxpr = getattr(closed, "jaxpr", closed)
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     number = {variable: i for i, variable in enumerate(inputs)}
-    read = lambda v: (v.aval, _array(v.val)) if isinstance(v, jaxprs.Literal) else number[v]
-    parts: list[Any] = [tuple(v.aval for v in inputs), *map(_array, getattr(closed, "consts", ()))]
+    live = False
+
+    def constant(value: Any) -> Hashable:
+        nonlocal live
+        live |= not isinstance(value, jax.Array) and np.ndim(value) > 0
+        return _array(value)
+
+    def parameter(name: str, value: Any) -> Hashable:
+        nonlocal live
+        if isinstance(value, tuple | list):
+            return tuple([parameter(name, item) for item in value])
+        if not isinstance(value, jaxprs.Jaxpr | jaxprs.ClosedJaxpr):
+            return _setting(name, value)
+        key = _nested.get(value)
+        if key is None:
+            key = _nested[value] = fingerprint(value, within, shared)
+        elif key.live and shared is not None and value not in shared:
+            key = fingerprint(value, within, shared)
+        live |= key.live
+        return key
+
+    read = lambda v: (v.aval, constant(v.val)) if isinstance(v, jaxprs.Literal) else number[v]
+    parts: list[Any] = [tuple(v.aval for v in inputs)]
+    parts += map(constant, getattr(closed, "consts", ()))
     count = len(inputs)
     for eqn in jaxpr.eqns:
         rules = _RULES.get(eqn.primitive.name, ())
-        params = [(k, _parameter(k, v, within)) for k, v in eqn.params.items() if k not in rules]
+        params = [(k, parameter(k, v)) for k, v in eqn.params.items() if k not in rules]
         parts.append((eqn.primitive, eqn.ctx, *map(read, eqn.invars), *params))
         if rules:
-            parts.append(_rule(eqn, within))
+            parts.append(_rule(eqn, within, shared))
+            live |= isinstance(parts[-1], Hashed)  # the rule had to be run
         for variable in eqn.outvars:
             number[variable], count = count, count + 1
-    return Hashed((*parts, tuple(map(read, jaxpr.outvars))))
+    parts.append(tuple(map(read, jaxpr.outvars)))
+    return Hashed(tuple(parts), live)
 
 
-def _parameter(name: str, value: Any, within: tuple[str, ...]) -> Hashable:
-    if isinstance(value, tuple | list):
-        return tuple([_parameter(name, item, within) for item in value])
-    if isinstance(value, jaxprs.Jaxpr | jaxprs.ClosedJaxpr):
-        if value not in _nested:
-            _nested[value] = fingerprint(value, within)
-        return _nested[value]
+def _setting(name: str, value: Any) -> Hashable:
     if isinstance(value, float | complex | np.generic | np.ndarray):  # 0.0 == -0.0, NaN != NaN
         return _array(value)
     return Callback(value) if name in ("callback", "policy") and callable(value) else value
@@ -94,7 +135,7 @@ def _array(value: Any) -> Hashable:
     return array.dtype, array.shape, hashlib.sha256(content).digest() if array.ndim else content
 
 
-def _rule(eqn: Any, within: tuple[str, ...]) -> Hashable:
+def _rule(eqn: Any, within: tuple[str, ...], shared: Container[Any] | None) -> Hashable:
     """A custom rule can read what its function does not, so it is run, and its jaxpr compared."""
     name, params = eqn.primitive.name, eqn.params
     rule = params[_RULES[name][0]]
@@ -110,7 +151,7 @@ def _rule(eqn: Any, within: tuple[str, ...]) -> Hashable:
         raise Uncacheable from None
     except Exception:  # such as a rule that only raises
         return ByIdentity(rule)
-    return fingerprint(closed, (*within, str(label)))
+    return fingerprint(closed, (*within, str(label)), shared)
 
 
 def _source(traced: Any) -> str:

@@ -106,7 +106,7 @@ class _Cache:
         while len(table) < _SIGNATURES:
             signature = self.asked.get(key)
             if signature is None:
-                program = self.programs.get(key) or _Program(self, layout, functions, table)
+                program = self._kept(key, table) or _Program(self, layout, functions, table)
                 try:
                     output = program.jitted(arrays, constants)
                 except _Unknown as unknown:
@@ -126,6 +126,17 @@ class _Cache:
             constants.append(values)
             key = Hashed((key, signature, form))
         raise Uncacheable
+
+    def _kept(self, key: Hashed, table: dict[Signature, Staged]) -> "_Program | None":
+        """The program for `key`, unless what its own jaxprs refer to has changed since."""
+        program = self.programs.get(key)
+        if program is None or all(
+            old.stands_for(table[signature], signature.context)
+            for signature, old in program.table.items()
+        ):
+            return program
+        self.programs.drop(key)
+        return None
 
 
 class _Program:

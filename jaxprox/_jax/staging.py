@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxprox._jax.fingerprint import Uncacheable, fingerprint
+from jaxprox._jax.fingerprint import Hashed, Uncacheable, fingerprint, is_unchanged
 from jaxprox.base.function import Function, is_function
 from jaxprox.base.tree import Tree
 
@@ -43,6 +43,8 @@ class Traced(NamedTuple):
     """A call that returned. Its jaxpr takes the constants, the arguments, then the numbers."""
 
     run: Callable[..., list[Any]]
+    jaxpr: Any
+    key: Hashed
     numbers: list[tuple[Any, int]]  # each literal, and its place in the vector of its dtype
     layout: Layout
 
@@ -51,6 +53,13 @@ class Traced(NamedTuple):
         # Taken apart here, where XLA fuses it, so that a loop carries one vector and no scalars.
         numbers = [_entry(vectors, literal, index) for literal, index in self.numbers]
         return join(self.layout, self.run(*constants, *inputs, *numbers), functions)
+
+    def stands_for(self, new: Any, context: Context) -> bool:
+        """Whether this still computes what `new` does, a later call with the same key."""
+        if not self.key.live:
+            return True
+        with _inside(context):
+            return is_unchanged(self.jaxpr, self.key, new.jaxpr)
 
     def drop_traceback(self) -> None:
         pass
@@ -63,6 +72,9 @@ class Failed(NamedTuple):
 
     def evaluate(self, *_: Any) -> Tree:
         raise self.error
+
+    def stands_for(self, *_: Any) -> bool:
+        return True
 
     def drop_traceback(self) -> None:
         """Let go of the user's frames, and of the data in them."""
@@ -99,6 +111,15 @@ def context() -> Context:
     return Context(jax.sharding.get_abstract_mesh(), precision)
 
 
+@contextlib.contextmanager
+def _inside(context: Context) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        if context.mesh != jax.sharding.get_abstract_mesh():
+            stack.enter_context(jax.sharding.use_abstract_mesh(context.mesh))
+        stack.enter_context(jax.default_matmul_precision(context.precision))
+        yield
+
+
 def describe(slot: int, args: Tree, functions: list[Function]) -> tuple[list[Any], Signature]:
     """The arrays of a call, and its signature."""
     arrays, layout = split(args, functions)
@@ -120,20 +141,16 @@ def stage(signature: Signature, functions: list[Function]) -> tuple[Staged, Any,
         return outputs
 
     try:
-        with contextlib.ExitStack() as stack:
-            mesh, precision = signature.context
-            if mesh != jax.sharding.get_abstract_mesh():
-                stack.enter_context(jax.sharding.use_abstract_mesh(mesh))
-            stack.enter_context(jax.default_matmul_precision(precision))
+        with _inside(signature.context):
             closed = jax.make_jaxpr(call)(*signature.types)
             found = outcome.pop()
             if isinstance(found, Failed):
                 return found, None, type(found.error)
             jaxpr, literals = _open(closed.jaxpr)
-            form = fingerprint(jaxpr), found
+            key = fingerprint(jaxpr)
         numbers, vectors = _pack(literals)
         run = functools.partial(jax.core.eval_jaxpr, jaxpr, ())
-        return Traced(run, numbers, found), (list(closed.consts), vectors), form
+        return Traced(run, jaxpr, key, numbers, found), (list(closed.consts), vectors), (key, found)
     except Exception as error:  # JAX has changed, or the output is no array
         raise Uncacheable from error
 

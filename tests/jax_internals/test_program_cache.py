@@ -332,6 +332,34 @@ def test_a_derivative_rule_is_read_again(make, compilations):
     assert not compilations
 
 
+def in_a_jit(read):
+    return jax.jit(lambda x: x * read())
+
+
+@pytest.mark.parametrize("make", [with_jvp, with_jvps, with_vjp, in_a_loop, in_a_jit])
+def test_a_function_whose_array_has_changed_serves_no_other(make):
+    run, ones = compiled(lambda f, x: f(x)), np.ones(2)
+    slopes = lambda W: jax.grad(lambda x: run(as_function(make(lambda: W), "f"), x).sum())(ones)
+    W = np.array([2.0, 4.0])
+    jax.block_until_ready(run(as_function(make(lambda: W), "f"), ones))
+    copy = W.copy()
+    W *= 5
+    assert_array_equal([slopes(copy), slopes(W)], [[2, 4], [10, 20]])
+
+
+def test_a_solve_under_jit_uses_its_own_rule():
+    def solve(W):
+        f = jax.custom_vjp(lambda x: jnp.sum(W * x**2 / 2 - x))
+        f.defvjp(lambda x: (f(x), x), lambda x, t: (t * (W * x - 1),))
+        return minimize(f, np.zeros(2)).x
+
+    W = np.array([2.0, 4.0])
+    assert_allclose(solve(W), [0.5, 0.25], rtol=1e-6)
+    copy = W.copy()
+    W *= 5
+    assert_allclose(jax.jit(lambda: solve(copy))(), [0.5, 0.25], rtol=1e-6)
+
+
 def test_a_rule_inside_a_rule_is_read_again():
     read, change = slot()
     inner, f = with_jvp(read), jax.custom_jvp(lambda x: x * x / 2)
