@@ -104,7 +104,13 @@ def hide_objects(value: Tree) -> Tree:
             return np.asarray(leaf)
         return _Hidden(ByIdentity(leaf))
 
-    return jax.tree.map(hide, value)
+    hidden = jax.tree.map(hide, value)
+    # An array has lost the labels by which pandas would have aligned it.
+    given = jax.tree.leaves_with_path(value, is_function)
+    pairs = zip(given, jax.tree.leaves(hidden, is_function), strict=True)
+    stripped = (pair for pair, new in pairs if new is not pair[1] and not is_function(new))
+    inputs.same_rows({"args" + jax.tree_util.keystr(path): leaf for path, leaf in stripped})
+    return hidden
 
 
 def show_objects(value: Tree) -> Tree:

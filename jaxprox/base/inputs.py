@@ -4,8 +4,9 @@ A bad concrete value raises. A bad traced value cannot, so it becomes NaN, which
 as `NON_FINITE`.
 """
 
+import itertools
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -39,20 +40,99 @@ def refuse_mask(value: Any, name: str) -> None:
 def as_numbers(value: Any, name: str) -> np.ndarray:
     """An array of numbers or booleans. A frame that mixes their types gives floats."""
     refuse_mask(value, name)
+    host = _numbers(value)
+    for label, column in _doubtful_columns(value):
+        # polars turns a date into a number in a frame, and pandas its NA into NaN in a series.
+        if _numbers(column) is None or (host is None and _numbers(list(column)) is None):
+            raise TypeError(
+                f"`{name}` must hold numbers, but its column {label!r} has text, dates or missing "
+                f"entries (its type is {column.dtype}): convert, fill in or drop that column."
+            )
+    if host is None:
+        raise TypeError(f"`{name}` must hold numbers, got {describe(value)}.")
+    return host
+
+
+def _numbers(value: Any) -> np.ndarray | None:
     try:
         host = np.asarray(value)
         if host.dtype == object and value is not None:
+            # `astype` would read a string of digits as a number.
+            if any(issubclass(kind, str | bytes) for kind in set(map(type, host.flat))):
+                return None
             host = host.astype(float)
     except (TypeError, ValueError):
-        host = np.asarray(None)
-    if host.dtype.kind in "OUSMm":
-        raise TypeError(f"`{name}` must hold numbers, got {describe(value)}.")
-    return host
+        return None
+    return None if host.dtype.kind in "OUSMm" else host
+
+
+def _doubtful_columns(value: Any) -> Iterator[tuple[Any, Any]]:
+    """The named columns of a pandas or polars frame or series whose type is no plain number."""
+    is_frame = column_labels(value) is not None
+    if not is_frame and not (hasattr(type(value), "to_frame") and getattr(value, "name", None)):
+        return
+    frame = value if is_frame else value.to_frame()
+    for j, (label, dtype) in enumerate(zip(frame.columns, frame.dtypes, strict=True)):
+        plain = isinstance(dtype, np.dtype) and dtype.kind in "biufc"
+        if not plain and not getattr(dtype, "is_numeric", bool)():
+            yield label, getattr(frame, "iloc", frame)[:, j]
+
+
+def is_categorical(value: Any) -> bool:
+    return hasattr(getattr(value, "dtype", None), "categories")
+
+
+def _refuse_categories(value: Any, name: str) -> None:
+    found = [f"its column {k!r}" for k, v in _doubtful_columns(value) if is_categorical(v)]
+    if found or is_categorical(value):
+        raise TypeError(
+            f"`{name}` must hold numbers, but {found[0] if found else 'it'} is categorical: encode "
+            "it, as by pandas.get_dummies, or use `.astype(float)` if its values are quantities."
+        )
+
+
+def row_labels(value: Any) -> Any:
+    """The index of a pandas frame or series, and else `None`."""
+    index = getattr(value, "index", None)
+    return index if hasattr(index, "equals") else None
+
+
+def column_labels(value: Any) -> Any:
+    """The column names of a pandas or polars frame, and else `None`."""
+    is_frame = hasattr(type(value), "columns") and hasattr(type(value), "dtypes")
+    return value.columns if is_frame else None
+
+
+def same_rows(values: dict[str, Any]) -> None:
+    """`same_order` for the rows of these arguments."""
+    same_order({f"`{name}`": row_labels(value) for name, value in values.items()})
+
+
+def same_order(labels: dict[str, Any]) -> None:
+    """Raise if two axes that are paired by position have the same labels in different orders.
+
+    To align them would be a guess, as an index that was reset looks like one that was sorted.
+    """
+    given = [(name, axis) for name, axis in labels.items() if axis is not None]
+    for (first, a), (second, b) in itertools.combinations(given, 2):
+        if len(a) != len(b) or (hasattr(a, "equals") and a.equals(b)):
+            continue
+        if list(a) != list(b) and set(a) == set(b):
+            raise ValueError(
+                f"The labels of {second} are those of {first} in another order. Align them with "
+                "`.loc` or `.reindex`, or pass `.to_numpy()` to pair them by position."
+            )
+
+
+def snapshot(value: Tree) -> Tree:
+    """`value` with its NumPy arrays copied, as JAX reads them only after a call has returned."""
+    return jax.tree.map(lambda v: v.copy() if isinstance(v, np.ndarray) else v, value)
 
 
 def as_array(value: Any, name: str) -> Array:
     """`value` as a real or complex array; integers and booleans become the default float."""
     if not is_traced(value) and not isinstance(value, jax.Array):
+        _refuse_categories(value, name)
         value = as_numbers(value, name)
     elif jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
         raise TypeError(f"`{name}` must hold numbers, got a random key.")
@@ -62,7 +142,8 @@ def as_array(value: Any, name: str) -> Array:
         inexact = jnp.issubdtype(array.dtype, jnp.inexact)
         dtype = jax.dtypes.canonicalize_dtype(array.dtype if inexact else float)
         if isinstance(array, np.ndarray):
-            return jnp.asarray(array.astype(dtype, copy=False))
+            # The copy is made in the background, and the caller may refill its buffer at once.
+            return jax.block_until_ready(jnp.asarray(array.astype(dtype, copy=False)))
         return jnp.asarray(array, dtype)
 
 

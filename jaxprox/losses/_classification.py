@@ -10,7 +10,7 @@ from jaxprox.base import inputs
 from jaxprox.base.tree import Tree
 from jaxprox.core.loss import LinearLoss, Loss
 from jaxprox.core.operator import Elementwise, Operator
-from jaxprox.losses._data import as_data, as_signs
+from jaxprox.losses._data import as_class_numbers, as_data, as_signs
 from jaxprox.prox._compose import Compose
 
 
@@ -102,7 +102,7 @@ def logistic(A: Any, y: Any, *, weights: Any = None) -> Loss:
         >>> print(losses.logistic([[1.0], [-1.0]], [1, 0])([0.0]).round(6))
         1.386294
     """
-    return Logistic(*as_data(A, as_signs(y), "y", weights))
+    return Logistic(*as_data(A, y, "y", weights, as_signs))
 
 
 def hinge(A: Any, y: Any, *, weights: Any = None) -> Loss:
@@ -117,7 +117,7 @@ def hinge(A: Any, y: Any, *, weights: Any = None) -> Loss:
         >>> print(losses.hinge([[1.0], [-1.0]], [1, 0])([0.25]))
         1.5
     """
-    return Hinge(*as_data(A, as_signs(y), "y", weights))
+    return Hinge(*as_data(A, y, "y", weights, as_signs))
 
 
 def softmax(A: Any, labels: Any, *, weights: Any = None) -> Loss:
@@ -132,8 +132,4 @@ def softmax(A: Any, labels: Any, *, weights: Any = None) -> Loss:
         >>> print(losses.softmax([[1.0]], [2])(jnp.zeros((1, 3))).round(6))
         1.098612
     """
-    labels = inputs.as_array(labels, "labels")
-    if labels.ndim != 1:
-        raise ValueError(f"`labels` must be a vector of class numbers, got shape {labels.shape}.")
-    labels = inputs.require(labels, "labels", "integers from 0", lambda v: (v >= 0) & (v % 1 == 0))
-    return Softmax(*as_data(A, labels, "labels", weights))
+    return Softmax(*as_data(A, labels, "labels", weights, as_class_numbers))

@@ -51,6 +51,8 @@ def quadratic(Q: Any, b: Any = None) -> Loss:
         >>> print(minimize(loss, [0, 0]).x.round(6))
         [ 1. -1.]
     """
+    axes = {"the columns of `Q`": inputs.column_labels(Q), "its rows": inputs.row_labels(Q)}
+    inputs.same_order(axes | {"`b`": inputs.row_labels(b)})
     Q = as_linear(Q, "Q")
     if isinstance(Q, Matrix) and Q.shape[0] != Q.shape[1]:
         raise ValueError(f"`Q` must be square, got shape {Q.shape}.")

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxprox.base import inputs, tree
 from jaxprox.core.loss import LinearLoss, Loss
-from jaxprox.losses._data import as_data
+from jaxprox.losses._data import as_counts, as_data
 
 
 class LeastSquares(LinearLoss):
@@ -50,7 +50,7 @@ def least_squares(A: Any, b: Any, *, weights: Any = None) -> Loss:
         >>> print(losses.least_squares([[1.0, 1.0], [0.0, 1.0]], [3.0, 0.0])([1.0, 1.0]))
         1.0
     """
-    return LeastSquares(*as_data(A, inputs.as_array(b, "b"), "b", weights))
+    return LeastSquares(*as_data(A, b, "b", weights))
 
 
 def huber(A: Any, b: Any, delta: Any = 1.0, *, weights: Any = None) -> Loss:
@@ -68,7 +68,7 @@ def huber(A: Any, b: Any, delta: Any = 1.0, *, weights: Any = None) -> Loss:
     """
     delta = inputs.as_parameter(delta, "delta", scalar=True)
     delta = inputs.require(delta, "delta", "positive", lambda v: v > 0)
-    return Huber(*as_data(A, inputs.as_array(b, "b"), "b", weights), delta)
+    return Huber(*as_data(A, b, "b", weights), delta)
 
 
 def poisson(A: Any, y: Any, *, weights: Any = None) -> Loss:
@@ -83,4 +83,4 @@ def poisson(A: Any, y: Any, *, weights: Any = None) -> Loss:
         >>> print(minimize(losses.poisson([[1.0], [1.0]], [1, 3]), [0.0]).x.round(6))
         [0.693147]
     """
-    return Poisson(*as_data(A, inputs.non_negative(inputs.as_array(y, "y"), "y"), "y", weights))
+    return Poisson(*as_data(A, y, "y", weights, as_counts))

@@ -16,6 +16,7 @@ from jaxprox.base.struct import Struct, static
 from jaxprox.core.result import Result, Status
 from jaxprox.models._data import check_length
 from jaxprox.models._fit import Fit
+from jaxprox.models._frames import check_rows
 from jaxprox.models._labels import class_weights
 from jaxprox.models._model import Estimate
 from jaxprox.models._path import Grid, as_search
@@ -83,6 +84,7 @@ def cross_validate(
         >>> print(search.alpha, search.scores.argmin(), search.fit.coef.round(2))
         0.125 2 [1.98]
     """
+    check_rows(X, y=y, sample_weight=arguments.get("sample_weight"), folds=folds)
     task, grid = as_search(model, X, y, alphas, num_alphas, min_ratio, arguments)
     search, metrics = _cross_validate(task.at(grid.alphas), grid, _as_folds(folds, task))
     task.report(metrics, stacklevel=2)

@@ -14,7 +14,7 @@ from jaxprox.base.struct import Struct, static
 from jaxprox.core.result import Result
 from jaxprox.linalg.linear_maps import Matrix, by_row
 from jaxprox.models._data import as_features, as_offset, check_finite, widened
-from jaxprox.models._frames import Names, in_order, split_names
+from jaxprox.models._frames import Names, check_rows, in_order, split_names
 from jaxprox.models._labels import Classes
 
 _SHOWN = 6  # rows and columns of `coef`, in a summary
@@ -59,6 +59,7 @@ class Fit(Struct):
 
         For `poisson` it is the expected count, `exp(X @ coef + intercept + offset)`.
         """
+        check_rows(X, offset=offset)
         scores = self._scores(X)
         if self._log_link:
             offset = as_offset(offset, len(scores)).astype(scores.dtype)
@@ -96,8 +97,11 @@ class Fit(Struct):
                 f"This is a batch of fits, with `coef` of shape {self.coef.shape}: use "
                 "jax.vmap(lambda fit: fit.predict(X))(fits)."
             )
-        check_finite(X)
-        return _scores(self._predictor, self.coef, self.intercept, X)
+        scores, finite = _scores(self._predictor, self.coef, self.intercept, X)
+        # Only a flag leaves the device, unless there is a bad entry to name.
+        if inputs.is_traced(finite) or not finite:
+            check_finite(X)
+        return scores
 
     def __repr__(self) -> str:
         if inputs.is_traced(self) or not hasattr(self.coef, "shape"):
@@ -120,6 +124,7 @@ def _in_columns(values: np.ndarray) -> str:
 
 
 @compiled
-def _scores(predictor: Any, coef: Array, intercept: Array, X: Matrix) -> Array:
+def _scores(predictor: Any, coef: Array, intercept: Array, X: Matrix) -> tuple[Array, Array]:
     X = widened(X)
-    return (X(coef) if predictor is None else predictor(X)) + intercept[None]
+    finite = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(X)]).all()
+    return (X(coef) if predictor is None else predictor(X)) + intercept[None], finite

@@ -1,8 +1,6 @@
-"""The column names of a pandas or polars frame."""
+"""The labels of a pandas or polars frame."""
 
 from typing import Any
-
-import numpy as np
 
 from jaxprox.base import inputs
 from jaxprox.base.struct import static
@@ -20,6 +18,16 @@ class Frame(Dense):
 def names_of(X: Any) -> Names | None:
     columns = getattr(X, "columns", None)
     return None if columns is None or callable(columns) else tuple(map(str, columns))
+
+
+def check_columns(X: Any, **by_column: Any) -> None:
+    """Raise if a series with an entry for each column has them in another order than `X`."""
+    labels = {f"`{name}`": inputs.row_labels(value) for name, value in by_column.items()}
+    inputs.same_order({"the columns of `X`": inputs.column_labels(X), **labels})
+
+
+def check_rows(X: Any, **by_row: Any) -> None:
+    inputs.same_rows({"X": X, **by_row})
 
 
 def split_names(X: Matrix) -> tuple[Matrix, Names | None]:
@@ -42,7 +50,7 @@ def in_order(X: Any, wanted: Names | None) -> Any:
     if len(set(wanted)) < len(wanted) or any(names.count(name) > 1 for name in wanted):
         raise ValueError("Column names repeat, so those of `X` must be in the order of the fit.")
     labels = dict(zip(names, X.columns, strict=True))
-    return np.asarray(X[[labels[name] for name in wanted]])
+    return X[[labels[name] for name in wanted]]
 
 
 def _are_positions(names: Names) -> bool:

@@ -51,6 +51,8 @@ def as_groups(groups: Any, group_weights: Any, size: int) -> GroupPenalty:
     else:
         names, labels = np.unique(groups, return_inverse=True)
         count = len(names)
+        given = inputs.row_labels(group_weights)
+        inputs.same_order({"the sorted `groups`": names, "`group_weights`": given})
     if group_weights is None:
         return GroupPenalty(labels, np.ones(count or size, np.float32))
     weights = inputs.positive(inputs.as_array(group_weights, "group_weights"), "group_weights")

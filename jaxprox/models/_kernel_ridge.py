@@ -14,6 +14,7 @@ from jaxprox.core.result import Result, Status
 from jaxprox.linalg.linear_maps import Matrix, dot
 from jaxprox.models._data import as_features
 from jaxprox.models._fit import Fit
+from jaxprox.models._frames import check_rows
 from jaxprox.models._kernels import Expansion, Kernel, as_kernel
 from jaxprox.models._model import Estimate, Model
 from jaxprox.models._options import Options
@@ -149,6 +150,7 @@ def kernel_ridge_task(
     sample_weight: Any,
     **options: Any,
 ) -> Task:
+    check_rows(X, y=y, sample_weight=sample_weight)
     X = as_features(X)
     kernel = as_kernel(kernel, gamma, degree, coef0, X.shape[1])
     if kernel is None:

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxprox._jax import control
@@ -48,16 +49,26 @@ class Own(Kernel):
             raise TypeError(
                 "`X` must be dense for a `kernel` function; the named ones take sparse."
             )
-        p, fn = X.shape[1], self.fn
-        # Sizes that differ from each other and from `p` tell the two forms apart.
-        if _output_shape(fn, X.dtype, (p + 1, p), (p + 2, p)) != (p + 1, p + 2):
-            if (shape := _output_shape(fn, X.dtype, (p,), (p,))) != ():
-                raise TypeError(
-                    "`kernel` must be a JAX function from two rows to a number, or from matrices "
-                    f"of n and m rows to an (n, m) matrix. On two rows it gave: {shape}"
-                )
-            fn = jax.vmap(jax.vmap(fn, (None, 0)), (0, None))
-        return fn(X.array, Z.array).astype(jnp.result_type(X.dtype, Z.dtype))
+        with jax.default_matmul_precision("highest"):  # a GPU's default keeps three digits
+            return self._values(X.array, Z.array)
+
+    def _values(self, X: Array, Z: Array) -> Array:
+        p, dtype = X.shape[1], jnp.result_type(X.dtype, Z.dtype)
+        whole = lambda A, B: jnp.asarray(self.fn(A, B), dtype)
+        # Sizes that differ from each other and from `p` tell most functions of rows apart.
+        sizes = (p + 1, p + 2), (2, 3), (1, 1)
+        fits = lambda n, m: _output_shape(self.fn, dtype, (n, p), (m, p)) == (n, m)
+        shape = _output_shape(self.fn, dtype, (p,), (p,))
+        if shape != ():
+            if fits(*sizes[0]):
+                return whole(X, Z)
+            raise TypeError(
+                "`kernel` must be a JAX function from two rows to a number, or from matrices "
+                f"of n and m rows to an (n, m) matrix. On two rows it gave: {shape}"
+            )
+        if not all(fits(n, m) for n, m in sizes):
+            return _by_pairs(whole)(X, Z)
+        return control.cond(_keeps_rows_apart(whole, p, dtype), whole, _by_pairs(whole), X, Z)
 
 
 class Expansion(Struct):
@@ -93,6 +104,21 @@ def as_kernel(kernel: Any, gamma: Any, degree: Any, coef0: Any, features: int) -
         return Rbf(gamma)
     coef0 = inputs.in_interval(coef0, "coef0", "[0, inf)")
     return Polynomial(gamma, coef0, inputs.as_count(degree, "degree", 1))
+
+
+def _by_pairs(fn: Callable[[Array, Array], Array]) -> Callable[[Array, Array], Array]:
+    return jax.vmap(jax.vmap(fn, (None, 0)), (0, None))
+
+
+def _keeps_rows_apart(fn: Callable[[Array, Array], Array], p: int, dtype: Any) -> Array:
+    """Whether each entry of `fn` on matrices depends on its own two rows alone, as a kernel's must.
+
+    A function of rows may accept matrices too, but then its norms and lengths span all the rows.
+    """
+    B = jnp.asarray(np.random.default_rng(0).uniform(size=(3, p)), dtype)
+    alone = _by_pairs(fn)(B[:2, None], B[:, None])[:, :, 0, 0]
+    together, alone = lax.stop_gradient((fn(B[:2], B), alone))
+    return tree.max_abs(together - alone) <= tree.eps(B) ** 0.5 * tree.max_abs(alone)
 
 
 def _output_shape(fn: Callable[..., Any], dtype: Any, *shapes: tuple[int, ...]) -> Any:

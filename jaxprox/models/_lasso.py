@@ -4,6 +4,7 @@ from typing import Any
 
 from jaxprox.models._data import as_features
 from jaxprox.models._fit import Fit
+from jaxprox.models._frames import check_columns, check_rows
 from jaxprox.models._group_penalty import as_groups
 from jaxprox.models._penalized import Penalized
 from jaxprox.models._penalties import as_penalty, by_column
@@ -112,6 +113,8 @@ def elastic_net_task(
     positive: bool,
     **options: Any,
 ) -> Task:
+    check_rows(X, y=y, sample_weight=sample_weight)
+    check_columns(X, penalty_weights=penalty_weights)
     X = as_features(X)
     penalty = by_column(as_penalty(l1_ratio), penalty_weights, positive, X.shape[1])
     return regression(Penalized(bool(fit_intercept), penalty), X, y, sample_weight, options)
@@ -126,6 +129,8 @@ def group_lasso_task(
     sample_weight: Any,
     **options: Any,
 ) -> Task:
+    check_rows(X, y=y, sample_weight=sample_weight)
+    check_columns(X, groups=groups)
     X = as_features(X)
     penalty = as_groups(groups, group_weights, X.shape[1])
     model = Penalized(bool(fit_intercept), penalty)

@@ -17,6 +17,7 @@ from jaxprox.core.result import Status
 from jaxprox.losses import _classification
 from jaxprox.models._data import as_features, for_many_products
 from jaxprox.models._fit import Fit
+from jaxprox.models._frames import check_columns, check_rows
 from jaxprox.models._labels import class_weights
 from jaxprox.models._model import Estimate
 from jaxprox.models._options import Options
@@ -152,6 +153,8 @@ def logistic_task(
     positive: bool,
     **options: Any,
 ) -> Task:
+    check_rows(X, y=y, sample_weight=sample_weight)
+    check_columns(X, penalty_weights=penalty_weights)
     matrix = as_features(X)
     penalty = by_column(as_penalty(l1_ratio), penalty_weights, positive, matrix.shape[1])
     model = functools.partial(Logistic, bool(fit_intercept), penalty)

@@ -13,6 +13,7 @@ from jaxprox.linalg.linear_maps import by_row
 from jaxprox.losses import _regression
 from jaxprox.models import _data as data
 from jaxprox.models._fit import Fit
+from jaxprox.models._frames import check_columns, check_rows
 from jaxprox.models._penalized import Penalized
 from jaxprox.models._penalties import as_penalty, by_column
 from jaxprox.models._standardize import Standard
@@ -99,6 +100,8 @@ def poisson_task(
     positive: bool,
     **options: Any,
 ) -> Task:
+    check_rows(X, y=y, sample_weight=sample_weight, offset=offset)
+    check_columns(X, penalty_weights=penalty_weights)
     X = data.as_features(X)
     penalty = by_column(as_penalty(l1_ratio), penalty_weights, positive, X.shape[1])
     model = Poisson(bool(fit_intercept), penalty, data.as_offset(offset, X.shape[0]))

@@ -13,6 +13,7 @@ from jaxprox.linalg.design import Design
 from jaxprox.linalg.linear_maps import Chain, Dense, LinearMap, Matrix, dot
 from jaxprox.models._data import as_features
 from jaxprox.models._fit import Fit
+from jaxprox.models._frames import check_rows
 from jaxprox.models._model import Estimate, Model
 from jaxprox.models._options import Options
 from jaxprox.models._penalized import Penalized
@@ -155,11 +156,13 @@ def least_squares(
         >>> print(fit.coef.round(6), fit.intercept.round(6))
         [1. 1.] 1.0
     """
+    check_rows(X, y=y, sample_weight=sample_weight)
     X = as_features(X)
     model = ridge_model(X, bool(fit_intercept), False)
     return fit_task(regression(model, X, y, sample_weight, options), 0.0)
 
 
 def ridge_task(X: Any, y: Any, fit_intercept: bool, sample_weight: Any, **options: Any) -> Task:
+    check_rows(X, y=y, sample_weight=sample_weight)
     X = as_features(X)
     return regression(ridge_model(X, bool(fit_intercept), True), X, y, sample_weight, options)

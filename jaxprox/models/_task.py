@@ -18,7 +18,7 @@ from jaxprox.driver.warning import warn_if_failed
 from jaxprox.linalg.linear_maps import Matrix
 from jaxprox.models import _data as data
 from jaxprox.models._fit import Fit
-from jaxprox.models._frames import Names, split_names
+from jaxprox.models._frames import Names, check_rows, split_names
 from jaxprox.models._labels import Classes, as_labels, class_weights
 from jaxprox.models._model import Estimate, Model
 from jaxprox.models._options import Options, as_options
@@ -142,7 +142,7 @@ class Prepared(Struct):
 
 def regression(model: Model, X: Any, y: Any, sample_weight: Any, options: Any) -> Task:
     """Check the arguments of a regression model."""
-    X, names, weights = _as_rows(X, sample_weight)
+    X, names, weights = _as_rows(X, y, sample_weight)
     return Task(model, X, data.as_targets(y, X.shape[0]), weights, as_options(options), None, names)
 
 
@@ -150,7 +150,7 @@ def classification(
     model: Callable[[int], Model], X: Any, y: Any, sample_weight: Any, classes: Any, options: Any
 ) -> Task:
     """Likewise for a classifier, which `model` makes from the number of classes."""
-    X, names, weights = _as_rows(X, sample_weight)
+    X, names, weights = _as_rows(X, y, sample_weight)
     codes, classes = as_labels(y, classes, weights, X.shape[0])
     return Task(model(len(classes.labels)), X, codes, weights, as_options(options), classes, names)
 
@@ -162,7 +162,8 @@ def as_alpha(model: Model, alpha: Any, name: str) -> Array:
     return inputs.require(alpha, name, "non-negative and finite", lambda v: (v >= 0) & (v < np.inf))
 
 
-def _as_rows(X: Any, sample_weight: Any) -> tuple[Matrix, Names | None, Array | None]:
+def _as_rows(X: Any, y: Any, sample_weight: Any) -> tuple[Matrix, Names | None, Array | None]:
+    check_rows(X, y=y, sample_weight=sample_weight)
     X, names = split_names(data.as_features(X))
     data.check_not_empty(X)
     return X, names, data.as_weights(sample_weight, X.shape[0])

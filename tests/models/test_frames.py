@@ -2,15 +2,18 @@
 
 import pickle
 
+import jax
 import jax.experimental.sparse as jax_sparse
+import jax.numpy as jnp
 import numpy as np
+import optax
 import pandas as pd
 import polars as pl
 import pytest
 import scipy.sparse.linalg
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxprox import losses, minimize, models
+from jaxprox import losses, minimize, models, train
 
 X = np.random.default_rng(0).normal(size=(30, 3))
 Y, NAMES = X @ [0.5, -3.0, 0.0] + 1, ("age", "nse", "dose")
@@ -85,3 +88,122 @@ def test_every_sparse_format_of_jax(kind):
 def test_a_linear_operator_of_scipy_gets_a_remedy():
     with pytest.raises(TypeError, match="LinearOperator.*jax.numpy"):
         losses.least_squares(scipy.sparse.linalg.aslinearoperator(X), Y)
+
+
+FRAME, TARGET = as_frame(pd), pd.Series(Y)
+SORTED = (TARGET > 1).astype(int).iloc[np.argsort(Y)]
+BACKWARDS = pd.Series([1.0, 2.0, 3.0], NAMES[::-1])
+TRAINING = {"key": jax.random.key(0), "optimizer": optax.sgd(0.1), "epochs": 1}
+
+
+@pytest.mark.parametrize(
+    ("call", "name"),
+    [
+        *(
+            (lambda model=model: model(FRAME, SORTED, 0.1), "`y`")
+            for model in (
+                models.lasso,
+                models.ridge,
+                models.kernel_ridge,
+                models.logistic,
+                models.poisson,
+                models.svm,
+            )
+        ),
+        *(
+            (lambda fn=fn: fn(FRAME, SORTED), "`(y|b|labels)`")
+            for fn in (
+                models.nnls,
+                models.least_squares,
+                losses.least_squares,
+                losses.huber,
+                losses.poisson,
+                losses.logistic,
+                losses.hinge,
+                losses.softmax,
+            )
+        ),
+        (lambda: models.group_lasso(FRAME, SORTED, 0.1, [0, 0, 1]), "`y`"),
+        (lambda: models.path(models.lasso, FRAME, SORTED), "`y`"),
+        (lambda: models.lasso(X, TARGET, 0.1, sample_weight=SORTED), "`sample_weight`"),
+        (lambda: models.poisson(FRAME, abs(Y), 0.1, offset=SORTED), "`offset`"),
+        (lambda: models.cross_validate(models.lasso, FRAME, Y, folds=SORTED), "`folds`"),
+        (lambda: models.lasso(FRAME, Y, 0.1, penalty_weights=BACKWARDS), "`penalty_weights`"),
+        (
+            lambda: models.logistic(as_frame(pl), Y > 1, 0.1, penalty_weights=BACKWARDS),
+            "`penalty_weights`",
+        ),
+        (lambda: models.group_lasso(FRAME, Y, 0.1, BACKWARDS), "`groups`"),
+        (lambda: models.group_lasso(X, Y, 0.1, NAMES, group_weights=BACKWARDS), "`group_weights`"),
+        (lambda: losses.least_squares(FRAME, Y, weights=SORTED), "`weights`"),
+        (lambda: losses.quadratic(FRAME.cov(), BACKWARDS), "`b`"),
+        (lambda: losses.quadratic(FRAME.cov().iloc[::-1]), "its rows"),
+        (lambda: minimize(lambda x, A, b: x, 0.0, args=(FRAME, SORTED)), r"`args\[1\]`"),
+        (lambda: train(lambda w, A, b: w, 0.0, (FRAME, SORTED), **TRAINING), r"`data\[1\]`"),
+    ],
+)
+def test_labels_in_another_order_are_refused(call, name):
+    with pytest.raises(ValueError, match=f"labels of {name} are those of .* in another order"):
+        call()
+
+
+def test_labels_that_agree_or_are_unrelated_are_paired_by_position():
+    A, b = FRAME.iloc[:9:-1], TARGET.iloc[:9:-1]
+    for target in (b, b.reset_index(drop=True), b.to_numpy()):
+        assert_allclose(losses.least_squares(A, target)(np.array([0.5, -3, 0])), 20 / 2)
+
+
+@pytest.mark.parametrize(
+    "frame",
+    [
+        FRAME.assign(dose=["1", "2", "3"] * 10),
+        FRAME.assign(dose=pd.Series(["1", 2, 3] * 10, dtype=object)),
+        FRAME.assign(dose=["low", "high"] * 15),
+        FRAME.assign(dose=pd.Categorical([1, 2, 3] * 10)),
+        FRAME.assign(dose=pd.array([True, None] * 15, "boolean")),
+        FRAME.assign(dose=pd.date_range("2020", periods=30)),
+        as_frame(pl).with_columns(dose=pl.Series(["1", "2", "3"] * 10)),
+        as_frame(pl).with_columns(dose=pl.Series(["1", "2", "3"] * 10, dtype=pl.Categorical)),
+        as_frame(pl).with_columns(dose=pl.Series(range(30)).cast(pl.Date)),
+    ],
+)
+def test_a_column_that_holds_no_quantity_is_named(frame):
+    fit = models.lasso(FRAME, Y, 0.1)
+    for call in (
+        lambda: models.lasso(frame, Y, 0.1),
+        lambda: models.lasso(X, frame["dose"], 0.1),
+        lambda: losses.least_squares(frame, Y),
+        lambda: fit.predict(frame[list(NAMES[::-1])]),
+    ):
+        with pytest.raises(TypeError, match="column 'dose'"):
+            call()
+
+
+def test_a_missing_entry_of_pandas_is_named():
+    with pytest.raises(TypeError, match="column 'dose'.*missing"):
+        models.lasso(FRAME.assign(dose=pd.array([1, None] * 15, "Int64")), Y, 0.1)
+
+
+def test_labels_may_be_categorical_and_columns_nullable():
+    labels, frame = pd.Series(np.arange(30) % 2, dtype="category"), FRAME.convert_dtypes()
+    assert_allclose(losses.logistic(frame, labels)(np.zeros(3)), 30 * np.log(2))
+    assert_allclose(losses.softmax(frame, labels)(np.zeros((3, 2))), 30 * np.log(2))
+
+
+def test_predict_searches_its_rows_only_for_a_bad_entry(monkeypatch):
+    fit = models.lasso(X, Y, 0.1)
+    with pytest.raises(ValueError, match="`X` must be finite"):
+        fit.predict(jnp.asarray(X).at[3, 2].set(jnp.inf))
+    monkeypatch.setattr("jaxprox.base.inputs.on_host", lambda _: pytest.fail("it was read"))
+    assert_allclose(fit.predict(jnp.asarray(X)), X @ fit.coef + fit.intercept)
+
+
+def test_a_buffer_may_be_refilled_at_once():
+    memory, work = np.zeros(2**12 + 8), jnp.arange(1e5)[::-1]
+    buffer = memory[-memory.ctypes.data % 64 // 8 :][: 2**12]  # JAX copies an unaligned one
+    made = []
+    for i in range(8):
+        buffer.fill(i)
+        jnp.sort(work)  # what follows has to wait
+        made.append(losses.quadratic(lambda x: 0 * x, buffer))
+    assert_array_equal([loss(np.ones(2**12)) for loss in made], 2**12 * np.arange(8))

@@ -5,7 +5,12 @@ import pytest
 import scipy.sparse
 from sklearn.datasets import load_diabetes, load_digits
 from sklearn.kernel_ridge import KernelRidge
-from sklearn.metrics.pairwise import laplacian_kernel, polynomial_kernel, rbf_kernel
+from sklearn.metrics.pairwise import (
+    cosine_similarity,
+    laplacian_kernel,
+    polynomial_kernel,
+    rbf_kernel,
+)
 
 import jaxprox
 from jaxprox import models
@@ -15,6 +20,7 @@ from jaxprox.models._kernels import Expansion, as_kernel
 from tests.models.cases import WEIGHTS, X, Y, differentiated
 
 DIGITS = load_digits().data[:30] / 16
+norm, unit_rows = jnp.linalg.norm, jax.vmap(lambda row: row / jnp.linalg.norm(row))
 
 
 def test_rbf_and_its_gradients():
@@ -47,12 +53,24 @@ def test_an_alpha_lost_to_rounding_is_not_called_converged():
         ("rbf", scipy.sparse.csr_array, lambda A, B: rbf_kernel(A, B, gamma=0.1)),
         ("polynomial", np.asarray, lambda A, B: polynomial_kernel(A, B, 2, 0.1, 0.5)),
         (lambda a, b: jnp.exp(-jnp.abs(a - b).sum() / 64), np.asarray, laplacian_kernel),
+        # These accept both rows and matrices, and mean only one.
+        (lambda u, v: jnp.inner(u, v) / (norm(u) * norm(v)), np.asarray, cosine_similarity),
+        (lambda u, v: jnp.inner(u, v) / len(u), np.asarray, lambda A, B: A @ B.T / 64),
+        (lambda A, B: unit_rows(A) @ unit_rows(B).T, np.asarray, cosine_similarity),
     ],
 )
 def test_kernel_values(kernel, form, expected):
     kernel, A, B = as_kernel(kernel, 0.1, 2, 0.5, 64), DIGITS[:7], DIGITS
     values = jax.jit(lambda A, B: kernel(A, B))(as_features(form(A)), as_features(form(B)))
     np.testing.assert_allclose(values, expected(A, B))
+
+
+def test_a_fit_with_the_cosine_kernel():
+    cosine = lambda u, v: jnp.inner(u, v) / (norm(u) * norm(v))
+    fit, peer = models.kernel_ridge(DIGITS, Y[:30], 0.1, cosine), KernelRidge(3, kernel="cosine")
+    np.testing.assert_allclose(
+        fit.predict(DIGITS[:1]), peer.fit(DIGITS, Y[:30]).predict(DIGITS[:1])
+    )
 
 
 def test_the_memory_limit_refuses_a_fit_and_splits_a_prediction(monkeypatch):

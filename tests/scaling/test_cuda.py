@@ -90,6 +90,12 @@ def test_model(model):
     assert assert_suits_a_gpu(lambda X, alpha: jnp.sum(model(X, B > 0, alpha).coef), A, 0.1)
 
 
+@pytest.mark.parametrize("kernel", [jnp.dot, lambda A, B: A @ B.T])
+def test_a_users_kernel(kernel):
+    fit = lambda X: jnp.sum(models.kernel_ridge(X, B, 0.1, kernel).predict(X))
+    assert assert_suits_a_gpu(fit, A)
+
+
 def test_train():
     def fit(A, weight):
         loss = lambda w, a, b: losses.least_squares(a, b)(w)
