@@ -36,6 +36,8 @@ def as_data(data: Any, name: str) -> Data:
         or hasattr(data, "_fields")
     ):
         data = (data,)
+    leaves = jax.tree.leaves_with_path(tuple(data), is_leaf=inputs.is_number_list)
+    inputs.same_rows({name + jax.tree_util.keystr(path): leaf for path, leaf in leaves})
     data = jax.tree.map_with_path(convert, tuple(data), is_leaf=inputs.is_number_list)
     counts = [leaf.shape[0] for leaf in jax.tree.leaves(data)]
     if len(set(counts)) != 1 or counts[0] == 0:

@@ -27,7 +27,7 @@ class Loader:
         empty = True
         for batch in self.source:
             empty = False
-            yield batches.as_data(batch, f"next({self.name})")
+            yield inputs.snapshot(batches.as_data(batch, f"next({self.name})"))
         if empty:
             raise ValueError(
                 f"`{self.name}` gave no batch. It must start anew each time that it is iterated."

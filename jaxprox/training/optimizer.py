@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import optax
 from jax import Array
 
@@ -70,5 +71,12 @@ def _update(
             raise _NeedsLoss
         return loss_on(loss, params, batch)
 
+    def grad_fn(params: Tree, _: Any) -> Tree:
+        return jax.tree.map(jnp.conj, jax.grad(value_fn)(params))
+
+    # SAM takes no other keyword, and line searches refuse this one. A chain hides the signatures.
+    is_sam = lambda node: isinstance(node, optax.contrib.SAMState)
+    if any(map(is_sam, jax.tree.leaves(state, is_leaf=is_sam))):
+        return update(grads, state, params, grad_fn=grad_fn)
     # Line searches, Polyak steps and plateau schedules ask for these.
     return update(grads, state, params, value=value, grad=grads, value_fn=value_fn)

@@ -132,3 +132,29 @@ def test_accumulated_steps_get_the_value_and_may_skip_a_bad_batch():
         result = fit((X, spoilt), optimizer=skipping, batch_size=2, epochs=30)
     assert result.num_steps == 30
     assert_allclose(result.x, [1, -2, 0.5], atol=1e-3)
+
+
+def test_a_loader_may_refill_one_buffer():
+    class Refilling:
+        def __iter__(self):
+            memory = np.zeros(2**16 + 8)
+            buffer = memory[-memory.ctypes.data % 64 // 8 :][: 2**16]  # JAX copies an unaligned one
+            for i in range(64):
+                buffer.fill(i)
+                yield (buffer,)
+
+    # With the rate 1 / k, the iterate is the running mean.
+    slow = lambda w, rows: jnp.mean((w - jnp.sort(rows)) ** 2) / 2
+    result = train(
+        slow, 0.0, Refilling(), key=KEY, optimizer=optax.sgd(lambda k: 1 / (k + 1)), epochs=1
+    )
+    assert_allclose([result.x, result.value], [31.5, np.var(np.arange(64)) / 2], rtol=1e-6)
+
+
+@pytest.mark.parametrize("opaque", [True, False])
+def test_sharpness_aware_minimisation(opaque):
+    sam = optax.contrib.sam(optax.sgd(RATE), optax.sgd(0.05), opaque_mode=opaque)
+    optimizer = optax.chain(optax.identity(), sam)
+    slope = lambda w: X.T @ (X @ w - Y) / len(Y)
+    result = fit((X, Y), optimizer=optimizer, epochs=1 if opaque else 2)
+    assert_allclose(result.x, -RATE * slope(0.05 * slope(np.zeros(3))))
