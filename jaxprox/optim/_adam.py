@@ -30,6 +30,7 @@ def proximal_adam(
     mu_dtype: Any = None,
     *,
     nesterov: bool = False,
+    weight_decay: Any = 0.0,
 ) -> optax.GradientTransformationExtraArgs:
     """`optax.adam` for `f + g`: `x ← operator(x − t·m, t)` with `t = rate/(√(v + eps_root) + eps)`.
 
@@ -44,8 +45,11 @@ def proximal_adam(
         b2: the decay of `v`, in `[0, 1)`.
         eps: added outside the root.
         eps_root: added inside the root.
-        mu_dtype: the dtype in which `m` is stored; that of the parameters by default.
+        mu_dtype: the dtype in which `m` is stored; by default that of the parameters, and at least
+            float32.
         nesterov: whether to use Nesterov's momentum.
+        weight_decay: as in `optax.adamw`: each step also takes `rate·weight_decay·x` from `x`,
+            before the operator. It enters neither `m` nor `v`.
 
     Examples:
         >>> import optax
@@ -61,6 +65,7 @@ def proximal_adam(
     schedule = arguments.as_schedule(learning_rate)
     b1, b2 = arguments.decay_rate(b1, "b1"), arguments.decay_rate(b2, "b2")
     eps, eps_root = arguments.non_negative(eps, "eps"), arguments.non_negative(eps_root, "eps_root")
+    weight_decay = arguments.non_negative(weight_decay, "weight_decay")
 
     def init(params: Tree) -> AdamState:
         return AdamState(zero_count(), filled(params, 0, mu_dtype), filled(params))
@@ -74,6 +79,7 @@ def proximal_adam(
         else:
             mean = unbiased(mu, b1, count)
         metric = root(unbiased(nu, b2, count), eps_root, eps)
-        return Move(tree.scale(-rate, mean), rate, metric), AdamState(count, mu, nu)
+        move = Move(tree.scale(-rate, mean), rate, metric, rate * weight_decay)
+        return move, AdamState(count, mu, nu)
 
     return transformation(operator, init, propose)

@@ -20,19 +20,22 @@ from jaxprox.prox._tree import Blocks
 Factory = TypeVar("Factory", bound=Callable[..., Any])
 
 _ROUNDING = 1e-6  # how far below 0 a schedule that ends at 0 may land
+_OPTIONAL = ("weight_decay",)  # in an injected state only if given, as checkpoints may lack them
 
 
 class _Fixed(NamedTuple):
-    """An operator in a wrapping that cannot be called."""
+    """An argument in a wrapping that is neither a number nor a function."""
 
-    operator: Any
+    value: Any
 
 
 class _Signature(inspect.Signature):
     def bind(self, /, *args: Any, **kwargs: Any) -> inspect.BoundArguments:
         bound = super().bind(*args, **kwargs)
+        unused = [n for n in _OPTIONAL if n in self.parameters and n not in bound.arguments]
         bound.apply_defaults()
-        bound.arguments["operator"] = _Fixed(bound.arguments["operator"])
+        for name in ("operator", *unused):
+            bound.arguments[name] = _Fixed(bound.arguments[name])
         return bound
 
 
@@ -48,7 +51,11 @@ def injectable(factory: Factory) -> Factory:
 
 
 def checked_operator(operator: Any) -> Operator:
-    return as_operator(operator.operator if isinstance(operator, _Fixed) else operator, "operator")
+    return as_operator(_unwrapped(operator), "operator")
+
+
+def _unwrapped(argument: Any) -> Any:
+    return argument.value if isinstance(argument, _Fixed) else argument
 
 
 def as_schedule(learning_rate: Any) -> Callable[[Array], Array]:
@@ -71,7 +78,7 @@ def as_schedule(learning_rate: Any) -> Callable[[Array], Array]:
 
 
 def non_negative(value: Any, name: str) -> Array:
-    return inputs.in_interval(value, name, "[0, inf)")
+    return inputs.in_interval(_unwrapped(value), name, "[0, inf)")
 
 
 def decay_rate(value: Any, name: str) -> Array:

@@ -55,8 +55,10 @@ def proximal(
     g = arguments.checked_operator(operator)
     if learning_rate is None and not (g._is_set or isinstance(g, Zero)):
         raise ValueError(
-            f"`learning_rate` is needed, as {g._name} is not a set: pass the rate that the "
-            "optimizer before it uses."
+            f"`learning_rate` is needed, as {g._name} is not a set. After plain optax.sgd, pass "
+            "its rate. After momentum or an adaptive optimizer no rate is right: replace the chain "
+            "by proximal_sgd, proximal_adam (which has `weight_decay`, for adamw), "
+            "proximal_adagrad or proximal_rmsprop."
         )
     schedule = arguments.as_schedule(1.0 if learning_rate is None else learning_rate)
 
@@ -87,7 +89,8 @@ def proximal_sgd(
         operator: the penalty or constraint `g`.
         momentum: the decay of `trace`, in `[0, 1)`.
         nesterov: whether to use Nesterov's momentum.
-        accumulator_dtype: the dtype of `trace`; that of the parameters by default.
+        accumulator_dtype: the dtype of `trace`; by default that of the parameters, and at least
+            float32.
 
     Examples:
         >>> import optax

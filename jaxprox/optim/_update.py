@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxprox._jax import control
 from jaxprox._jax.modes import plain_modes
 from jaxprox._jax.program_cache import compiled
-from jaxprox.base import tree
+from jaxprox.base import inputs, tree
 from jaxprox.base.tree import Tree
 from jaxprox.core.operator import Operator
 from jaxprox.core.zero import Zero
@@ -20,11 +20,12 @@ from jaxprox.optim._metric import fit_metric
 
 
 class Move(NamedTuple):
-    """`x ← prox(x + change / metric, rate / metric)`. `metric` is positive, or `None`."""
+    """`x ← prox(x − decay·x + change / metric, rate / metric)`, for a positive `metric`."""
 
     change: Tree
     rate: Array
     metric: Tree = None
+    decay: Array | None = None
 
 
 def transformation(
@@ -35,24 +36,38 @@ def transformation(
 
     @plain_modes
     def update(updates: Tree, state: Any, params: Tree = None, **_: Any) -> tuple[Tree, Any]:
-        params = arguments.trained(params, updates)
+        params, updates = arguments.trained(params, updates), inputs.snapshot(updates)
         if not tree.size(params):
             return updates, state
         # `apply_if_finite` needs updates in the dtypes of the gradients.
         like = jax.tree.map(lambda u, p: jnp.asarray(u, jnp.result_type(u, p)), updates, params)
-        move, new = propose(tree.cast(like, _widen(params)), _widen(state))
-        new = jax.tree.map(lambda a, old: a.astype(old.dtype), new, state)
+        active = _where_frozen(updates, None, state)
+        move, new = propose(tree.cast(like, _widen(params)), _widen(active))
+        new = jax.tree.map(lambda a, old: a.astype(old.dtype), new, active)
+        new = _where_frozen(updates, state, new)
         return _updates(arguments.restrict(g, params), params, move, like), new
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
+def _where_frozen(updates: Tree, kept: Any, state: Any) -> Any:
+    """`state`, but with the buffers of `kept`, or with none, for each update that is `None`."""
+
+    def merge(name: str, buffer: Tree) -> Tree:
+        if name in ("count", "gain") or buffer is None:
+            return buffer
+        other = jax.tree.map(lambda _: None, updates) if kept is None else getattr(kept, name)
+        pick = lambda update, own, old: old if update is None else own
+        return jax.tree.map(pick, updates, buffer, other, is_leaf=lambda node: node is None)
+
+    return state._make(map(merge, state._fields, state))
+
+
 def filled(params: Tree, value: Any = 0, dtype: Any = None) -> Tree:
-    """A buffer in the dtypes of `params`, but for float16, in which squared gradients vanish."""
+    """A buffer like `params`, in float32 or wider: a sum in half precision drops small terms."""
 
     def fill(leaf: Any) -> Array:
-        own = jnp.result_type(leaf)
-        return jnp.full_like(leaf, value, dtype or (jnp.float32 if own == jnp.float16 else own))
+        return jnp.full_like(leaf, value, dtype or _wide(leaf) or jnp.result_type(leaf))
 
     return jax.tree.map(fill, params)
 
@@ -70,6 +85,8 @@ def _updates(g: Operator, params: Tree, move: Move, like: Tree) -> Tree:
         g, metric = fit_metric(g, move.metric)
         inverse = jax.tree.map(jnp.reciprocal, metric)
         change, step = optax.tree.mul(change, inverse), tree.scale(step, inverse)
+    if move.decay is not None:
+        change = tree.add_scaled(change, -move.decay, tree.cast(x, change))
     if isinstance(g, Zero):
         return tree.cast(change, like)
     v = tree.add(x, change)
@@ -93,8 +110,9 @@ def _land_inside(update: Array, p: Array, v: Array, z: Array) -> Array:
 
 
 def _widen(x: Tree) -> Tree:
-    def widen(leaf: Any) -> Array:
-        half = jnp.result_type(leaf) in (jnp.bfloat16, jnp.float16)
-        return jnp.asarray(leaf, jnp.float32 if half else None)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, _wide(leaf)), x)
 
-    return jax.tree.map(widen, x)
+
+def _wide(leaf: Any) -> Any:
+    """float32 for a leaf in half precision, and else `None`."""
+    return jnp.float32 if jnp.result_type(leaf) in (jnp.bfloat16, jnp.float16) else None

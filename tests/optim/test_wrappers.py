@@ -9,7 +9,7 @@ import numpy as np
 import optax
 import pytest
 
-from jaxprox import mlp, optim, projections, prox
+from jaxprox import mlp, optim, projections, prox, train
 from tests.optim.runs import PROXIMAL, descend, one_step
 
 TARGET, SOLUTION = np.array([3.0, 0.3]), [2.5, 0]
@@ -216,3 +216,80 @@ def test_a_negative_traced_rate_gives_nan_but_rounding_does_not():
     step = jax.jit(lambda rate: one_step(optim.proximal_sgd(rate, prox.l1()), 2.0, 1.0))
     assert np.isnan(step(-0.1))
     assert step(-1e-10) == 2
+
+
+def test_reduce_on_plateau_after_the_optimizer_keeps_the_minimiser():
+    plateau = optax.contrib.reduce_on_plateau(factor=0.5, patience=20, min_scale=0.1)
+    optimizer = optax.chain(optim.proximal_adam(0.05, prox.l1(0.5)), plateau)
+    loss = lambda x, target: jnp.sum((x - target) ** 2) / 2
+    options = {"key": jax.random.key(0), "optimizer": optimizer, "epochs": 2000}
+    result = train(loss, np.zeros(2), np.array([[3.0, 0.3]]), **options)
+    assert result.state.optimizer[1].scale < 1
+    np.testing.assert_allclose(result.x, [2.5, 0], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda g: optim.proximal_sgd(0.01, g, momentum=0.99),
+        lambda g: optim.proximal_adam(0.05, g, b1=0.99),
+        lambda g: optim.proximal_rmsprop(0.002, g, momentum=0.99),
+    ],
+)
+def test_long_sums_in_bfloat16(make):
+    x, target = jnp.zeros(3, jnp.bfloat16), jnp.array([1.0, 0.3, 0.55])
+    found = descend(make(prox.l1(0.5)), x, target, 3000)[0]
+    # The gradient, of size 0.5, is itself rounded.
+    eps = float(jnp.finfo(x.dtype).eps)
+    np.testing.assert_allclose(np.asarray(found, float), [0.5, 0, 0.05], atol=eps)
+
+
+def test_weight_decay_is_that_of_adamw():
+    x, target, rate = jnp.array([1.0, -2.0]), jnp.array([3.0, 0.3]), optax.linear_schedule(1, 0, 30)
+    ours = optim.proximal_adam(rate, prox.zero(), weight_decay=0.2)
+    found, state = descend(ours, x, target, 20)
+    expected = descend(optax.adamw(rate, weight_decay=0.2), x, target, 20)[0]
+    np.testing.assert_allclose(found, expected, rtol=1e-6)
+    assert state._fields == ("count", "mu", "nu")
+
+
+def test_weight_decay_comes_before_the_prox():
+    # The first step is 0.1 / |gradient|, so x − 0.1·2·x − 0.1 is shrunk by 0.025 and by 0.1.
+    optimizer = optim.proximal_adam(0.1, prox.l1(0.5), eps=0, weight_decay=2.0)
+    found = one_step(optimizer, jnp.array([1.0, 0.2]), jnp.array([2.0, 0.5]))
+    np.testing.assert_allclose(found, [0.675, 0])
+    with pytest.raises(ValueError, match="`weight_decay` must be non-negative"):
+        optim.proximal_adam(0.1, prox.l1(), weight_decay=-1)
+
+
+def test_weight_decay_enters_an_injected_state_only_if_given():
+    inject, x = optax.inject_hyperparams(optim.proximal_adam), jnp.ones(1)
+    names = set(inject(0.1, prox.l1()).init(x).hyperparams)
+    assert names == {"learning_rate", "b1", "b2", "eps", "eps_root"}
+    decaying = inject(0.1, prox.zero(), weight_decay=optax.constant_schedule(2.0))
+    np.testing.assert_allclose(one_step(decaying, x, 0 * x), 0.8)
+
+
+def test_a_missing_rate_points_to_the_proximal_optimizers():
+    with pytest.raises(ValueError, match="plain optax.sgd.*proximal_adam.*weight_decay"):
+        optim.proximal(prox.l1())
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        *PROXIMAL,
+        lambda rate, g: optim.proximal_sgd(rate, g, momentum=0.9),
+        lambda rate, g: optim.proximal_rmsprop(rate, g, centered=True, momentum=0.9),
+    ],
+)
+def test_a_gradient_of_none_freezes_its_parameter(make):
+    optimizer, x = make(0.1, prox.l1(0.5)), jnp.array([1.0, -2.0])
+    params = {"free": x, "frozen": {"w": x}}
+    old = optimizer.init(params)
+    updates, new = optimizer.update({"free": x, "frozen": None}, old, params)
+    assert updates["frozen"] is None
+    np.testing.assert_allclose(x + updates["free"], one_step(optimizer, x, x))
+    chex.assert_trees_all_equal_structs(new, old)
+    frozen = lambda state: [field["frozen"] for field in state if isinstance(field, dict)]
+    chex.assert_trees_all_equal(frozen(new), frozen(old))
