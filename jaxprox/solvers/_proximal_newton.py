@@ -215,7 +215,12 @@ def _after(
     gain = jnp.where(trial.accepted, -(p.linear + p.curvature / 2), 0)
     value = jnp.where(trial.accepted, trial.value, model.value).astype(z.dtype)
     tail, faded = follow_tail(
-        state.tail, gain=gain, value=value, distance=onward / moved_away, squared_step=moved
+        state.tail,
+        gain=gain,
+        value=value,
+        distance=onward / moved_away,
+        share=moved_away / moved,
+        squared_step=moved,
     )
     return state._replace(
         damping=jnp.where(trial.accepted, trial.next_damping, state.damping),

@@ -34,7 +34,7 @@ def unconfined(problem: Problem, like: Tree, x: Array, d: Array) -> Array:
 
 
 def follow_tail(
-    tail: Tail, *, gain: Array, value: Array, distance: Array, squared_step: Array
+    tail: Tail, *, gain: Array, value: Array, distance: Array, share: Array, squared_step: Array
 ) -> tuple[Tail, Array]:
     """The record after a step `d`, and whether a tail has faded below rounding.
 
@@ -43,12 +43,14 @@ def follow_tail(
         gain: the decrease that the step promised; 0 if none was taken.
         value: `f` after the step.
         distance: `⟨x, d⟩/⟨d, d⟩` for the `unconfined` step, scaled by the Hessian's diagonal.
+        share: that step's part of `⟨d, d⟩`. If it is small, the gain is that of other entries.
         squared_step: `⟨d, d⟩` in that metric: the gain that `d` would have if `f` were not flat.
     """
     info = jnp.finfo(value.dtype)
     # Near a minimum the steps shrink geometrically, so `distance` grows by a factor. Down a tail
     # they keep their length, so it grows by about 1. Below 1, the step has only crossed 0.
     outward = (distance > 1) & (distance < tail.distance + 3) & (gain < _FADE * tail.gain)
+    outward &= share > 0.5
     fading = jnp.where(outward, tail.fading + 1, 0)
     rounding = jnp.maximum(2 * info.eps * (jnp.abs(value) + squared_step), info.tiny / info.eps)
     faded = (gain <= rounding) & (jnp.where(gain > 0, fading, tail.fading) >= _FADING_STEPS)

@@ -22,7 +22,7 @@ from jaxprox.core.operator import Operator, rounding
 from jaxprox.core.problem import Problem
 from jaxprox.core.scales import Scales
 from jaxprox.core.splitting import Splitting
-from jaxprox.core.tolerances import ROUNDING
+from jaxprox.core.tolerances import NEGLIGIBLE, ROUNDING
 from jaxprox.linalg import reductions
 from jaxprox.stopping.criteria import Criteria, only_if, shrink, zero_threshold
 from jaxprox.stopping.rows import Rows, as_rows
@@ -152,7 +152,8 @@ def _with_floors(at: _Point, own: _Sizes) -> tuple[_Sizes, Conditions]:
     zero = zero_threshold(x, at.criteria) / tol
     row_floor = rows.row_terms(floors.x + zero)
     if constrains.any():  # a row on a bound has a size of its own, unless that is 1e-16 for 0
-        on_bound = constrains & (jnp.abs(complementarity.point - rows.offset) > tol * row_floor)
+        dust = tree.eps(at.candidate.x) ** NEGLIGIBLE * row_floor
+        on_bound = constrains & (jnp.abs(complementarity.point - rows.offset) > dust)
         row_floor *= jnp.where(on_bound, to_rounding, 1)
     sizes = _Sizes(
         x=own.x + zero + to_rounding * floors.x,
@@ -201,8 +202,15 @@ def _of_rows(at: _Point, sizes: _Sizes) -> tuple[Array, Array, Array]:
     # into most of the objective. Once no step helps, it is judged as a constraint.
     gap = jnp.where(criteria.stalled, jnp.minimum(gap, jnp.sum(jnp.abs(at.y() * residual))), gap)
     allowed = jnp.maximum(criteria.tol, rounding(at.f.x)) * sizes.row
-    feasible = jnp.all(jnp.abs(rows.distance_to_domain(argument)) <= allowed)
-    return reductions.peaks(error)[0], gap, feasible
+    outside = rows.distance_to_domain(argument)
+    if at.problem.fun is not None and rows.where(lambda h: h._constrains).any():
+        # A violated row may have no multiplier yet. Meeting it costs at least this, by curvature.
+        reach = rows.row_terms(jax.lax.rsqrt(at.scales.curvature + jnp.finfo(z.dtype).tiny ** 0.5))
+        gap += (
+            jnp.sum(jnp.where(reach > 0, shrink(outside, ROUNDING * row_rounding) / reach, 0) ** 2)
+            / 2
+        )
+    return reductions.peaks(error)[0], gap, jnp.all(jnp.abs(outside) <= allowed)
 
 
 def _inclusion(

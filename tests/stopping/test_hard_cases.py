@@ -1,5 +1,6 @@
 """Small problems on which a stopping test is easily fooled, or a solver easily stalls."""
 
+import functools
 import re
 import warnings
 
@@ -272,6 +273,23 @@ def test_matrix_completion_converges_despite_the_rounding_of_its_svd():
     X = np.float64(result.x)
     U, s, Vt = np.linalg.svd(X - seen * (X - full))
     assert_allclose(X, U * np.maximum(s - 2, 0) @ Vt, atol=1e-3, rtol=0)
+
+
+def test_slow_progress_inside_a_ball_is_no_walk_down_a_tail():
+    case = planted.draw("ball", np.float32, 48, 91)
+    assert jax.jit(planted.solve, static_argnums=0)("ball", case.data)[1] != Status.DIVERGED
+
+
+def test_an_early_guess_at_the_active_set_does_not_pass_beside_huge_terms():
+    """From a long hunt: a violated row or a ray is within `tol` of the terms of a shift."""
+    solve = jax.jit(lambda d: jax.lax.map(functools.partial(planted.solve, "interior_point"), d))
+    draws = [(10, 118), (30, 6), (48, 102), (54, 54), (66, 29), (75, 45), (83, 45), (91, 79)]
+    cases = [planted.draw("interior_point", np.float64, *draw) for draw in draws]
+    data = jax.tree.map(lambda *parts: np.stack(parts), *(case.data for case in cases))
+    for case, x, status in zip(cases, *solve(data), strict=True):
+        is_right = "ray" not in case.changes and (abs(x - case.solution) <= case.allowed).all()
+        assert is_right or status != Status.CONVERGED, case.changes
+        assert status == Status.CONVERGED or case.changes != ["shift"]
 
 
 @pytest.mark.parametrize(("seed", "index"), [(49, 96), (66, 82), (98, 26)])

@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxprox._jax import control
 from jaxprox.base import tree
-from jaxprox.core.tolerances import ROUNDING
+from jaxprox.core.tolerances import NEGLIGIBLE, ROUNDING
 from jaxprox.linalg import reductions
 from jaxprox.solvers._interior_point.newton import Factor, solve
 from jaxprox.solvers._interior_point.program import Program
@@ -15,19 +15,30 @@ _INVERSE_ITERATIONS = 3  # each favours the flattest direction by the gap to the
 
 
 def newton_step(
-    model: Program, factor: Factor, last: Refined, gradient_terms: Array, wanted: Array
+    model: Program,
+    factor: Factor,
+    last: Refined,
+    terms: Array,
+    terms_without_hessian: Array,
+    wanted: Array,
 ) -> Array:
-    """The size of each entry. Unless it is `wanted`, no solve is spent on it."""
+    """The size of each entry, given the `terms` of the gradient. Unless `wanted`, it is rough."""
     return jnp.maximum(
-        jnp.abs(last.dx) * _regularisation_ratio(model, factor.weights, last),
-        _rounding_error(model, factor, last, gradient_terms, wanted),
+        jnp.abs(last.dx) * _regularisation_ratio(model, factor.weights, last, terms),
+        _rounding_error(model, factor, last, terms_without_hessian, wanted),
     )
 
 
-def _regularisation_ratio(model: Program, weights: Array, last: Refined) -> Array:
-    """About how many times `ρ` has shortened the last correction; 0 along a flat direction."""
-    curvature, damped = _curvature_and_sums(model, weights, last.dx, last.dx * last.rhs)
-    return jnp.where(curvature > 0, jnp.abs(damped) / curvature, 0)
+def _regularisation_ratio(model: Program, weights: Array, last: Refined, terms: Array) -> Array:
+    """About how many times `ρ` has shortened the last correction.
+
+    Along a flat direction the correction counts only if it follows a slope, and not rounding.
+    """
+    curvature, gain, scale = _curvature_and_sums(
+        model, weights, last.dx, last.dx * last.rhs, jnp.abs(last.dx) * terms
+    )
+    follows_slope = gain > tree.eps(terms) ** NEGLIGIBLE * scale
+    return jnp.where(curvature > 0, jnp.abs(gain) / curvature, follows_slope)
 
 
 def _rounding_error(

@@ -81,7 +81,8 @@ def finish(model: Program, guess: Answer, f: Smooth | None) -> tuple[Answer, Ref
         slope -= jnp.where(count > 0, blocked, 0)
 
     error = _backward_error(model, face, sizes, x, y, slope)
-    step = newton_step(model, factor, last, sizes.terms_without_hessian, error <= eps**NEAR)
+    terms = sizes.terms, sizes.terms_without_hessian
+    step = newton_step(model, factor, last, *terms, wanted=error <= eps**NEAR)
     step = step if steep is None else step * steep.stretch(x)
     step = jnp.where((step <= ROUNDING * eps * size) | (size == 0), 0, step)
     error = jnp.maximum(error, tree.max_abs(tree.ratio(step, size)) ** 2)

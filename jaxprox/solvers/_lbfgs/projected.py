@@ -105,6 +105,7 @@ def step(problem: Problem, state: LbfgsState) -> LbfgsState:
         gain=end.gain,
         value=end.value,
         distance=onward / moved_away,
+        share=moved_away / moved,
         squared_step=moved / factor,
     )
     return LbfgsState(
