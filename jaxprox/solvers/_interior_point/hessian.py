@@ -24,7 +24,7 @@ from jaxprox.solvers._interior_point.rows import first_entry
 from jaxprox.solvers._interior_point.terms import smooth_value
 
 
-class Hessian(NamedTuple):
+class HessianEntries(NamedTuple):
     """`Q + BᵀB`. A sparse regression has a `B`, as the product would be far less sparse."""
 
     Q: Entries
@@ -38,12 +38,12 @@ class Hessian(NamedTuple):
             return self.Q.diagonal()
         return self.Q.diagonal() + self.B.squared().adjoint(jnp.ones(self.B.shape[0], self.dtype))
 
-    def scaled(self, columns: Array) -> "Hessian":
+    def scaled(self, columns: Array) -> "HessianEntries":
         B = self.B and self.B.with_values(self.B.values * self.B.of_column(columns))
-        return Hessian(self.Q.scaled(columns, columns), B)
+        return HessianEntries(self.Q.scaled(columns, columns), B)
 
-    def __abs__(self) -> "Hessian":
-        return Hessian(abs(self.Q), self.B and abs(self.B))
+    def __abs__(self) -> "HessianEntries":
+        return HessianEntries(abs(self.Q), self.B and abs(self.B))
 
     @property
     def dtype(self) -> Any:
@@ -103,7 +103,7 @@ class SparseParts:
             count += tree.size(self.like) ** 2 if self._pattern is None else self._pattern.nnz
         return count + (0 if self.Q is None else self.Q.num_entries())
 
-    def at(self, x: Array) -> Hessian:
+    def at(self, x: Array) -> HessianEntries:
         point, n, parts = tree.ravel(self.like)[1](x), len(x), []
         if self.Q is not None:  # only its symmetric part counts
             Q = self.Q.sparse()
@@ -121,4 +121,4 @@ class SparseParts:
             return A.with_values(A.values * A.of_row(jnp.sqrt(jnp.maximum(weights, 0))))
 
         B = entries.stacked(list(map(root, self.on_rows)), n, x.dtype) if self.on_rows else None
-        return Hessian(entries.total(parts, (n, n), x.dtype), B)
+        return HessianEntries(entries.total(parts, (n, n), x.dtype), B)

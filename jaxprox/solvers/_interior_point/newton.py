@@ -22,7 +22,7 @@ from jaxprox.core.operator import rounding
 from jaxprox.linalg import entries, ldl
 from jaxprox.linalg.entries import Coordinates, Diagonal, Entries
 from jaxprox.linalg.linear_maps import dot
-from jaxprox.solvers._interior_point.hessian import Hessian
+from jaxprox.solvers._interior_point.hessian import HessianEntries
 from jaxprox.solvers._interior_point.program import Program
 from jaxprox.solvers._interior_point.rows import Rows
 
@@ -132,7 +132,7 @@ class SparseKkt(System):
         return jnp.zeros(0 if model.H.B is None else model.H.B.shape[0], model.H.dtype)
 
 
-def system_of(A: Entries, H: Hessian) -> System:
+def system_of(A: Entries, H: HessianEntries) -> System:
     """The one that suits how the matrices are stored."""
     if not isinstance(A, Coordinates):
         return ByRows() if isinstance(H.Q, Diagonal) else ByUnknowns(A.values.T)
@@ -140,7 +140,7 @@ def system_of(A: Entries, H: Hessian) -> System:
     return SparseKkt(entries.stacked(blocks, A.shape[1], H.dtype))
 
 
-def program_of(rows: Rows, H: Hessian, q: Array, sizes: Any) -> Program:
+def program_of(rows: Rows, H: HessianEntries, q: Array, sizes: Any) -> Program:
     curvature = jnp.abs(H.diagonal())
     compliance = rows.squared().apply(_inverse(curvature))
     return Program(

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxprox.solvers._interior_point.hessian import Hessian
+from jaxprox.solvers._interior_point.hessian import HessianEntries
 from jaxprox.solvers._interior_point.rows import Rows
 
 
@@ -20,7 +20,7 @@ class Program(NamedTuple):
     """With `∇f ≈ Hx + q`."""
 
     rows: Rows
-    H: Hessian
+    H: HessianEntries
     q: Array
     curvature: Array  # the size of the diagonal of `H`
     row_curvature: Array  # the curvature that a move of each row meets

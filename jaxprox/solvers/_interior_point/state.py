@@ -12,7 +12,7 @@ from jaxprox.core.result import RUNNING
 from jaxprox.solvers._interior_point import mehrotra
 from jaxprox.solvers._interior_point.active_set import confine
 from jaxprox.solvers._interior_point.finish import Answer
-from jaxprox.solvers._interior_point.hessian import Hessian
+from jaxprox.solvers._interior_point.hessian import HessianEntries
 from jaxprox.solvers._interior_point.newton import program_of
 from jaxprox.solvers._interior_point.program import Program
 from jaxprox.solvers._interior_point.rows import Rows
@@ -68,7 +68,13 @@ def fresh_state(stated: Statement, x0: Tree) -> InteriorState:
 
 
 def in_units(
-    stated: Statement, rows: Rows, columns: Array, H: Hessian, grad: Array, x: Array, sizes: Any
+    stated: Statement,
+    rows: Rows,
+    columns: Array,
+    H: HessianEntries,
+    grad: Array,
+    x: Array,
+    sizes: Any,
 ) -> Program:
     """From the user's Hessian and gradient at `x`, or for a quadratic at 0."""
     H, grad = H.scaled(columns), columns * grad

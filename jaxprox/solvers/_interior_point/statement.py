@@ -19,7 +19,7 @@ from jaxprox.linalg.hessian import as_matrix
 from jaxprox.linalg.linear_maps import Dense, image_like
 from jaxprox.losses._quadratic import Quadratic
 from jaxprox.prox._barriers import OnHalfLine
-from jaxprox.solvers._interior_point.hessian import Hessian, SparseParts
+from jaxprox.solvers._interior_point.hessian import HessianEntries, SparseParts
 from jaxprox.solvers._interior_point.reader import Reader, reader_of
 from jaxprox.solvers._interior_point.rows import Rows, as_rows, block_of
 from jaxprox.solvers._interior_point.terms import is_smooth, row_terms, smooth_value
@@ -130,14 +130,14 @@ class Statement:
         """The gradient's formula, which is infinite or NaN only for the entries at fault."""
         return value_and_grad(self.smooth, self.like)(x)[1]
 
-    def expansion(self, x: Array) -> tuple[Hessian, Array]:
+    def expansion(self, x: Array) -> tuple[HessianEntries, Array]:
         """The Hessian and the gradient."""
         loss = self.smooth.fun
         if self.layout is Layout.SPARSE:
             return self.hessian_parts.at(x), self.gradient(x)
         if isinstance(loss, Quadratic) and isinstance(loss.Q, Dense) and self.like.ndim == 1:
-            return Hessian(Full(loss.Q.array.astype(x.dtype))), self.gradient(x)
+            return HessianEntries(Full(loss.Q.array.astype(x.dtype))), self.gradient(x)
         f = expand(self.smooth, tree.ravel(self.like)[1](x))
         if self.layout is Layout.DIAGONAL_HESSIAN:
-            return Hessian(Diagonal(f.product(jnp.ones_like(x)))), f.grad + 0 * f.value
-        return Hessian(Full(as_matrix(f.product, x))), f.grad + 0 * f.value
+            return HessianEntries(Diagonal(f.product(jnp.ones_like(x)))), f.grad + 0 * f.value
+        return HessianEntries(Full(as_matrix(f.product, x))), f.grad + 0 * f.value

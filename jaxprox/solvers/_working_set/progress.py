@@ -98,6 +98,7 @@ def assess(
         gain=gain,
         value=new.value,
         distance=onward / moved,
+        share=jnp.ones_like(gain),
         squared_step=moved * new.steepest,
     )
     # A penalty that grows will end the walk, however small it is yet.
