@@ -13,9 +13,10 @@ import sys
 import jax
 import numpy as np
 import pytest
+import scipy.sparse
 
 import jaxprox
-from jaxprox import prox, solvers
+from jaxprox import projections, prox, solvers
 from jaxprox._pickling import format_1, records, table
 from jaxprox.base.struct import Struct
 from tests.promises import stored
@@ -61,6 +62,7 @@ def things():
         made += [load("others", version)[name] for name in ("softmax", "curvature")]
     # Those of later releases too, but for the ones that hold a lambda.
     made += [g for k, g in stored.catalogue().items() if k not in ("custom", "level_set")]
+    made += [projections.affine_set(scipy.sparse.eye_array(2000, 3000), 1.0)]  # which stays sparse
     return [*made, stored.solvers(), stored.rules()]
 
 
