@@ -32,7 +32,7 @@ LARGE = 1024  # unknowns. Beyond, a Newton step by a Krylov method seldom clears
 
 class Conditions(NamedTuple):
     size: Array  # of each entry
-    gradient: Array  # the terms of each entry of `∇f + Aᵀy`
+    forces: Array  # `|∇f| + |A|ᵀ|y|`
     held: Array  # the entries whose gradient the direct term takes up
     isolated_entries: Array  # those that have no size but their own
     isolated_rows: Array  # likewise, for the multipliers
@@ -77,7 +77,7 @@ def conditions(
     # Each of these holds several vectors, so on a large problem they take turns.
     in_turn = functools.partial(only_if, tree.all_finite((f.value, f.grad)), f.x)
 
-    sizes, found = in_turn(lambda: _with_floors(at, _own_sizes(at)))
+    sizes, found = in_turn(lambda: _with_floors(at))
     entry_error, gap_of_entries, objective = in_turn(lambda: _of_entries(at, sizes))
     row_error, gap_of_rows, feasible = in_turn(lambda: _of_rows(at, sizes))
     has_objective = problem.fun is not None or not problem.prox._is_set
@@ -118,22 +118,26 @@ class _Point(NamedTuple):
         return _Inclusion(*map(jnp.concatenate, zip(*found, strict=True)))
 
 
-def _own_sizes(at: _Point) -> _Sizes:
+def _own_sizes(at: _Point) -> tuple[_Sizes, Array]:
+    """And the `forces`, which far from 0 are lost in the rounding of the gradient's size."""
     x, rows = at.f.x, at.rows
     # The rows of a coupled term share their rounding.
     y = at.parts.pooled(jnp.abs(at.y()), at.candidate.x)
-    return _Sizes(
+    forces = jnp.abs(at.f.grad) + rows.column_terms(y)
+    sizes = _Sizes(
         x=jnp.abs(x),
-        gradient=at.scales.coupling + jnp.abs(at.f.grad) + rows.column_terms(y),
+        gradient=at.scales.coupling + forces,
         # Probes of a function underrate a long sum of terms of one sign.
         row=jnp.maximum(rows.row_terms(jnp.abs(x)), jnp.abs(rows.image(x))) + jnp.abs(rows.offset),
         y=y,
     )
+    return sizes, forces
 
 
-def _with_floors(at: _Point, own: _Sizes) -> tuple[_Sizes, Conditions]:
+def _with_floors(at: _Point) -> tuple[_Sizes, Conditions]:
     """The sizes that the errors are relative to, and the `Conditions` but for their measures."""
     x, rows, scales, tol = at.f.x, at.rows, at.scales, at.criteria.tol
+    own, forces = _own_sizes(at)
     constrains, slope = rows.where(lambda h: h._constrains), at.slope()
     entry_holds, complementarity = at.stationarity(own).error <= tol, at.complementarity(own)
     # A floor times this forgives only rounding.
@@ -164,7 +168,7 @@ def _with_floors(at: _Point, own: _Sizes) -> tuple[_Sizes, Conditions]:
     by_curvature = jnp.where(scales.curvature > 0, scales.coupling / scales.curvature, 0)
     return sizes, Conditions(
         size=own.x + zero + floors.x + by_curvature,
-        gradient=own.gradient,
+        forces=forces,
         held=entry_holds & (jnp.abs(slope) > tol * own.gradient),
         isolated_entries=~entry_holds | (floors.x == 0),
         isolated_rows=floors.y == 0,

@@ -115,7 +115,7 @@ class _FixedPoint:
         self.f, self.curvature = _in_units(f, self.columns), self.columns**2 * scales.curvature
 
         # A heavy cost on an entry that a bound holds would make the step too short for the others.
-        terms = self.columns * conditions.gradient
+        terms = self.columns * (scales.coupling + conditions.forces)
         largest_free, largest, steepest = reductions.peaks(
             terms * ~conditions.held, terms, self.curvature
         )
@@ -151,8 +151,7 @@ class _FixedPoint:
 
     def noise(self) -> Array:
         """The rounding of `γ(∇f + Bᵀy)`."""
-        others = self.conditions.gradient - self.scales.coupling
-        return self.gamma * self.columns * (self.scales.noise + self.eps * others)
+        return self.gamma * self.columns * (self.scales.noise + self.eps * self.conditions.forces)
 
     def row_penalty(self, Q: Field, v: Array) -> Array:
         """The Hessian of a penalty on each move that an active row would stop."""
