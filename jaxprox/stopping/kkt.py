@@ -157,7 +157,9 @@ def _with_floors(at: _Point) -> tuple[_Sizes, Conditions]:
     row_floor = rows.row_terms(floors.x + zero)
     if constrains.any():  # a row on a bound has a size of its own, unless that is 1e-16 for 0
         dust = tree.eps(at.candidate.x) ** NEGLIGIBLE * row_floor
-        on_bound = constrains & (jnp.abs(complementarity.point - rows.offset) > dust)
+        outside = rows.distance_to_domain(at.argument())
+        bound = jnp.where(outside != 0, at.argument() - outside, complementarity.point)
+        on_bound = constrains & (jnp.abs(bound - rows.offset) > dust)
         row_floor *= jnp.where(on_bound, to_rounding, 1)
     sizes = _Sizes(
         x=own.x + zero + to_rounding * floors.x,

@@ -298,3 +298,17 @@ def test_a_ray_beside_curved_constraints_is_neither_converged_nor_infeasible(see
     case = planted.draw("augmented_lagrangian", np.float64, seed, index)
     status = jax.jit(planted.solve, static_argnums=0)("augmented_lagrangian", case.data)[1]
     assert "ray" in case.changes and status not in (Status.CONVERGED, Status.INFEASIBLE)
+
+
+def test_a_ray_whose_slope_is_lost_beside_growing_multipliers_is_not_converged():
+    solve = jax.jit(planted.solve, static_argnums=0)
+    for draw in [(41, 94), (64, 108)]:
+        case = planted.draw("augmented_lagrangian", np.float32, *draw)
+        status = solve("augmented_lagrangian", case.data)[1]
+        assert "ray" in case.changes and status not in (Status.CONVERGED, Status.INFEASIBLE)
+
+
+def test_a_violated_row_is_judged_at_its_bound_whatever_the_sign_of_its_multiplier():
+    case = planted.draw("primal_dual", np.float64, 30, 46)
+    status = jax.jit(planted.solve, static_argnums=0)("primal_dual", case.data)[1]
+    assert "contradiction" in case.changes and status != Status.CONVERGED
