@@ -70,7 +70,7 @@ class HeavyBall(Unconstrained):
 class Nesterov(Unconstrained, Fista):
     momentum: Array | None
 
-    def _constant_beta(self, size: Array) -> Array:
+    def _constant_beta(self, size: Array) -> Array | None:
         return None if self.momentum is None else self.momentum.astype(size.dtype)
 
 
