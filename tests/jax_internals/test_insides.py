@@ -67,7 +67,7 @@ def test_a_jaxpr_is_read_and_one_that_cannot_be_is_solved_all_the_same(monkeypat
         return minimize(lambda x: squares(x, A, b), np.zeros(1024), prox=prox.l1(20.0))
 
     recognised = solve()
-    monkeypatch.setattr(jaxpr, "_needed", lambda eqns, outputs: [object()])
+    monkeypatch.setattr(jaxpr, "needed", lambda eqns, outputs: [object()])
     plain = solve()
     assert isinstance(recognised.state, WorkingSetState)
     assert not isinstance(plain.state, WorkingSetState)
