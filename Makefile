@@ -3,26 +3,31 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test test-slow test-optimised lint docs bench
+.PHONY: demo test test-slow test-optimised test-contracts lint docs bench
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/demo.py
 
-# What `make test` leaves to the next two targets: whole scripts, further processes, and the tests
+# What `make test` leaves to the next three targets: whole scripts, further processes, and the tests
 # that compile a program for each of a long list of cases. JAX 0.12 takes twice as long over those.
 ROUNDING := tests/test_examples.py tests/stopping
-SLOW := tests/test_manual.py tests/scaling tests/test_modes.py tests/prox/test_catalogue.py \
+SLOW := tests/test_manual.py tests/scaling/test_devices.py tests/models \
 	tests/jax_internals/test_program_cache.py tests/driver/test_first_call.py \
-	tests/driver/test_derivatives.py tests/models \
-	$(patsubst %,tests/solvers/test_%.py,family second_order working_set augmented_lagrangian own_loop large \
+	tests/driver/test_derivatives.py \
+	$(patsubst %,tests/solvers/test_%.py,second_order working_set augmented_lagrangian own_loop large \
 		sparse_interior_point constrained_cases)
-TESTS ?= $(addprefix --ignore=,$(ROUNDING) $(SLOW))
+CONTRACTS := tests/prox/test_catalogue.py tests/solvers/test_family.py tests/test_modes.py \
+	tests/scaling/test_cuda.py
+TESTS ?= $(addprefix --ignore=,$(ROUNDING) $(SLOW) $(CONTRACTS))
 
 test: $(VENV)/.test
 	$(PYTEST) $(TESTS)
 
 test-slow: $(VENV)/.test
 	$(PYTEST) $(SLOW)
+
+test-contracts: $(VENV)/.test
+	$(PYTEST) $(CONTRACTS)
 
 # The others turn most of XLA's optimisations off. The verdict depends on rounding, so it needs them.
 test-optimised: $(VENV)/.test
