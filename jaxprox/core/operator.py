@@ -125,7 +125,7 @@ class Operator(Struct):
     _is_zero: ClassVar[Any] = False
     _is_set: ClassVar[Any] = False
     _constrains: ClassVar[Any] = property(lambda self: self._is_set)  # its domain is restricted
-    _is_barrier: ClassVar[Any] = False  # and no solution lies on the edge of that domain
+    _is_barrier: ClassVar[Any] = False  # no solution lies on the boundary of its domain
     _makes_zeros: ClassVar[Any] = False  # its prox sets entries or groups to exactly 0
     _curved: ClassVar[Any] = False  # it holds a `projections.constraint`, and so has no prox
     _homogeneous: ClassVar[tuple[str, ...]] = ()  # the fields that `c * g` multiplies

@@ -53,7 +53,7 @@ def select(
     g, size, unrolled = problem.prox, tree.size(x), settings.unrolled_steps is not None
     if g._curved:
         return solvers.augmented_lagrangian(), problem
-    # Who asks for a fixed number of steps or a small residual of a large problem wants cheap steps.
+    # `tol=0` and `stop="residual"` ask for cheap steps, which a sparse factorisation is not.
     may_be_sparse = not (settings.checks_once or outside.fills_in)
     if not unrolled and not on_mesh and _interior_point.suits(problem, x, may_be_sparse):
         return solvers.interior_point(), problem

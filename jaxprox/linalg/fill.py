@@ -46,7 +46,7 @@ def _ends_small(graph: Any) -> bool:
     while (size := graph.shape[0]) > _MOST_DENSE:
         degrees = np.diff(graph.indptr)
         rank = degrees + rng.random(size)
-        # No two of these are neighbours, so each makes a clique of its own neighbours.
+        # An independent set: eliminating each vertex joins only its own neighbours.
         chosen = rank == np.minimum.reduceat(rank[graph.indices], graph.indptr[:-1])
         chosen &= degrees <= np.median(degrees)
         if graph.nnz > _MOST_ENTRIES or np.sum(degrees[chosen] ** 2.0) > 10 * _MOST_ENTRIES:

@@ -74,7 +74,7 @@ def conditions(
 ) -> Conditions:
     """Measure the conditions at `candidate`, where `f` has that expansion and those scales."""
     at = _Point(problem, parts, as_rows(parts.terms, candidate.x), candidate, f, scales, criteria)
-    # Each of these holds several vectors, so on a large problem they take turns.
+    # On a large problem the stages run one after another, to limit the peak memory.
     in_turn = functools.partial(only_if, tree.all_finite((f.value, f.grad)), f.x)
 
     sizes, found = in_turn(lambda: _with_floors(at))
@@ -88,7 +88,7 @@ def conditions(
 
 
 class _Point(NamedTuple):
-    """A candidate with all that is known of it, and its two conditions."""
+    """A candidate, with its stationarity and complementarity conditions."""
 
     problem: Problem
     parts: Splitting
@@ -119,7 +119,7 @@ class _Point(NamedTuple):
 
 
 def _own_sizes(at: _Point) -> tuple[_Sizes, Array]:
-    """And the `forces`, which far from 0 are lost in the rounding of the gradient's size."""
+    """The sizes without floors; and `|∇f| + |A|ᵀ|y|`, which a large `x` rounds out of them."""
     x, rows = at.f.x, at.rows
     # The rows of a coupled term share their rounding.
     y = at.parts.pooled(jnp.abs(at.y()), at.candidate.x)
@@ -140,7 +140,7 @@ def _with_floors(at: _Point) -> tuple[_Sizes, Conditions]:
     own, forces = _own_sizes(at)
     constrains, slope = rows.where(lambda h: h._constrains), at.slope()
     entry_holds, complementarity = at.stationarity(own).error <= tol, at.complementarity(own)
-    # A floor times this forgives only rounding.
+    # Scales a floor so that it allows an error of rounding size, not of `tol`.
     to_rounding = jnp.minimum(ROUNDING * tree.eps(at.candidate.x) / tol, 1)
     if len(x) > LARGE and at.candidate.newton_step is None:
         floors = _typical_floors(at.parts, at.candidate, own)
@@ -181,14 +181,14 @@ def _of_entries(at: _Point, sizes: _Sizes) -> tuple[Array, Array, Array]:
     """Their worst error, their share of the duality gap, and the size of the objective."""
     x, curvature, stationarity = at.f.x, at.scales.curvature, at.stationarity(sizes)
     noise = ROUNDING * tree.eps(at.candidate.x) * sizes.gradient
-    # A slope that is left would move its entry against the curvature, or by its size at most.
+    # The decrease from a diagonal Newton step, with each entry's move capped at its size.
     decrease = lambda slope, size: jnp.abs(slope) * jnp.fmin(jnp.abs(slope) / curvature, size)
     gap, of_f, since_start = reductions.sums(
         decrease(shrink(stationarity.slope - at.slope(), noise), sizes.x),
         decrease(at.f.grad, jnp.abs(x)),  # unlike the value of `f`, this holds no constant
         curvature * (x - at.criteria.start) ** 2,
     )
-    # The way from the start gives a size to an objective that falls to 0.
+    # The distance from `x0` gives a scale to an objective whose minimum is 0.
     objective = jnp.abs(at.problem._g(at.candidate.x)) + of_f + at.criteria.tol**2 * since_start
     return reductions.peaks(stationarity.error)[0], gap, objective
 

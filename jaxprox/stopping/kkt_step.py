@@ -65,7 +65,7 @@ def solve(
 ) -> KktStep:
     """The Newton step at `candidate`, and what its ingredients say of rays and saddles."""
     pair = _FixedPoint(parts, candidate, f, scales, conditions)
-    # Each of these holds several vectors, so on a large problem they take turns.
+    # On a large problem the stages run one after another, to limit the peak memory.
     in_turn = functools.partial(only_if, ~jnp.isnan(pair.gamma), f.x)
     found = KktStep(
         step=jnp.zeros_like(f.x),

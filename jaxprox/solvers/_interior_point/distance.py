@@ -52,7 +52,7 @@ def _rounding_error(
     slope, weights, eps = model.q + model.rows.adjoint(last.y), factor.weights, tree.eps(last.x)
     metric = model.curvature + model.sizes.weight
     amplify = lambda _, v: tree.normalised(solve(model, factor, metric * v, 0 * weights)[0])
-    # The last correction leans that way already, unless the gradient has rounded to 0.
+    # The last correction is close to that direction, unless the gradient has rounded to 0.
     start = tree.normalised(last.dx) + eps**0.5 * tree.normalised(slope / metric)
     d = control.fori_loop(0, wanted * _INVERSE_ITERATIONS, amplify, start)
     noise = eps * abs(model.H).times(jnp.abs(last.x))
@@ -63,8 +63,8 @@ def _rounding_error(
     largest_cost = tree.max_abs(model.q)
     relative_rounding = jnp.where(largest_cost > 0, slope_rounding / largest_cost, 0)
     relative_slope = jnp.maximum(tree.ratio(jnp.abs(slope_along_d), terms), relative_rounding)
-    is_level = relative_slope <= eps**0.5  # `d` may be that far off the flat
-    # The factor's damping cannot part a direction of less curvature from a flat one.
+    is_level = relative_slope <= eps**0.5  # allows for the error in the direction `d`
+    # Curvature below the factor's regularisation cannot be told from 0.
     maybe_flat = jnp.where(curvature <= eps**0.5 * diagonal, relative_rounding * jnp.abs(last.x), 0)
     curved = jnp.maximum(jnp.abs(d) * slope_rounding / curvature, maybe_flat)
     return jnp.where(

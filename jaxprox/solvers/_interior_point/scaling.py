@@ -13,7 +13,7 @@ from jaxprox.solvers._interior_point.rows import Rows
 _SWEEPS = 50  # at most: a dense matrix needs 2, and a chain of rows more
 _SETTLED = 0.05  # a change in the logarithms that ends them
 _BALANCING = 4
-_DUST = -10  # powers of 2 below the fit, which dust has pulled toward itself
+_DUST = -10  # log₂ of an entry over its fitted size, below which it counts as 0
 _REFITS = 6
 
 
@@ -40,7 +40,7 @@ def _rounded(sizes: Array) -> Array:
 def _fit_without_dust(sizes: Entries) -> tuple[Array, Array]:
     """Fit again without the entries that are far below the fit, such as 1e-17 in place of 0."""
     (m, n), logs, nonzero = sizes.shape, jnp.log2(_or_1(sizes.values)), sizes.values > 0
-    is_of_f = sizes.of_row(jnp.arange(m) >= m - 2)  # beside a huge cost all others look like dust
+    is_of_f = sizes.of_row(jnp.arange(m) >= m - 2)  # beside a huge cost all others look like 0
 
     def refit(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         kept = carry[2]

@@ -25,7 +25,7 @@ class Smooth(NamedTuple):
 class SteepBounds(NamedTuple):
     """For each entry of `x`."""
 
-    is_steep: Array  # its nearest bound is
+    is_steep: Array  # whether its nearest bound is steep
     bound: Array
     centre: Array
 

@@ -68,7 +68,7 @@ def step(stated: Statement, state: InteriorState) -> InteriorState:
     # `error` and `gap` are from before the step, which leaves about `1 − size` of them.
     active_set_is_settled = (side_change == 0) & (error * (1 - size) <= eps**NEAR)
     gap_is_closed = (gap * (1 - size) <= eps**0.5) & ((error * (1 - size) <= eps**0.5) | ~gained)
-    rows_may_conflict = ~gained & (force * eps**0.5 > slope)  # the multipliers dwarf `f`
+    rows_may_conflict = ~gained & (force * eps**0.5 > slope)  # multipliers far above `∇f`
     should_finish = state.warm | active_set_is_settled | gap_is_closed | rows_may_conflict | ~finite
     best, other_dx, other_dy = control.cond(
         should_finish, finish_here, lambda: (state.best, ahead.x, ahead.y)
