@@ -8,6 +8,7 @@ The phases are those that `jax.monitoring` reports: tracing outside `jit` falls 
 import argparse
 import collections
 import functools
+import importlib
 import itertools
 import json
 import statistics
@@ -18,6 +19,7 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 import timing
 
 from jaxprox import losses, minimize, models, projections, prox, solvers
@@ -98,12 +100,31 @@ def gradient():
     return jax.grad(lambda *data: lasso(*data).sum(), 3), *small()
 
 
+def with_alpha(X, y, classes=False):
+    y = (y > 0).astype(int) if classes else y
+    return X, y, 0.1 * float(np.abs(X.T @ (y - y.mean())).max()) / len(y)
+
+
 def wide(classes=False):
-    X, y, weight = regression(150, 900)
-    if classes:
-        y = (y > 0).astype(int)
-        weight = 0.1 * float(np.abs(X.T @ (y - y.mean())).max())
-    return X, y, weight / len(y)
+    return with_alpha(*regression(150, 900)[:2], classes)
+
+
+def large():
+    return with_alpha(*regression(700, 6000)[:2])
+
+
+def large_sparse():
+    rng = np.random.default_rng(0)
+    X = scipy.sparse.random(3000, 8000, 0.01, "csr", rng=rng, data_rvs=rng.standard_normal)
+    y = X[:, :50] @ rng.standard_normal(50) + 0.1 * rng.standard_normal(3000)
+    return with_alpha(X, y, classes=True)
+
+
+def by_peer(module, name, data, **options):
+    """The first fit of another library's estimator, at its default tolerance."""
+    estimator, (X, y, alpha) = getattr(importlib.import_module(module), name), data
+    weight = {"C": 1 / (alpha * len(y))} if "solver" in options else {"alpha": alpha}
+    return (lambda: estimator(**weight, **options).fit(X, y).intercept_,)
 
 
 def network(transform):
@@ -135,6 +156,34 @@ ROWS = {
     "grad": ("`jax.grad` through `minimize`, that lasso", gradient),
     "lasso": ("`models.lasso`, 150 × 900", lambda: (models.lasso, *wide())),
     "logistic": ("`models.logistic`", lambda: (models.logistic, *wide(classes=True))),
+    "large": ("`models.lasso`, 700 × 6,000", lambda: (models.lasso, *large())),
+    "groups": (
+        "`models.group_lasso`, groups of 6",
+        lambda: (models.group_lasso, *large(), np.arange(6000) // 6),
+    ),
+    "sparse": (
+        "`models.logistic`, 3,000 × 8,000, 1% non-zero",
+        lambda: (models.logistic, *large_sparse()),
+    ),
+    "sklearn_large": (
+        "scikit-learn, that lasso",
+        lambda: by_peer("sklearn.linear_model", "Lasso", large()),
+    ),
+    "skglm_large": ("skglm, that lasso", lambda: by_peer("skglm", "Lasso", large())),
+    "sklearn_sparse": (
+        "scikit-learn, that logistic regression",
+        lambda: by_peer(
+            "sklearn.linear_model",
+            "LogisticRegression",
+            large_sparse(),
+            l1_ratio=1,
+            solver="liblinear",
+        ),
+    ),
+    "skglm_sparse": (
+        "skglm, that logistic regression",
+        lambda: by_peer("skglm", "SparseLogisticRegression", large_sparse()),
+    ),
     "network": ("`minimize`, a network of 24 layers", lambda: network(ten_steps)),
     "its_grad": (
         "its gradient alone, under `jit`",

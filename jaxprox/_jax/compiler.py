@@ -11,15 +11,20 @@ SMALL = 2**18  # entries; in a longer array the speed of each kernel starts to m
 # Optimising takes time in proportion to the number of operations, and saves time in proportion to
 # their mean size. With so many operations for each entry of that, a solve is done sooner without.
 _OPERATIONS_PER_ENTRY = 64
+# A regression has a large matrix, which few operations touch, and those are mostly library calls.
+_FEW_LARGE = 0.05
 _OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}  # twice as quick, and gone after JAX 0.10
 
 
 def options_for(jaxpr: Any) -> dict[str, Any] | None:
     """For the outermost `jit` of this program alone."""
-    chosen = jax.config.values.get("jax_disable_most_optimizations")
-    if chosen or jax.default_backend() != "cpu" or max(sizes := _sizes(jaxpr), default=0) > SMALL:
+    if jax.config.values.get("jax_disable_most_optimizations") or jax.default_backend() != "cpu":
         return None
-    return _accepted(level=int(len(sizes) ** 2 < _OPERATIONS_PER_ENTRY * sum(sizes)))
+    sizes = _sizes(jaxpr)
+    if max(sizes, default=0) <= SMALL:
+        return _accepted(level=int(len(sizes) ** 2 < _OPERATIONS_PER_ENTRY * sum(sizes)))
+    is_mostly_small = sum(size > SMALL for size in sizes) < _FEW_LARGE * len(sizes)
+    return _accepted(level=2) if is_mostly_small else None
 
 
 @functools.cache

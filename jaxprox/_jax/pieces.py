@@ -8,6 +8,7 @@ import jax
 import jax.extend.core as jaxprs
 from jax import lax
 
+_LOOPS = "while", "custom_vmap_call"  # the loop of steps has a batching rule around it
 _VIEWS = "stop_gradient", "reshape", "squeeze", "transpose", "broadcast_in_dim"
 
 
@@ -87,7 +88,7 @@ def _cut(closed: Any, mark: str, remake: bool) -> Pieces:
 def _halves(closed: Any, num_constants: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
     """A loop's body, cut at its last inner loop. Each half takes the constants and a list."""
     jaxpr = closed.jaxpr
-    loops = [i for i, eqn in enumerate(jaxpr.eqns) if eqn.primitive.name == "while"]
+    loops = [i for i, eqn in enumerate(jaxpr.eqns) if eqn.primitive.name in _LOOPS]
     at = loops[-1] if len(loops) > 1 else len(jaxpr.eqns)
     early, late = jaxpr.eqns[:at], jaxpr.eqns[at:]
     constants, carry = jaxpr.invars[:num_constants], jaxpr.invars[num_constants:]

@@ -137,7 +137,7 @@ def _solve(given: Problem, x0: Tree, settings: Settings, outside: Outside) -> Re
             with on_mesh(mesh):
                 solver, problem = select(given, x0, outside, settings, on_mesh=mesh is not None)
         with on_mesh(mesh):
-            solver, problem = with_last(solver, settings.last), problem._with(_fixed=True)
+            solver, problem = with_last(solver, settings), problem._with(_fixed=True)
             if suits_flat(solver, problem, x0):
                 result = restored(_run(solver, *flattened(problem, x0, settings)))
             else:

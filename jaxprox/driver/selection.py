@@ -1,7 +1,5 @@
 """The solver for `solver=None`: the one place that selects it."""
 
-from typing import Any
-
 import jax
 
 from jaxprox import solvers
@@ -89,9 +87,11 @@ def suits_one_at_a_time(solver: Solver) -> bool:
     return isinstance(solver, _interior_point.InteriorPoint)
 
 
-def with_last(solver: Solver, last: Any) -> Solver:
-    """On a path, the working set can start from the products that its `last` solve ended with."""
-    return solver.replace(last=last) if isinstance(solver, WorkingSet) else solver
+def with_last(solver: Solver, settings: Settings) -> Solver:
+    """On a path, the working set can start from the products that its last solve ended with."""
+    if not isinstance(solver, WorkingSet):
+        return solver
+    return solver.replace(last=settings.last, keeps_gram=settings.lone_path)
 
 
 def _has_one_l1_weight(g: Operator) -> bool:

@@ -27,6 +27,7 @@ class Settings(Struct):
     zero_tol: bool = static()  # known while tracing: take exactly `max_steps` steps
     constant: bool = static(default=False)  # the caller knows that no derivative will be taken
     last: Any = None  # on a path, the state that the last solve of this `f` ended in, or zeros
+    lone_path: bool = static(default=False)  # that path is known to be in no batch
 
     @property
     def checks_once(self) -> bool:

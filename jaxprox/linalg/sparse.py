@@ -5,6 +5,7 @@ rather than for each entry. That makes it about as fast as SciPy's product.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -33,10 +34,14 @@ def from_scipy(A: Any, name: str) -> Chunks:
     if not A.has_canonical_format:
         A = A.copy()
         A.sum_duplicates()
-    counts, width = np.diff(A.indptr), _width(A.nnz, A.shape[1])
+    counts = np.diff(A.indptr)
+    width, capacity = _layout(A.shape, counts)
     lengths = -(-counts // width)
-    owners = np.repeat(np.arange(A.shape[1], dtype=np.int32), lengths)
     padding = lengths * width - counts
+    spare = capacity - lengths.sum()
+    lengths[-1:] += spare
+    padding[-1:] += spare * width
+    owners = np.repeat(np.arange(A.shape[1], dtype=np.int32), lengths)
     stored = np.tile([True, False], len(counts)).repeat(np.stack([counts, padding], 1).ravel())
     data, rows = np.zeros(len(stored), A.dtype), np.full(len(stored), A.shape[0], np.int32)
     data[stored], rows[stored] = A.data[: A.nnz], A.indices[: A.nnz]
@@ -98,6 +103,27 @@ def column_totals(chunks: Chunks, term: Callable[[Array, Array], Array], count: 
     data, rows = (jnp.unstack(v, axis=1) for v in chunks[:2])
     sums = sum(map(term, data, rows))
     return jax.ops.segment_sum(sums, chunks.owners, count, indices_are_sorted=True)
+
+
+def _layout(shape: tuple[int, int], counts: np.ndarray) -> tuple[int, int]:
+    """The width and the number of chunks, for columns with so many entries.
+
+    Programs are compiled for a layout. So one that an earlier matrix of this shape had is taken
+    again if it is not far too large, and a new one has room to spare.
+    """
+    chunks = lambda width: int(np.sum(-(-counts // width)))
+    known, width = _layouts(shape), _width(int(counts.sum()), shape[1])
+    for old_width, capacity in known:
+        if chunks(old_width) <= capacity and old_width * capacity <= 2 * width * chunks(width):
+            return old_width, capacity
+    # The spare room covers a few standard deviations of a resample's count.
+    known.append((width, chunks(width) + chunks(width) // 16 + 4 * math.isqrt(chunks(width))))
+    return known[-1]
+
+
+@functools.lru_cache(maxsize=256)
+def _layouts(shape: tuple[int, int]) -> list[tuple[int, int]]:
+    return []
 
 
 def _width(entries: int, columns: int) -> int:

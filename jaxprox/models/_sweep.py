@@ -21,7 +21,9 @@ State = TypeVar("State")
 
 def for_loops(task: Task) -> Task:
     """Tell the solves if no derivative is being taken, which they cannot see from inside a loop."""
-    return task.replace(options=Options(task.options.settings.replace(constant=_is_constant())))
+    lone_path = outermost() is not None and task.y.ndim == 1
+    settings = task.options.settings.replace(constant=_is_constant(), lone_path=lone_path)
+    return task.replace(options=Options(settings))
 
 
 def repeat(count: int, step: Callable[[Array, State], State], state: State) -> State:

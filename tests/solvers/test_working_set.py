@@ -23,7 +23,7 @@ from jaxprox import (
 from jaxprox.diagnostics._duality_gap import duality_gap
 from jaxprox.linalg.convert import as_linear
 from jaxprox.linalg.design import Design
-from jaxprox.solvers._working_set import buckets, columns, suits
+from jaxprox.solvers._working_set import columns, suits
 from jaxprox.solvers._working_set.hessian import Hessian
 
 N, P = 40, 150
@@ -216,14 +216,17 @@ def test_sharded_rows_are_never_gathered():
 @pytest.mark.parametrize("shape", [(10**6, 30), (20_000, 2000), (3000, 3000), (500, 10**5)])
 def test_no_working_set_outgrows_the_data(shape):
     (n, p), A = shape, jax.eval_shape(lambda: as_linear(jnp.zeros(shape), "A"))
-    for size, method in buckets.bucket_sizes(A):
-        held = n * size * (size < p) if method == "products" else n * size + 3 * size**2
-        assert held <= 1.5 * n * p
+    size = columns.room(A)
+    assert min(n, p, 1024) <= size and size * (n + size) <= max(
+        1.6 * n * p, n * columns.BLOCK * 1.1
+    )
 
 
-def test_sparse_data_is_never_dense_as_a_whole(rng):
-    A = as_linear(scipy.sparse.random(1000, 100, 0.05, rng=rng), "A")
-    assert all(size <= 50 for size, method in buckets.bucket_sizes(A) if method != "products")
+def test_large_sparse_data_is_never_dense(rng):
+    X = scipy.sparse.random(20_000, 2000, 0.005, "csc", rng=rng)
+    f = losses.least_squares(X, rng.normal(size=20_000))
+    program = jax.jit(lambda f: solve(f, prox.l1(1.0)).x).lower(f).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 4 * (X.data.nbytes + X.indices.nbytes)
 
 
 def test_scope():
@@ -249,13 +252,13 @@ def test_scope():
 @pytest.mark.parametrize("need", [62, 63, 64])
 def test_a_nearly_full_working_set_leaves_out_no_column_that_it_needs(need):
     priority = np.r_[np.full(62, 3.5), np.linspace(1.4, 1.3, need - 62), np.linspace(0.9, 0, 99)]
-    indices = columns.largest(jnp.asarray(priority, np.float32), need, 64, 64)
-    np.testing.assert_array_equal(indices[:need], np.arange(need))
+    chosen = columns.largest(jnp.asarray(priority, np.float32), need, 64)
+    assert chosen[:need].all() and chosen.sum() <= 64
 
 
 def test_products_among_a_few_columns_of_a_large_matrix(rng):
     X, curvature = rng.normal(size=(300, 1000)), rng.random(300)
-    product = jax.jit(lambda A, chosen, v: Hessian(A, curvature).among(chosen, False)(v))
+    product = jax.jit(lambda A, chosen, v: Hessian(A, curvature).among(chosen, False, None)(v))
     for share in 0.02, 0.5:  # few enough to gather, and too many
         chosen = rng.random(1000) < share
         v = chosen * rng.normal(size=1000)

@@ -4,14 +4,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
+from jaxprox._jax import control
 from jaxprox.base import tree
+from jaxprox.base.indexing import get, put
 from jaxprox.base.struct import Struct
 from jaxprox.core.operator import Operator, finite_part, weighted
+from jaxprox.linalg.sparse_maps import take
 from jaxprox.prox._group_lasso import GroupLasso
-from jaxprox.prox._l1 import L1
 from jaxprox.prox._stretched_groups import StretchedGroups, shrink_groups
+from jaxprox.solvers._working_set.scope import is_familiar
 
 
 class BlockFace(NamedTuple):
@@ -19,8 +23,8 @@ class BlockFace(NamedTuple):
 
     free: Array  # the entries that can move along it
     slope: Array
-    curvature: Array  # the Hessian is this diagonal, less `coupling`
-    coupling: Any = 0
+    curvature: Array  # the diagonal part of its Hessian
+    normal: Any = None  # in a group, the Hessian is less by this times its transpose
 
 
 class BlockPenalty(Struct):
@@ -29,8 +33,13 @@ class BlockPenalty(Struct):
         return True
 
     @property
-    def is_l1(self) -> bool:
-        return False
+    def is_pointwise(self) -> bool:
+        """Whether its prox is known to be plain arithmetic, which one kernel can hold."""
+        return True
+
+    def arranged(self, indices: Array) -> Array:
+        """With the entries of each block side by side."""
+        return indices
 
     @property
     def widest(self) -> Array | int:
@@ -38,7 +47,7 @@ class BlockPenalty(Struct):
         return 1
 
     def take(self, indices: Array) -> "BlockPenalty":
-        """The penalty on whole blocks, by ascending `indices`. One past the end is a filler."""
+        """The penalty on whole blocks, by `indices`. One past the end is a filler."""
         raise NotImplementedError
 
     def pool(self, values: Array) -> Array:
@@ -65,6 +74,10 @@ class BlockPenalty(Struct):
     def face(self, x: Array) -> BlockFace:
         raise NotImplementedError
 
+    def bend(self, face: BlockFace, d: Array, count: Array) -> Array:
+        """The face's Hessian times `d`, which is 0 off the face and past the first `count`."""
+        return jnp.where(face.free, face.curvature * d, 0)
+
     def kinked(self, x: Array) -> Array:
         """The entries whose block has a kink at 0."""
         raise NotImplementedError
@@ -78,14 +91,12 @@ class EntryBlocks(BlockPenalty):
         return bool(self.g._convex)
 
     @property
-    def is_l1(self) -> bool:
-        return isinstance(self.g, L1)
+    def is_pointwise(self) -> bool:
+        return is_familiar(self.g)
 
     def take(self, indices: Array) -> BlockPenalty:
-        pick = lambda v: (
-            v.at[indices].get(mode="clip", wrap_negative_indices=False) if jnp.size(v) > 1 else v
-        )
-        return EntryBlocks(jax.tree.map(pick, self.g))
+        own = lambda v: take(v, indices) if jnp.size(v) > 1 else v
+        return EntryBlocks(jax.tree.map(own, self.g))
 
     def pool(self, values: Array) -> Array:
         return values
@@ -122,7 +133,8 @@ class EntryBlocks(BlockPenalty):
 class GroupBlocks(BlockPenalty):
     weight: Array  # for each entry, that of its group
     leader: Array  # for each entry, the index of the first in its group
-    stretch: Array | None = None  # the `d` of `StretchedGroups`
+    stretch: Array  # the `d` of `StretchedGroups`
+    end: Any = None  # once `arranged`, one past the last
 
     @property
     def widest(self) -> Array:
@@ -132,50 +144,53 @@ class GroupBlocks(BlockPenalty):
         size, count = len(indices), len(self.leader)
         slots = jnp.zeros(count, jnp.int32).at[indices].set(_range(size), mode="drop")
         leader = jnp.where(indices < count, slots[self.leader[indices]], _range(size))
-        stretch = jax.tree.map(lambda d: d.at[indices].get(mode="fill", fill_value=1), self.stretch)
-        return GroupBlocks(self.weight.at[indices].get(mode="fill", fill_value=0), leader, stretch)
+        weight, stretch = pick(self.weight, indices, 0), pick(self.stretch, indices, 1)
+        part = GroupBlocks(weight=weight, leader=leader, stretch=stretch)
+        return part.replace(end=leader + part.pool(jnp.ones_like(leader)))
+
+    def arranged(self, indices: Array) -> Array:
+        return lax.sort((pick(self.leader, indices, len(self.leader)), indices), num_keys=2)[1]
 
     def pool(self, values: Array) -> Array:
         return jax.ops.segment_sum(values, self.leader, len(values))[self.leader]
 
     def prox(self, x: Array, step: Array) -> Array:
-        threshold = weighted(self.weight, step)
-        if self.stretch is not None:
-            return shrink_groups(x, self.stretch, threshold, self.pool, self._norms)
-        norm = self._norms(x)
-        return jnp.where(norm > threshold, 1 - threshold / norm, 0) * x
+        return shrink_groups(x, self.stretch, weighted(self.weight, step), self.pool, self._norms)
 
     def value(self, x: Array) -> Array:
         leads = self.leader == _range(len(x))
-        return jnp.sum(jnp.where(leads, finite_part(self.weight) * self._norms(self._d * x), 0))
+        return jnp.sum(
+            jnp.where(leads, finite_part(self.weight) * self._norms(self.stretch * x), 0)
+        )
 
     def excess(self, x: Array, grad: Array, step: Array) -> Array:
         norm, normal = self._normal(x)
         length = self._norms(grad + jnp.where(norm > 0, self.weight * normal, 0))
         # At 0 the subgradients fill an ellipsoid. This is its radius in the direction of `grad`.
-        radius = self.weight
-        if self.stretch is not None:
-            radius *= jnp.where(length > 0, length / self._norms(grad / self.stretch), 1)
+        radius = self.weight * jnp.where(length > 0, length / self._norms(grad / self.stretch), 1)
         return length - jnp.where(norm > 0, 0, radius)
 
     def face(self, x: Array) -> BlockFace:
         norm, normal = self._normal(x)
         curvature = jnp.where(norm > 0, self.weight / norm, 0)
-        along = jnp.where(self.leader[:, None] == self.leader[None], jnp.outer(normal, normal), 0)
         free, slope = (norm > 0) | (self.weight == 0), self.weight * normal
-        return BlockFace(free, slope, curvature * self._d**2, curvature[:, None] * along)
+        return BlockFace(free, slope, curvature * self.stretch**2, jnp.sqrt(curvature) * normal)
+
+    def bend(self, face: BlockFace, d: Array, count: Array) -> Array:
+        def add(j: Array, sums: Array) -> Array:  # `pool`, without its scatter
+            leader = get(self.leader, j)
+            return put(sums, get(sums, leader) + get(face.normal, j) * get(d, j), leader)
+
+        along = control.fori_loop(np.int32(0), count, add, 0 * d)[self.leader]
+        return super().bend(face, d, count) - face.normal * along
 
     def kinked(self, x: Array) -> Array:
         return self.weight > 0
 
-    @property
-    def _d(self) -> Any:
-        return 1 if self.stretch is None else self.stretch
-
     def _normal(self, x: Array) -> tuple[Array, Array]:
         """`‖d·x‖` in each group, and its gradient."""
-        norm = self._norms(self._d * x)
-        return norm, jnp.where(norm > 0, self._d * (self._d * x / norm), 0)
+        norm = self._norms(self.stretch * x)
+        return norm, jnp.where(norm > 0, self.stretch * (self.stretch * x / norm), 0)
 
     def _norms(self, x: Array) -> Array:
         peak = tree.max_abs(x)
@@ -190,7 +205,20 @@ def as_blocks(g: Operator, x: Array) -> BlockPenalty:
         return EntryBlocks(g)
     labels = g._flat_labels(x)
     leaders = jax.ops.segment_min(_range(len(x)), labels, g.count)
-    return GroupBlocks(jnp.broadcast_to(g._weights(x), g.count)[labels], leaders[labels])
+    return GroupBlocks(
+        jnp.broadcast_to(g._weights(x), g.count)[labels], leaders[labels], jnp.ones_like(x)
+    )
+
+
+def pick(values: Array, indices: Array, fill: Any) -> Array:
+    """`values[indices]`, with `fill` for an index past the end."""
+    return values.at[indices].get(mode="fill", fill_value=fill, wrap_negative_indices=False)
+
+
+def spread(values: Array, indices: Array, length: int) -> Array:
+    """Zeros, with `values` at those of `indices` that are not past the end."""
+    zeros = jnp.zeros(length, values.dtype)
+    return zeros.at[indices].set(values, mode="drop", wrap_negative_indices=False)
 
 
 def _range(size: int) -> Array:

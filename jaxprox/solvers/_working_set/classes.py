@@ -46,10 +46,6 @@ class ByClass(Matrix):
         block = Dense(self.matrix.columns(indices // self.count))
         return ByClass(block, self.count, indices % self.count)
 
-    def weighted_rows(self, factors: Array) -> Array:
-        """For a `part`: each column as a row, times the `factors` of its class."""
-        return self.matrix.array.T * factors.T[self.classes]  # type: ignore[attr-defined]
-
     def column_norms(self, weights: Array | None = None, center: Any = None) -> Array:
         if weights is None or weights.ndim == 1:
             return jnp.repeat(self.matrix.column_norms(weights), self.count)

@@ -7,10 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox._jax import control
-from jaxprox._jax.batching import across_batch
+from jaxprox._jax.batching import across_batch, sequential_map
+from jaxprox._jax.one_kernel import in_one_kernel
 from jaxprox.linalg.linear_maps import Dense, Matrix, dot
+from jaxprox.solvers._working_set import sparse_columns
+from jaxprox.solvers._working_set.blocks import pick, spread
 from jaxprox.solvers._working_set.classes import ByClass
 from jaxprox.solvers._working_set.columns import positions
+from jaxprox.solvers._working_set.model import Restricted
 
 _FEW = 16  # to gather one column in so many costs about one pass over a dense matrix
 
@@ -39,49 +43,64 @@ class Hessian(NamedTuple):
         part = A.part(indices) if isinstance(A, ByClass) else Dense(A.columns(indices))
         return self._replace(A=part)
 
-    def gram(self, root: Array, unit: Array, dtype: Any, *, convex: bool, whole: bool) -> Array:
-        """The matrix, for dense columns times `unit`. `root` is `√|curvature|`."""
-        # On CPU, a product of rows with rows is twice as fast as one of columns with columns.
-        if self.u is None:
-            rows = (self.A.array.T * root[None] * unit[:, None]).astype(dtype)
-            return _gram(rows, None if convex else jnp.sign(self.curvature), whole)
-        own, across = (
-            _gram((self.A.weighted_rows(factors) * unit[:, None]).astype(dtype), None, False)
-            for factors in (root, self.u)
-        )
-        return jnp.where(self.A.classes[:, None] == self.A.classes[None], own, -across)
-
-    def among(self, chosen: Array, hard: Array) -> Callable[[Array], Array]:
-        """The product, where only the `chosen` entries matter."""
+    def columns(self, indices: Array) -> Array:
+        """Those columns of the data, as rows."""
         A = self.A
-        if A.gram is not None:
-            # Its rounding hides the flattest directions, which only a `hard` problem has.
-            hard = across_batch(jnp.any, hard)
-            return lambda v: control.cond(hard, self.product, lambda v: dot(A.gram, v), v)
-        (n, p), size = A.shape, getattr(A, "matrix", A).shape[1] // _FEW
+        return (
+            A.matrix.columns(indices // A.count) if self.u is not None else A.columns(indices)
+        ).T
+
+    def between(self, rows: Array, indices: Array) -> Callable[[Array, Array], Array]:
+        """For some `columns` and their indices: the block of the matrix with any others."""
+        if self.u is None:
+            weighted = rows * self.curvature[None]
+            return lambda other, _: dot(weighted, other.T)
+        u, classes = self.u.T, indices % self.A.count
+        weighted, pulled = rows * self.curvature.T[classes], rows * u[classes]
+
+        def block(other: Array, others: Array) -> Array:
+            theirs = others % self.A.count
+            across = dot(pulled, (other * u[theirs]).T)
+            return jnp.where(classes[:, None] == theirs[None], dot(weighted, other.T), -across)
+
+        return block
+
+    def among(self, chosen: Array, hard: Array, kept: Any) -> Callable[[Array], Array]:
+        """The product, where only the `chosen` entries matter."""
+        A, p = self.A, len(chosen)
+        if A.gram is not None or kept is not None:
+            # A Gram matrix's rounding hides the flattest directions, which a `hard` problem has.
+            exact, quick = hard, lambda v: dot(A.gram, v)
+            if kept is not None:
+                indices, H = kept.members.indices, kept.as_gram()
+                exact |= jnp.sum(pick(chosen, indices, False)) < jnp.sum(chosen)
+                quick = _through(H, indices, chosen)
+            exact = across_batch(jnp.any, exact)
+            return lambda v: control.cond(exact, self.product, quick, v)
+        if sparse_columns.suits(A):
+            members = positions(chosen, p)
+            H = sequential_map(lambda a: sparse_columns.restricted(*a))(
+                (A, self.curvature, members)
+            )
+            return _through(H, members.indices, chosen)
+        n, size = A.shape[0], min(getattr(A, "matrix", A).shape[1] // _FEW, A.shape[0])
         if A.is_small or A.stored < n * (p - getattr(A, "count", 1)) or size < _FEW:
             return self.product
-        indices, few = positions(chosen, size), across_batch(jnp.all, jnp.sum(chosen) <= size)
-        part = self.on(indices)
-
-        def on_few(v: Array) -> Array:
-            u = v.at[indices].get(mode="fill", fill_value=0)
-            return jnp.zeros_like(v).at[indices].set(part.product(u), mode="drop")
-
+        indices, count = positions(chosen, size)
+        few, part = across_batch(jnp.all, count <= size), self.on(indices)
+        on_few = lambda v: spread(part.product(pick(v, indices, 0)), indices, p)
         return lambda v: control.cond(few, on_few, self.product, v)
+
+
+def _through(H: Restricted, indices: Array, chosen: Array) -> Callable[[Array], Array]:
+    def product(arguments: Any) -> Array:
+        H, d, wanted = arguments
+        return in_one_kernel(lambda: H.product(H.image(d), wanted))
+
+    own = lambda v: (H, pick(v, indices, 0), pick(chosen, indices, False))
+    return lambda v: spread(sequential_map(product)(own(v)), indices, len(chosen))
 
 
 def others(values: Array) -> Array:
     """For each class, the sum over the others. A difference would lose it beside a sure class."""
     return dot(values, 1 - jnp.eye(values.shape[1], dtype=values.dtype))
-
-
-def _gram(rows: Array, signs: Array | None, whole: bool) -> Array:
-    if signs is not None:
-        return dot(rows * signs.astype(rows.dtype)[None], rows.T)
-    if not whole or len(rows) < 512:
-        return dot(rows, rows.T)
-    # Symmetry saves a quarter, unless the rows are gathered: XLA then copies them again.
-    a, b = jnp.split(rows, [len(rows) // 32 * 16])
-    corner = dot(a, b.T)
-    return jnp.block([[dot(a, a.T), corner], [corner.T, dot(b, b.T)]])

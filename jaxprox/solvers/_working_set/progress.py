@@ -12,8 +12,6 @@ from jaxprox.core.solver import nears_overflow, status_if
 from jaxprox.linalg import reductions
 from jaxprox.solvers._tail import Tail, follow_tail, start_tail
 
-_RESOLUTION = float(jnp.finfo(jnp.float32).eps) ** 0.5  # of FISTA on a Gram matrix in float32
-
 
 class Record(NamedTuple):
     """Real scalars. A state holds them as one vector, since XLA makes a kernel for each leaf."""
@@ -24,9 +22,8 @@ class Record(NamedTuple):
     curvature: Array  # the mean of `|ℓ″|`
     steepest: Array  # the largest such mean so far
     sample_terms: Array  # the size of the samples' terms in the gradient along a unit column
-    lipschitz: Array
     damping: Array
-    hard: Array  # 1 once the problem needs Newton steps
+    hard: Array  # 1 once the problem has proved ill-conditioned
     best: Array  # the least residual so far
     tail: Tail | None  # a quadratic has no tail to walk down
 
@@ -44,9 +41,7 @@ def unpack(vector: Array) -> Record:
 def first_record(value: Array, penalty: Array, quadratic: bool) -> Record:
     zero, tail = jnp.zeros_like(value), None if quadratic else start_tail(value)
     blank = Record._make([*[zero] * (len(Record._fields) - 1), tail])
-    return blank._replace(
-        value=value, penalty=penalty, lipschitz=zero + 2, damping=zero + 1, best=zero + jnp.inf
-    )
+    return blank._replace(value=value, penalty=penalty, damping=zero + 1, best=zero + jnp.inf)
 
 
 def assess(
@@ -79,16 +74,14 @@ def assess(
     backward = jnp.sqrt(tree.ratio(outside, terms))
     # Among dependent columns the penalty alone decides, however small it is beside the data.
     beside = jnp.where(new.penalty != 0, jnp.sqrt(outside) * jnp.sqrt(size) / new.penalty, 0)
-    undecided = jnp.minimum(beside**2, 1)
-    residual = jnp.maximum(backward, undecided)
+    residual = jnp.maximum(backward, jnp.minimum(beside**2, 1))
 
     status = status_if(
         (~jnp.isfinite(new.value) | jnp.isnan(within), Status.NON_FINITE),
         (nears_overflow(size, new.value), Status.DIVERGED),
     )
-    # Where FISTA gains nothing, or cannot resolve what is left, the subproblem takes Newton steps.
     progress = (new.value < old.value - old.rounding) | (residual < 0.9 * old.best)
-    hard = jnp.where(~progress | (backward < _RESOLUTION * undecided), 1, new.hard)
+    hard = jnp.where(~progress, 1, new.hard)
     new = new._replace(hard=hard, best=jnp.minimum(old.best, residual))
     if old.tail is None:
         return new, residual, status

@@ -46,12 +46,19 @@ def suits(problem: Problem, x: Tree) -> bool:
     sparse = any(isinstance(g, L1 | GroupLasso | StretchedGroups | MCP | SCAD | Box) for g in parts)
     if not (tame and sparse and obstacle(problem, x) is None):
         return False
+    if jax.default_backend() != "cpu":  # where each coordinate step would launch its own kernels
+        return False
     # On small data the first call counts most, and for a softmax L-BFGS compiles sooner.
     return len(x) >= 16 and (x.ndim == 1 or not problem.fun.A.is_small)
 
 
+def is_familiar(g: Operator) -> bool:
+    """Whether `g` is made of the usual penalties, whose prox and slopes have closed forms."""
+    return all(isinstance(part, L1 | SquaredL2 | Box | MCP | SCAD) for part in _parts(g))
+
+
 def _has_slopes(g: Operator, x: Tree) -> bool:
-    if all(isinstance(part, L1 | SquaredL2 | Box | MCP | SCAD) for part in _parts(g)):
+    if is_familiar(g):
         return True  # without tracing, which would take longer than a small solve
     try:
         jax.eval_shape(lambda g, x: g._subdifferential(x), g, x)

@@ -4,13 +4,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxprox._jax import control
 from jaxprox._jax.batching import across_batch
 from jaxprox.base import tree
 from jaxprox.base.loop import iterate
+from jaxprox.base.struct import static
 from jaxprox.base.tree import Tree
 from jaxprox.core.candidate import Candidate
 from jaxprox.core.expansion import Expansion
@@ -21,19 +21,18 @@ from jaxprox.core.solver import Solver, status_if
 from jaxprox.linalg import reductions
 from jaxprox.linalg.linear_maps import dot, image_like
 from jaxprox.losses._classification import Softmax
-from jaxprox.losses._regression import Huber, LeastSquares
-from jaxprox.solvers._working_set import buckets
+from jaxprox.losses._regression import Huber
+from jaxprox.solvers._working_set import gram, sparse_columns, subproblem
 from jaxprox.solvers._working_set.blocks import as_blocks
 from jaxprox.solvers._working_set.classes import on_vectors
 from jaxprox.solvers._working_set.hessian import Hessian, others
+from jaxprox.solvers._working_set.model import QuadraticModel
 from jaxprox.solvers._working_set.progress import Record, assess, first_record, unpack
-from jaxprox.solvers._working_set.scope import CONVEX_LOSSES, obstacle
-from jaxprox.solvers._working_set.subproblem import QuadraticModel
+from jaxprox.solvers._working_set.scope import obstacle
 
 _HALVINGS = 12
-_CONDITION = (
-    100  # the residual is a backward error, and one more step costs less than a second check
-)
+# The residual is a backward error, and one more step costs less than a second check.
+_CONDITION = 100
 
 
 class WorkingSetState(NamedTuple):
@@ -47,10 +46,12 @@ class WorkingSetState(NamedTuple):
     step_size: Array
     residual: Array
     status: Array
+    kept: gram.Kept | None = None  # on a path
 
 
 class WorkingSet(Solver):
     last: Any = None  # on a path, the state that the last solve of this `f` ended in, or zeros
+    keeps_gram: bool = static(default=False)  # for the next solve on that path
 
     def validate(self, problem: Problem, x: Tree) -> None:
         super().validate(problem, x)
@@ -84,11 +85,23 @@ class WorkingSet(Solver):
             step_size=one,
             residual=jnp.inf * one,
             status=status,
+            kept=self._kept(loss, x.dtype),
         )
         if problem.prox._convex:
             return state
         step = 0.25 / (jnp.max(norms) ** 2 * jnp.mean(_damped(loss, state, one)))
         return state._replace(step_size=jnp.where(step < jnp.inf, step, 1).astype(x.dtype))
+
+    def _kept(self, loss: Any, dtype: Any) -> gram.Kept | None:
+        """A Gram matrix can take as much memory as the data, so only a lone path keeps one."""
+        A = loss.A
+        if (
+            not (self.keeps_gram and loss._quadratic)
+            or A.gram is not None
+            or sparse_columns.suits(A)
+        ):
+            return None
+        return gram.empty(A, dtype) if self.last is None else self.last.kept
 
     def step(self, problem: Problem, state: WorkingSetState) -> WorkingSetState:
         if problem._unrolled:
@@ -111,16 +124,20 @@ class WorkingSet(Solver):
             state.norms**2 * jnp.where(mean > 0, mean, 1),
             as_blocks(problem.prox, state.x),
         )
-        convex = isinstance(loss, CONVEX_LOSSES)
-        model = QuadraticModel(state.x, state.grad, blocks, np.True_, metric, convex)
+        model = QuadraticModel(x=state.x, grad=state.grad, penalty=blocks, metric=metric)
         # An exact model is worth solving well at once; another, only as well as it fits.
         accuracy = jnp.clip(state.residual, 3e-3, 0.01 if loss._quadratic else 0.05)
         hessian = Hessian(loss.A, curvatures, _rivalry(loss, state.image))
-        found = buckets.solve(
-            buckets.Subproblem(
-                hessian, model, old.lipschitz, state.step_size, accuracy, old.hard > 0
+        found = subproblem.solve(
+            subproblem.Subproblem(
+                hessian=hessian,
+                model=model,
+                image=state.image,
+                step_size=state.step_size,
+                accuracy=accuracy,
+                kept=state.kept if problem._fixed else None,
             ),
-            exact=isinstance(loss, LeastSquares),
+            is_exact=loss._quadratic,
         )
         x, image, new, gain = _search(problem, state, old, found, hessian)
         slopes, curvatures, new = _rows(loss, image, new)
@@ -137,6 +154,7 @@ class WorkingSet(Solver):
             step_size=step_size,
             residual=residual,
             status=status,
+            kept=found.kept,
         )
 
     def candidate(self, problem: Problem, state: WorkingSetState) -> Candidate:
@@ -145,12 +163,12 @@ class WorkingSet(Solver):
         loss, record, blocks = problem.fun, unpack(state.record), as_blocks(problem.prox, x)
         free = (blocks.pool(jnp.abs(x)) > 0) | (blocks.excess(x, state.grad, state.step_size) >= 0)
         hessian = Hessian(loss.A, state.curvatures, _rivalry(loss, state.image))
-        product = hessian.among(free, record.hard > 0)
+        product = hessian.among(free, record.hard > 0, state.kept)
         f = Expansion(x, record.value - record.penalty, state.grad, lambda _, v: product(v), True)
         coupling = norms * record.curvature * reductions.norms(norms * x)[0]
         noise = tree.eps(x) * norms * record.sample_terms
-        # FISTA has taken far more products than the check will, unless the problem was too flat for
-        # it. Then the check may take as long as a Gram matrix does to form.
+        # The Newton steps have taken more products than the check will. On a hard problem they may
+        # have fallen short, so the check then gets enough for a whole solve.
         support = jnp.sum(x != 0, dtype=jnp.int32)
         return Candidate(
             x=state.x,
@@ -247,11 +265,15 @@ def _damped(loss: Any, state: WorkingSetState, damping: Array) -> Array:
     else:
         span = 2 + jnp.abs(image)
     safe = jnp.maximum(jnp.abs(exact), jnp.abs(state.slopes) / span).astype(exact.dtype)
-    return jnp.maximum(exact, damping * safe + jnp.minimum(exact, 0) * jnp.maximum(1 - damping, 0))
+    return jnp.maximum(exact, damping * safe)
 
 
 def _search(
-    problem: Problem, state: WorkingSetState, old: Record, found: buckets.Outcome, hessian: Hessian
+    problem: Problem,
+    state: WorkingSetState,
+    old: Record,
+    found: subproblem.Outcome,
+    hessian: Hessian,
 ) -> tuple[Array, Array, Record, Array]:
     """`x`, `Ax` and the record part of the way to `found`, and the gain that the model promises."""
     quadratic, one = problem.fun._quadratic, jnp.ones_like(old.value)
@@ -274,9 +296,8 @@ def _search(
     new = old._replace(
         value=value,
         penalty=penalty,
-        lipschitz=found.lipschitz,
         damping=jnp.where(fraction == 0, jnp.maximum(damping, 1), damping),
-        hard=jnp.where(found.solved, old.hard, 1),
+        hard=jnp.where(found.is_hard, 1, old.hard),
     )
     return *at(fraction), new, jnp.where(fraction > 0, fraction**2 * gain, 0)
 
@@ -285,8 +306,9 @@ def working_set() -> Solver:
     """Proximal Newton steps on the few columns that matter: for sparse regression.
 
     Each step takes the support and the columns that most violate optimality, and minimises the
-    penalty plus a quadratic model of the loss over them. It passes over the data once or twice. If
-    the support outgrows every working set, the steps go on with all columns.
+    penalty plus a quadratic model of the loss over them, by coordinate descent in turns with Newton
+    steps on the support. If the support outgrows the room for a Gram matrix, the steps go on with
+    all columns. Coordinate descent is serial, so this is a solver for the CPU.
 
     `fun` is `losses.least_squares`, `logistic`, `poisson` or `huber` on a dense or sparse matrix,
     and `x` is a real vector. `prox` is separable, such as `l1`, `elastic_net`, `mcp`, `scad` or a

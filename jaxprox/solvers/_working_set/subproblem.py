@@ -1,190 +1,207 @@
-"""Minimise a quadratic model plus the penalty: FISTA finds the support, and Newton finishes."""
+"""Minimise the quadratic model of one step, on the columns that matter."""
 
-from collections.abc import Callable
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
-from jax.scipy.linalg import cho_solve
+from jax import Array
 
 from jaxprox._jax import control
+from jaxprox._jax.batching import across_batch, sequential_map
+from jaxprox._jax.one_kernel import in_one_kernel
 from jaxprox.base import tree
-from jaxprox.base.indexing import get
 from jaxprox.base.loop import iterate
-from jaxprox.base.struct import Struct, static
 from jaxprox.core.momentum import momentum_step
 from jaxprox.linalg import reductions
-from jaxprox.linalg.linear_maps import dot
-from jaxprox.solvers._working_set.blocks import BlockPenalty
+from jaxprox.solvers._working_set import columns, descent, gram, newton, sparse_columns
+from jaxprox.solvers._working_set.blocks import GroupBlocks, spread
+from jaxprox.solvers._working_set.hessian import Hessian
+from jaxprox.solvers._working_set.model import QuadraticModel, Restricted
 
-_BURST = 40  # FISTA steps between two Newton steps
-_ROUNDS = 100
+_GROWTHS = 8  # of the working set in one step, if its Gram matrix does not outlast the step
+_ROUNDS = 100  # of sweeps and a Newton step
+_MOST_PRODUCTS = 200  # on all columns, before the model is renewed
+_LOOSE = 0.05  # the fraction of the error to leave while columns are missing
 
 
-class QuadraticModel(Struct):
-    """`⟨grad, z − x⟩ + ½⟨z − x, H(z − x)⟩ + penalty(z)`, all but for `H`."""
+class Subproblem(NamedTuple):
+    hessian: Hessian
+    model: QuadraticModel
+    image: Array  # Ax
+    step_size: Array
+    accuracy: Array  # the fraction of the error that may remain, if no column is missing
+    kept: gram.Kept | None  # from earlier steps with this Hessian
 
+
+class Outcome(NamedTuple):
     x: Array
-    grad: Array
-    penalty: BlockPenalty
-    movable: Any  # false for a filler
-    metric: Array  # about the diagonal of `H`: positive, and the same throughout a block
-    convex: bool = static()  # `H` is sure to be positive semidefinite
-
-    def take(self, indices: Array) -> "QuadraticModel":
-        """On whole blocks. An index past the end is a filler."""
-        pick = lambda v: v.at[indices].get(mode="clip", wrap_negative_indices=False)
-        penalty, movable = self.penalty.take(indices), indices < len(self.x)
-        return QuadraticModel(
-            pick(self.x), pick(self.grad), penalty, movable, pick(self.metric), self.convex
-        )
-
-    def first(self, size: int) -> "QuadraticModel":
-        cut = lambda v: lax.slice(v, [0], [size]) if v.ndim and len(v) > size else v
-        return jax.tree.map(cut, self)
-
-    def rescaled(self, diagonal: Array) -> "QuadraticModel":
-        """With the true diagonal of `H` on the first entries, as a multiple of the metric."""
-        pool, diagonal = (
-            self.first(len(diagonal)).penalty.pool,
-            jnp.abs(diagonal).astype(self.x.dtype),
-        )
-        mean = pool(diagonal) / pool(jnp.ones_like(diagonal))
-        return self.replace(
-            metric=self.metric[: len(mean)] * jnp.maximum(mean, tree.eps(mean) ** 0.5)
-        )
+    image: Array
+    step_size: Array  # the shortest that any entry took
+    is_hard: Array  # a Newton step took more products than exact arithmetic would, or FISTA ran out
+    kept: Any
 
 
-def start(lipschitz: Array, goal: Array) -> Array:
-    """The metrics of a solve, as one array, since XLA makes a kernel for each scalar in a loop.
+def solve(subproblem: Subproblem, *, is_exact: bool) -> Outcome:
+    """If the model `is_exact`, the working set may grow several times."""
+    A, penalty = subproblem.hessian.A, subproblem.model.penalty
+    if sparse_columns.suits(A) and not isinstance(penalty, GroupBlocks):
+        return sequential_map(_by_entries)(subproblem)
+    growths = _GROWTHS if is_exact and subproblem.kept is None and A.gram is None else 1
+    return sequential_map(functools.partial(_by_gram, growths=growths))(subproblem)
 
-    They are the Lipschitz constant and the squared gradient mapping (the error), both in the
-    metric; Nesterov's `t` and `β`; the steps taken; and the error at which to stop.
-    """
-    zero = jnp.zeros_like(goal)
-    return jnp.stack([lipschitz, zero + jnp.inf, zero + 1, zero, zero, goal])
+
+def _by_entries(subproblem: Subproblem) -> Outcome:
+    hessian, model, p = subproblem.hessian, subproblem.model, len(subproblem.model.x)
+    nobody = columns.Members(indices=jnp.full(p, p, jnp.int32), count=jnp.int32(0))
+    choice = columns.choose(model, subproblem.step_size, nobody, columns.BLOCK)
+    indices, goal = choice.members.indices, _goal(subproblem, choice)
+    H = sparse_columns.restricted(hessian.A, hessian.curvature, choice.members)
+    z, is_hard = _minimise(model.take(indices), H, goal, free_work=0)
+    image = in_one_kernel(lambda: H.image(z))
+    return Outcome(
+        x=spread(z, indices, p),
+        image=(image.stored[:-1] + image.offset).astype(subproblem.image.dtype),
+        step_size=_shortest_step(model, H),
+        is_hard=is_hard,
+        kept=None,
+    )
 
 
-def accelerate(
+def _by_gram(subproblem: Subproblem, growths: int) -> Outcome:
+    hessian, A, first = subproblem.hessian, subproblem.hessian.A, subproblem.model
+
+    def grow(carry: tuple[Outcome, Array, Array]) -> tuple[Outcome, Array, Array]:
+        last, grad, left = carry
+        model = first.replace(x=last.x, grad=grad)
+        choice = columns.choose(model, last.step_size, last.kept.members, columns.least(A))
+        goal = _goal(subproblem, choice)
+        fits = across_batch(jnp.all, choice.fits) if columns.room(A) < A.shape[1] else True
+        found = _on_working_set(hessian, model, last, choice, goal, fits)
+        if fits is not True:
+            rest = control.cond(
+                fits, lambda: found[:-1], lambda: _on_all_columns(hessian, model, last, goal)[:-1]
+            )
+            found = Outcome(*rest, kept=found.kept)
+        if growths == 1:
+            return found, grad, left - 1
+        left = jnp.where(fits & (choice.waiting > 0), left - 1, 0)
+        change = lambda: A.adjoint(hessian.of_rows(found.image - subproblem.image), grad)
+        return found, control.cond(left > 0, lambda: first.grad + change(), lambda: grad), left
+
+    kept = subproblem.kept or gram.empty(A, first.x.dtype)
+    start = Outcome(first.x, subproblem.image, subproblem.step_size, jnp.array(False), kept)
+    carry = start, first.grad, jnp.int32(growths)
+    found = (grow(carry) if growths == 1 else control.while_loop(lambda c: c[2] > 0, grow, carry))[
+        0
+    ]
+    return found._replace(kept=subproblem.kept and found.kept)
+
+
+def _on_working_set(
+    hessian: Hessian,
     model: QuadraticModel,
-    product: Callable[[Array], Array],
-    precision: float,
-    point: Array,
-    metrics: Array,
-    least: int,
-    most: Any,
+    last: Outcome,
+    choice: columns.Choice,
+    goal: Array,
+    fits: Any,
+) -> Outcome:
+    """If the support does not fit, the set is left empty: a branch would copy the Gram matrix."""
+    members = choice.members._replace(count=jnp.where(fits, choice.members.count, 0))
+    A, kept = hessian.A, gram.extended(last.kept, hessian, members, choice.unchanged)
+    # So many sweeps cost a third of what a pass over the data and the rest of a step do.
+    free_work = 0.3 * (A.stored + 4e5) / (members.count + 64.0) ** 2
+    z, is_hard = _minimise(model.take(members.indices), kept.as_gram(), goal, free_work)
+    x = spread(z, members.indices, len(model.x))
+    has_columns = kept.columns is not None and hessian.u is None and not A.is_small
+    return Outcome(
+        x=x,
+        image=(gram.combination(kept, z) if has_columns else A(x)).astype(last.image.dtype),
+        step_size=_shortest_step(model, kept.as_gram()),
+        is_hard=last.is_hard | is_hard,
+        kept=kept,
+    )
+
+
+class _Round(NamedTuple):
+    z: Array
+    work: Array  # sweeps and products so far
+    budget: Array  # of products for the next Newton step
+    is_hard: Array
+    unfinished: Array
+
+
+def _minimise(
+    model: QuadraticModel, H: Restricted, goal: Array, free_work: Any
 ) -> tuple[Array, Array]:
-    """FISTA with restarts. The gradient is affine, so one product a step serves all its tests.
+    """Sweeps, which find the support, in turns with Newton steps on it: `z`, and `is_hard`.
 
-    Args:
-        model: what to minimise, on as many of its first entries as `point` has.
-        product: multiplies by `H`.
-        precision: the relative error of that product.
-        point: two rows: `z`, and the gradient of the quadratic there.
-        metrics: from `start`.
-        least: for so many steps, which cost little, it aims well past the goal.
-        most: the limit on steps.
+    While the work is within `free_work`, it aims well past the goal.
     """
-    eps = tree.eps(point)
+    # The floor keeps a column that is 0 but for rounding from a huge step.
+    model = model.replace(metric=jnp.maximum(H.diagonal, tree.eps(goal) ** 0.5 * model.metric))
+    compiled, for_sweeps = in_one_kernel if model.penalty.is_pointwise else lambda fn: fn(), model
+    if isinstance(model.penalty, GroupBlocks):
+        for_sweeps = model.replace(metric=in_one_kernel(lambda: descent.group_metric(model, H)))
 
-    def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        carry, whole = _in_loop(carry, model)
-        (last, last_grad, before, before_grad), (lipschitz, _, t, beta, count, goal) = carry
-        part = whole.first(len(last))
-        x, metric = part.x, part.metric
-        y, slope = last + beta * (last - before), last_grad + beta * (last_grad - before_grad)
-        size = 1 / (lipschitz * metric)
-        z = jnp.where(part.movable, part.penalty.prox(y - size * slope, size), x)
-        grad, move = part.grad + product(z - x), z - y
-        pull, blur = metric * move, eps * jnp.abs(z) + 2 * precision * jnp.abs(z - x)
-        secant, length, progress, rounding = reductions.sums(
-            move * (grad - slope), pull * move, pull * (z - last), metric * blur * blur
+    def round_(old: _Round) -> _Round:
+        aim = jnp.where(old.work < free_work, 1e-4 * goal, goal)
+        swept = compiled(lambda: descent.sweeps(for_sweeps, H, old.z, aim))
+        step = newton.step(model, H, swept.z, aim, old.budget)
+        # A long Krylov solve is wasted while the support is still changing.
+        budget = old.budget + jnp.where(step.blocked, old.budget >> 3, old.budget)
+        return _Round(
+            z=step.z,
+            work=old.work + swept.count + step.products,
+            budget=jnp.minimum(budget, 8 * H.count),
+            is_hard=old.is_hard | (step.products > H.count),
+            unfinished=swept.error > jnp.maximum(aim, swept.rounding),
         )
-        lost = length <= rounding
-        if not model.convex:
-            # Downward curvature leads off a saddle, but the model holds for only part of that way.
-            downward = secant < -len(z) * jnp.sqrt(length) * jnp.sqrt(rounding)
-            lost |= downward & (count + 1 >= _BURST)
-        # The trace of `H` bounds its largest eigenvalue.
-        fits = (secant <= lipschitz * length) | lost | (lipschitz >= len(z))
+
+    start = _Round(
+        z=model.x,
+        work=jnp.int32(0),
+        budget=jnp.int32(10),
+        is_hard=jnp.array(False),
+        unfinished=H.count > 0,
+    )
+    end = iterate(round_, start, lambda r: r.unfinished, _ROUNDS)[0]
+    return end.z, end.is_hard | end.unfinished
+
+
+def _on_all_columns(hessian: Hessian, model: QuadraticModel, last: Outcome, goal: Array) -> Outcome:
+    """FISTA with restarts. The gradient is affine, so one product a step serves all its tests."""
+    x, metric, eps = model.x, model.metric, tree.eps(goal)
+
+    def step(carry: Any) -> Any:
+        (point, grad_there, before, grad_before), lipschitz, _, t, beta = carry
+        y, slope = point + beta * (point - before), grad_there + beta * (grad_there - grad_before)
+        size = 1 / (lipschitz * metric)
+        z = model.penalty.prox(y - size * slope, size)
+        grad, move = model.grad + hessian.product(z - x), z - y
+        pull, blur = metric * move, eps * (jnp.abs(z) + 2 * jnp.abs(z - x))
+        secant, length, progress, rounding = reductions.sums(
+            move * (grad - slope), pull * move, pull * (z - point), metric * blur * blur
+        )
+        is_stable = (secant <= lipschitz * length) | (length <= rounding)
         _, t, beta = momentum_step(t, None, None, progress < 0)
-        error = jnp.where(lost, 0, lipschitz**2 * length)
-        taken = jnp.stack([jnp.maximum(0.95 * lipschitz, 0.5), error, t, beta, count + 1, goal])
-        refused = carry[1] * np.array([2, 1, 1, 1, 1, 1], z.dtype)
-        points = jnp.stack([z, grad, last, last_grad])
-        return jnp.where(fits, points, carry[0]), jnp.where(fits, taken, refused)
+        error = jnp.where(length <= rounding, 0, lipschitz**2 * length)
+        taken = jnp.stack([z, grad, point, grad_there]), 0.95 * lipschitz, error, t, beta
+        return tree.where(is_stable, taken, (carry[0], 2 * lipschitz, *carry[2:]))
 
-    def unfinished(carry: tuple[Array, Array]) -> Array:
-        _, error, _, _, count, goal = carry[1]
-        return (error > jnp.where(count < least, 1e-4 * goal, goal)) & (count < most)
-
-    points, metrics = control.while_loop(
-        unfinished, step, (jnp.concatenate([point, point]), metrics)
-    )
-    return points[:2], metrics
-
-
-def solve_by_newton(
-    model: QuadraticModel, gram: Array, point: Array, metrics: Array
-) -> tuple[Array, Array]:
-    """Like `accelerate`, in turns with Newton steps, which no conditioning slows."""
-    goal = 1e-4 * metrics[-1]  # once the support is right, accuracy is free
-
-    def round_(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        carry, (here, index) = _in_loop(carry, (model, jnp.arange(len(gram), dtype=jnp.int32)))
-        # FISTA would bring back the entries that were dropped, so first reach the end of a face.
-        point, blocked = _newton(here, gram, carry[0], index)
-        metrics, burst = start(carry[1][0], goal), jnp.where(blocked, 0, _BURST)
-        return accelerate(model, lambda v: dot(gram, v), tree.eps(gram), point, metrics, 0, burst)
-
-    return iterate(round_, (point, metrics), lambda carry: carry[1][1] > goal, _ROUNDS)[0]
-
-
-def _newton(model: QuadraticModel, gram: Array, point: Array, index: Array) -> tuple[Array, Array]:
-    """The best of a few points on the way to the minimiser on the present face of the penalty.
-
-    Also returns whether that point is on a smaller face.
-    """
-    (z, grad), penalty, metric, eps = point, model.penalty, model.metric, tree.eps(point)
-    free, slope, curvature, coupling = penalty.face(z)
-    free &= model.movable
-    # With dependent columns the ridge makes a long move that keeps `Az`, until an entry is 0.
-    diagonal = jnp.where(free, curvature + (8 + len(z) / 2) * eps * metric, metric)
-    hessian = jnp.where(free[:, None] & free[None], gram - coupling, 0)
-    hessian += jnp.where(index[:, None] == index[None], diagonal[None], 0)
-    factor = lax.linalg.cholesky(hessian.T, symmetrize_input=False)
-    move = cho_solve((factor, True), jnp.where(free, -grad - slope, 0))
-    kinked = penalty.kinked(z)
-
-    def stop_at_kinks(y: Array) -> Array:
-        return penalty.into_domain(jnp.where(kinked & (penalty.pool(y * metric * z) < 0), 0, y))
-
-    end = stop_at_kinks(z + move)
-    fractions = penalty.pool((end - z) * metric * move) / penalty.pool(move * metric * move)
-    first = jnp.min(jnp.where((end != z + move) & (fractions > 0), fractions, 1))
-    powers, factors = np.array(
-        [[0, 0, 0, 0, 0.25, 0.5, 0.75, 1], [1, 0, 0.5, 0.2, 1, 1, 1, 1 + 16 * eps]], z.dtype
+    one = jnp.ones_like(goal)
+    start = jnp.stack([x, model.grad, x, model.grad]), 2 * one, jnp.inf * one, one, 0 * one
+    (points, lipschitz, *_), count = iterate(step, start, lambda c: c[2] > goal, _MOST_PRODUCTS)
+    return last._replace(
+        x=points[0],
+        image=hessian.A(points[0]),
+        step_size=1 / (lipschitz * jnp.max(metric)),
+        is_hard=count == _MOST_PRODUCTS,
     )
 
-    def attempt(fraction: Array) -> tuple[Array, ...]:
-        y = stop_at_kinks(z + fraction * move)
-        change, left = dot(y - z, gram), free & ~penalty.face(y).free
-        sums = reductions.sums((y - z) * (grad + change / 2), left.astype(z.dtype))
-        return y, change, penalty.value(y), *sums
 
-    trials, changes, penalties, values, left = jax.vmap(attempt)(factors * first**powers)
-    # A gain may be below the rounding of the penalty: the whole step and the first kink win a tie.
-    favour = np.array([8, 0, 0, 0, 0, 0, 0, 4], z.dtype) * eps * jnp.abs(penalties[1])
-    values += penalties - penalties[1] - favour
-    best = jnp.argmin(jnp.where(jnp.isnan(values), jnp.inf, values))
-    pick = lambda v: get(v, best)
-    gains = pick(values) <= 0
-    point = jnp.where(gains, jnp.stack([pick(trials), grad + pick(changes)]), point)
-    return point, gains & (pick(left) > 0)
+def _goal(subproblem: Subproblem, choice: columns.Choice) -> Array:
+    return choice.error * jnp.where(choice.is_complete, subproblem.accuracy, _LOOSE) ** 2
 
 
-def _in_loop(carry: Any, constants: Any) -> tuple[Any, Any]:
-    """Keep XLA from hoisting cheap work on `constants` out of a loop, a kernel at a time."""
-    return lax.optimization_barrier((carry, constants))
+def _shortest_step(model: QuadraticModel, H: Restricted) -> Array:
+    return 1 / jnp.maximum(*reductions.peaks(H.diagonal, model.metric))

@@ -1,0 +1,109 @@
+"""The Gram matrix of the working set, which grows by blocks of columns."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxprox._jax import control
+from jaxprox.base.indexing import get, put
+from jaxprox.linalg.linear_maps import Matrix, dot
+from jaxprox.solvers._working_set.columns import BLOCK, Members, room
+from jaxprox.solvers._working_set.hessian import Hessian
+from jaxprox.solvers._working_set.model import Restricted
+
+_ZERO = np.int32(0)
+
+
+class Gram(Restricted):
+    """The image of a move is that move."""
+
+    tiles: Array  # `tiles[J, j]` is the part of row `j` in block `J` of the columns
+
+    def image(self, d: Array) -> Array:
+        return d
+
+    def moved(self, image: Array, j: Array, change: Array) -> Array:
+        return put(image, get(image, j) + change, j)
+
+    def slope(self, image: Array, j: Array) -> Array:
+        _, size, width = self.tiles.shape
+        rows, parts = self.tiles.reshape(-1, width), image.reshape(-1, width)
+        add = lambda J, terms: terms + get(rows, J * size + j) * get(parts, J)
+        terms = control.fori_loop(_ZERO, _blocks(self.count), add, jnp.zeros(width, image.dtype))
+        while len(terms) > 1:  # a sum in sequence would not use vector instructions
+            terms = sum(jnp.split(terms, 4))
+        return terms[0]
+
+    def entry(self, j: Array, k: Array) -> Array:
+        J, place = lax.div(k, np.int32(BLOCK)), lax.rem(k, np.int32(BLOCK))
+        return get(self.tiles.ravel(), (J * self.tiles.shape[1] + j) * BLOCK + place)
+
+
+class Kept(NamedTuple):
+    """A working set with its Gram matrix. They hold for as long as the curvatures stay the same."""
+
+    members: Members
+    tiles: Array
+    diagonal: Array
+    columns: Array | None  # by block, as rows; `None` if the data has a Gram matrix of its own
+
+    def as_gram(self) -> Gram:
+        return Gram(count=self.members.count, diagonal=self.diagonal.ravel(), tiles=self.tiles)
+
+
+def empty(A: Matrix, dtype: Any) -> Kept:
+    (n, p), size = A.shape, room(A)
+    count = size // BLOCK
+    return Kept(
+        members=Members(indices=jnp.full(size, p, jnp.int32), count=jnp.int32(0)),
+        tiles=jnp.zeros((count, size, BLOCK), dtype),
+        diagonal=jnp.zeros((count, BLOCK), dtype),
+        columns=jnp.zeros((count, BLOCK, n), dtype) if A.gram is None else None,
+    )
+
+
+def extended(kept: Kept, hessian: Hessian, members: Members, unchanged: Array) -> Kept:
+    """For `members`, of which the first `unchanged` are those that it has."""
+    by_block, dtype, whole = members.indices.reshape(-1, BLOCK), kept.tiles.dtype, hessian.A.gram
+
+    def add_block(K: Array, kept: Kept) -> Kept:
+        new, columns = get(by_block, K), kept.columns
+        if columns is None:
+            tile = lambda J: whole.at[new[:, None], get(by_block, J)[None]].get(mode="clip")
+        else:
+            own = hessian.columns(new).astype(dtype)
+            columns, times = put(columns, own, K), hessian.between(own, new)
+            tile = lambda J: times(get(columns, J), get(by_block, J))
+
+        def add_tile(J: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            part = tile(J).astype(dtype)
+            tiles = _placed(carry[0], part, J, K)
+            return _placed(tiles, part.T, K, J), part
+
+        start = kept.tiles, jnp.zeros((BLOCK, BLOCK), dtype)
+        tiles, last = control.fori_loop(_ZERO, K + 1, add_tile, start)
+        diagonal = put(kept.diagonal, jnp.diagonal(last), K)
+        return kept._replace(tiles=tiles, diagonal=diagonal, columns=columns)
+
+    end = _blocks(members.count)
+    first = jnp.where(members.count > unchanged, lax.div(unchanged, np.int32(BLOCK)), end)
+    return control.fori_loop(first, end, add_block, kept._replace(members=members))
+
+
+def combination(kept: Kept, z: Array) -> Array:
+    """The sum of the kept columns times `z`."""
+    parts, columns = z.reshape(-1, BLOCK), kept.columns
+    assert columns is not None
+    add = lambda J, image: image + dot(get(parts, J), get(columns, J))
+    return control.fori_loop(_ZERO, _blocks(kept.members.count), add, jnp.zeros_like(columns[0, 0]))
+
+
+def _blocks(count: Array) -> Array:
+    return lax.div(count + (BLOCK - 1), np.int32(BLOCK))
+
+
+def _placed(tiles: Array, part: Array, column_block: Array, row_block: Array) -> Array:
+    corner = column_block, row_block * BLOCK, _ZERO
+    return lax.dynamic_update_slice(tiles, part[None], corner, allow_negative_indices=False)
