@@ -44,12 +44,43 @@ def as_row_sum(fn: Callable[[Array], Array], x: Array, least_entries: int) -> Ro
     """
     closed = jax.make_jaxpr(lambda v: fn(v))(x)
     try:
+        if _has_large_jit(closed.jaxpr, least_entries):
+            closed = jax.make_jaxpr(lambda v: _inlined(closed, v))(x)
         found = _split(closed, least_entries)
         if found is not None:
             jax.eval_shape(lambda: found.tail(found.image, found.constants))
     except Exception:
         return None
     return found
+
+
+def _has_large_jit(jaxpr: Any, least_entries: int) -> bool:
+    """Whether some `jit` in it may hold the product. Tracing any other again would be wasted."""
+    inner = [eqn.params["jaxpr"].jaxpr for eqn in jaxpr.eqns if eqn.primitive.name == "jit"]
+    is_large = lambda j: any(v.aval.size >= least_entries for v in [*j.constvars, *j.invars])
+    return any(is_large(j) or _has_large_jit(j, least_entries) for j in inner)
+
+
+def _inlined(closed: Any, *arguments: Any) -> list[Any]:
+    """Evaluate a jaxpr, with each `jit` in it replaced by its own equations."""
+    jaxpr = closed.jaxpr
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments], strict=True))
+    read = lambda v: v.val if hasattr(v, "val") else values[v]
+    for eqn in jaxpr.eqns:
+        if eqn.primitive.name == "jit":
+            outputs = _inlined(eqn.params["jaxpr"], *map(read, eqn.invars))
+        else:
+            variables = list(dict.fromkeys(v for v in eqn.invars if not hasattr(v, "val")))
+            alone = jaxpr.replace(
+                constvars=[],
+                invars=variables,
+                outvars=eqn.outvars,
+                eqns=[eqn],
+                debug_info=jaxpr.debug_info.with_unknown_names(),
+            )
+            outputs = jax.core.eval_jaxpr(alone, [], *map(read, variables))
+        values.update(zip(eqn.outvars, outputs, strict=True))
+    return [read(v) for v in jaxpr.outvars]
 
 
 def _split(closed: Any, least_entries: int) -> RowSum | None:

@@ -16,6 +16,7 @@ from jaxprox import (
     Status,
     losses,
     minimize,
+    models,
     projections,
     prox,
     solvers,
@@ -23,7 +24,7 @@ from jaxprox import (
 from jaxprox.diagnostics._duality_gap import duality_gap
 from jaxprox.linalg.convert import as_linear
 from jaxprox.linalg.design import Design
-from jaxprox.solvers._working_set import columns, suits
+from jaxprox.solvers._working_set import columns, sparse_columns, suits
 from jaxprox.solvers._working_set.hessian import Hessian
 
 N, P = 40, 150
@@ -92,7 +93,9 @@ def test_starts_and_ends():
     first, f, g = lasso(X, y, 0.05)
     assert solve(f, g, first.x).num_steps <= 1
     np.testing.assert_allclose(solve(f, g, np.full(P, 1e3)).x, first.x, atol=1e-7)
-    assert lasso(X, y, 0.045, x0=first.x)[0].num_steps < lasso(X, y, 0.045)[0].num_steps
+    curved = losses.logistic(X, y > 0)  # the steps of a lasso are too few to show a gain
+    cold = solve(curved, prox.l1(0.9))
+    assert solve(curved, prox.l1(0.9), solve(curved, prox.l1(1.0)).x).num_steps < cold.num_steps
     none = lasso(X, y, 1.5)[0]
     assert none.converged and none.num_steps <= 1 and not none.x.any()
     assert lasso(0 * X, 0 * y, 1)[0].converged
@@ -162,6 +165,40 @@ def test_sparse_design_with_a_support_past_every_gram_matrix(rng):
         assert least <= np.count_nonzero(result.x) <= most
         assert result.x[-1] == pytest.approx(y.mean())
         assert duality_gap(f, result.x, prox=g) <= 1e-10 * result.value
+
+
+@pytest.mark.parametrize("kind", ["lasso", "logistic"])
+def test_large_sparse_data_by_its_entries_agrees_with_its_gram_matrix(kind, rng):
+    X = scipy.sparse.random(700, 900, 0.08, "csr", rng=rng)
+    y = X[:, :30] @ rng.normal(size=30) + 0.1 * rng.normal(size=700)
+    y, weights = y if kind == "lasso" else y > np.quantile(y, 0.8), rng.random(700)
+    fit = lambda X: getattr(models, kind)(X, y, 1e-3, sample_weight=weights)
+    assert sparse_columns.suits(as_linear(X, "X"))
+    found, dense = fit(X), fit(X.toarray())
+    assert found.result.converged and np.count_nonzero(found.coef) > 20
+    np.testing.assert_allclose(found.coef, dense.coef, atol=1e-7)
+    np.testing.assert_array_equal(found.coef != 0, dense.coef != 0)
+    w, b = np.asarray(found.coef), float(found.intercept)
+    errors = X @ w + b - y if kind == "lasso" else 1 / (1 + np.exp(-X @ w - b)) - y
+    assert_stationary(w, X.T @ (weights * errors) / weights.sum(), prox.l1(1e-3), 1e-7)
+
+
+def test_resamples_of_a_sparse_matrix_compile_nothing(rng, compilations):
+    X, y = scipy.sparse.random(300, 200, 0.1, "csr", rng=rng), rng.normal(size=300)
+    models.lasso(X, y, 0.01).predict(X[:100])
+    compilations.clear()
+    for rows in rng.integers(300, size=(5, 300)):
+        assert models.lasso(X[rows], y[rows], 0.01).predict(X[rows[:100]]).shape == (100,)
+    assert not compilations
+
+
+def test_a_path_that_keeps_its_gram_matrix_agrees_with_single_fits():
+    X, y = data(n=130, p=2100)
+    fits = models.path(models.lasso, X, y, num_alphas=12)
+    assert fits.converged.all()
+    for alpha, coef in zip(fits.alphas[3::4], fits.coefs[3::4], strict=True):
+        other = Lasso(float(alpha), tol=1e-13, max_iter=10**6).fit(X, y)
+        np.testing.assert_allclose(coef, other.coef_, atol=1e-7)
 
 
 def test_batches_and_derivatives():

@@ -205,9 +205,8 @@ def as_blocks(g: Operator, x: Array) -> BlockPenalty:
         return EntryBlocks(g)
     labels = g._flat_labels(x)
     leaders = jax.ops.segment_min(_range(len(x)), labels, g.count)
-    return GroupBlocks(
-        jnp.broadcast_to(g._weights(x), g.count)[labels], leaders[labels], jnp.ones_like(x)
-    )
+    weights = jnp.broadcast_to(g._weights(x), g.count)
+    return GroupBlocks(weight=weights[labels], leader=leaders[labels], stretch=jnp.ones_like(x))
 
 
 def pick(values: Array, indices: Array, fill: Any) -> Array:

@@ -29,7 +29,7 @@ class Choice(NamedTuple):
     unchanged: Array  # so many of the first are those of the set before
     waiting: Array  # the columns outside that set and the support that violate optimality
     error: Array  # the squared distance of `−grad` from `∂g(x)`, in the metric
-    is_complete: Array  # it has every column that waits
+    is_complete: Array  # it has every column that waits, or is full and must first lose some
     fits: Array  # it has the support, and room to grow
 
 
@@ -38,7 +38,7 @@ def room(A: Matrix) -> int:
     n, p = A.shape
     fitting = (math.sqrt(n * n + 6 * max(A.stored, _SMALL)) - n) / 2
     # A lasso needs at most `n`. Any other penalty may need more.
-    return BLOCK * math.ceil(min(p, fitting, max(1.25 * n, 256), _MOST) / BLOCK)
+    return BLOCK * math.ceil(min(p, fitting, max(1.5 * n, 384), _MOST) / BLOCK)
 
 
 def least(A: Matrix) -> int:
@@ -78,7 +78,7 @@ def choose(model: QuadraticModel, step_size: Array, old: Members, fewest: int) -
         unchanged=unchanged,
         waiting=waiting,
         error=error,
-        is_complete=staying + waiting <= wanted,
+        is_complete=(staying + waiting <= wanted) | (wanted == size),
         fits=need <= size,
     )
 

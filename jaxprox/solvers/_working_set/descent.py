@@ -14,8 +14,6 @@ from jaxprox.solvers._working_set.blocks import EntryBlocks
 from jaxprox.solvers._working_set.gram import Gram
 from jaxprox.solvers._working_set.model import QuadraticModel, Restricted
 
-_SWEEPS = 4  # between two Newton steps
-
 
 class Sweep(NamedTuple):
     """Where the descent has got to. The sums are over the last sweep, in the metric."""
@@ -28,7 +26,7 @@ class Sweep(NamedTuple):
     count: Array
 
 
-def sweeps(model: QuadraticModel, H: Restricted, z: Array, goal: Array) -> Sweep:
+def sweeps(model: QuadraticModel, H: Restricted, z: Array, goal: Array, most: Any) -> Sweep:
     """A few from `z`, until the error of one is within `goal` or rounding."""
     block_step: Any = _entry_step if isinstance(model.penalty, EntryBlocks) else _group_step
     zero = jnp.zeros_like(goal)
@@ -39,7 +37,7 @@ def sweeps(model: QuadraticModel, H: Restricted, z: Array, goal: Array) -> Sweep
         step = lambda at: block_step(model, H, last.z, *at)
         return control.while_loop(lambda at: at[0] < H.count, step, start)[1]
 
-    unfinished = lambda s: (s.error > jnp.maximum(goal, s.rounding)) & (s.count < _SWEEPS)
+    unfinished = lambda s: (s.error > jnp.maximum(goal, s.rounding)) & (s.count < most)
     image = H.image(z - model.x)
     start = Sweep(
         z=z, targets=z, image=image, error=zero + jnp.inf, rounding=zero, count=jnp.int32(0)
@@ -57,7 +55,7 @@ def _entry_step(
 
 
 def _group_step(model: Any, H: Gram, z: Array, first: Array, at: Sweep) -> tuple[Array, Sweep]:
-    """A prox-gradient step on the group that begins at `first`, with the root of `shrink_groups`."""
+    """A prox-gradient step on the group that begins at `first`, as in `shrink_groups`."""
     groups, zero = model.penalty, jnp.zeros_like(at.error)
     end, weight = get(groups.end, first), get(groups.weight, first)
     over_group = lambda body, start: control.fori_loop(first, end, body, start)

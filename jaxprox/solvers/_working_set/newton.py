@@ -16,7 +16,8 @@ from jaxprox.solvers._working_set.blocks import BlockFace
 from jaxprox.solvers._working_set.model import QuadraticModel, Restricted
 
 # The lengths to try are `factor · first**power`, where the step meets its first kink at `first`.
-_POWERS = 0, 0.25, 0.5, 0.75, 1, 0, 0
+# The last two stop short of it, for a penalty that is not quadratic on its face.
+_POWERS = 0, 0.25, 0.5, 0.75, 1, 1, 1
 _FACTORS = 1, 1, 1, 1, 1, 0.5, 0.1
 
 
@@ -24,6 +25,7 @@ class NewtonStep(NamedTuple):
     z: Array
     products: Array
     blocked: Array  # a kink or a bound was in its way
+    cut_short: Array  # and it has stopped at one
 
 
 def step(model: QuadraticModel, H: Restricted, z: Array, goal: Array, budget: Array) -> NewtonStep:
@@ -46,7 +48,8 @@ def step(model: QuadraticModel, H: Restricted, z: Array, goal: Array, budget: Ar
     end = stop_at_kinks(z + move)
     fractions = penalty.pool((end - z) * metric * move) / penalty.pool(move * metric * move)
     first = jnp.min(jnp.where((end != z + move) & (fractions > 0), fractions, 1))
-    lengths = np.array(_FACTORS, z.dtype) * (first * (1 + 16 * eps)) ** np.array(_POWERS, z.dtype)
+    past_kink = first * (1 + 16 * eps)
+    lengths = np.array(_FACTORS, z.dtype) * past_kink ** np.array(_POWERS, z.dtype)
 
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         y = stop_at_kinks(z + get(lengths, carry[1]) * move)
@@ -56,8 +59,9 @@ def step(model: QuadraticModel, H: Restricted, z: Array, goal: Array, budget: Ar
         return jnp.where(gains, y, z), carry[1] + 1, ~gains
 
     start = z, jnp.int32(0), products > 0
-    (y, tried, _), _ = iterate(attempt, start, lambda carry: carry[2], len(_POWERS))
-    return NewtonStep(z=y, products=products + tried + 1, blocked=first < 1)
+    (y, tried, failed), _ = iterate(attempt, start, lambda carry: carry[2], len(_POWERS))
+    cut_short = (first < 1) & ~failed & (tried > 1) & (tried <= _FACTORS.count(1))
+    return NewtonStep(z=y, products=products + tried + 1, blocked=first < 1, cut_short=cut_short)
 
 
 class _Iterate(NamedTuple):

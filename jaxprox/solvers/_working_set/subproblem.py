@@ -20,6 +20,7 @@ from jaxprox.solvers._working_set.model import QuadraticModel, Restricted
 
 _GROWTHS = 8  # of the working set in one step, if its Gram matrix does not outlast the step
 _ROUNDS = 100  # of sweeps and a Newton step
+_SWEEPS = 4  # between two Newton steps
 _MOST_PRODUCTS = 200  # on all columns, before the model is renewed
 _LOOSE = 0.05  # the fraction of the error to leave while columns are missing
 
@@ -125,6 +126,7 @@ def _on_working_set(
 class _Round(NamedTuple):
     z: Array
     work: Array  # sweeps and products so far
+    sweeps: Array  # to take next
     budget: Array  # of products for the next Newton step
     is_hard: Array
     unfinished: Array
@@ -145,13 +147,15 @@ def _minimise(
 
     def round_(old: _Round) -> _Round:
         aim = jnp.where(old.work < free_work, 1e-4 * goal, goal)
-        swept = compiled(lambda: descent.sweeps(for_sweeps, H, old.z, aim))
+        swept = compiled(lambda: descent.sweeps(for_sweeps, H, old.z, aim, old.sweeps))
         step = newton.step(model, H, swept.z, aim, old.budget)
         # A long Krylov solve is wasted while the support is still changing.
         budget = old.budget + jnp.where(step.blocked, old.budget >> 3, old.budget)
         return _Round(
             z=step.z,
             work=old.work + swept.count + step.products,
+            # Sweeps would bring back the entries just dropped, so first reach the end of a face.
+            sweeps=jnp.where(step.cut_short, 0, _SWEEPS).astype(jnp.int32),
             budget=jnp.minimum(budget, 8 * H.count),
             is_hard=old.is_hard | (step.products > H.count),
             unfinished=swept.error > jnp.maximum(aim, swept.rounding),
@@ -160,6 +164,7 @@ def _minimise(
     start = _Round(
         z=model.x,
         work=jnp.int32(0),
+        sweeps=jnp.int32(_SWEEPS),
         budget=jnp.int32(10),
         is_hard=jnp.array(False),
         unfinished=H.count > 0,
