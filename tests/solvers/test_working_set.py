@@ -254,9 +254,7 @@ def test_sharded_rows_are_never_gathered():
 def test_no_working_set_outgrows_the_data(shape):
     (n, p), A = shape, jax.eval_shape(lambda: as_linear(jnp.zeros(shape), "A"))
     size = columns.room(A)
-    assert min(n, p, 1024) <= size and size * (n + size) <= max(
-        1.6 * n * p, n * columns.BLOCK * 1.1
-    )
+    assert min(n, p, 1024) <= size and n * size + 3 * size**2 <= 1.5 * n * p
 
 
 def test_large_sparse_data_is_never_dense(rng):

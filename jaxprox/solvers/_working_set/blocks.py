@@ -78,6 +78,10 @@ class BlockPenalty(Struct):
         """The face's Hessian times `d`, which is 0 off the face and past the first `count`."""
         return jnp.where(face.free, face.curvature * d, 0)
 
+    def coupling(self, face: BlockFace) -> Any:
+        """The matrix by which the face's Hessian is less than its diagonal part."""
+        return 0
+
     def kinked(self, x: Array) -> Array:
         """The entries whose block has a kink at 0."""
         raise NotImplementedError
@@ -183,6 +187,10 @@ class GroupBlocks(BlockPenalty):
 
         along = control.fori_loop(np.int32(0), count, add, 0 * d)[self.leader]
         return super().bend(face, d, count) - face.normal * along
+
+    def coupling(self, face: BlockFace) -> Array:
+        together = self.leader[:, None] == self.leader[None]
+        return jnp.where(together, jnp.outer(face.normal, face.normal), 0)
 
     def kinked(self, x: Array) -> Array:
         return self.weight > 0

@@ -34,11 +34,12 @@ class Choice(NamedTuple):
 
 
 def room(A: Matrix) -> int:
-    """For a Gram matrix, which with its columns may take 1.5 times the memory of `A`."""
+    """For a Gram matrix. With its columns and its factor, it takes about the memory of `A`."""
     n, p = A.shape
-    fitting = (math.sqrt(n * n + 6 * max(A.stored, _SMALL)) - n) / 2
+    fitting = (math.sqrt(n * n + 15 * max(A.stored, _SMALL)) - n) / 6
     # A lasso needs at most `n`. Any other penalty may need more.
-    return BLOCK * math.ceil(min(p, fitting, max(1.5 * n, 384), _MOST) / BLOCK)
+    most, width = min(p, fitting, max(1.5 * n, 384), _MOST), BLOCK if p > BLOCK else 16
+    return width * math.ceil(most / width)
 
 
 def least(A: Matrix) -> int:

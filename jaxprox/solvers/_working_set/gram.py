@@ -31,14 +31,17 @@ class Gram(Restricted):
         _, size, width = self.tiles.shape
         rows, parts = self.tiles.reshape(-1, width), image.reshape(-1, width)
         add = lambda J, terms: terms + get(rows, J * size + j) * get(parts, J)
-        terms = control.fori_loop(_ZERO, _blocks(self.count), add, jnp.zeros(width, image.dtype))
-        while len(terms) > 1:  # a sum in sequence would not use vector instructions
-            terms = sum(jnp.split(terms, 4))
+        terms = control.fori_loop(
+            _ZERO, _blocks(self.count, width), add, jnp.zeros(width, image.dtype)
+        )
+        for count in width // 16, 4, 4:  # a sum in sequence would not use vector instructions
+            terms = sum(jnp.split(terms, count))
         return terms[0]
 
     def entry(self, j: Array, k: Array) -> Array:
-        J, place = lax.div(k, np.int32(BLOCK)), lax.rem(k, np.int32(BLOCK))
-        return get(self.tiles.ravel(), (J * self.tiles.shape[1] + j) * BLOCK + place)
+        _, size, width = self.tiles.shape
+        J, place = lax.div(k, np.int32(width)), lax.rem(k, np.int32(width))
+        return get(self.tiles.ravel(), (J * size + j) * width + place)
 
 
 class Kept(NamedTuple):
@@ -55,18 +58,20 @@ class Kept(NamedTuple):
 
 def empty(A: Matrix, dtype: Any) -> Kept:
     (n, p), size = A.shape, room(A)
-    count = size // BLOCK
+    width = min(size, BLOCK)
+    count = size // width
     return Kept(
         members=Members(indices=jnp.full(size, p, jnp.int32), count=jnp.int32(0)),
-        tiles=jnp.zeros((count, size, BLOCK), dtype),
-        diagonal=jnp.zeros((count, BLOCK), dtype),
-        columns=jnp.zeros((count, BLOCK, n), dtype) if A.gram is None else None,
+        tiles=jnp.zeros((count, size, width), dtype),
+        diagonal=jnp.zeros((count, width), dtype),
+        columns=jnp.zeros((count, width, n), dtype) if A.gram is None else None,
     )
 
 
 def extended(kept: Kept, hessian: Hessian, members: Members, unchanged: Array) -> Kept:
     """For `members`, of which the first `unchanged` are those that it has."""
-    by_block, dtype, whole = members.indices.reshape(-1, BLOCK), kept.tiles.dtype, hessian.A.gram
+    width, dtype, whole = kept.tiles.shape[2], kept.tiles.dtype, hessian.A.gram
+    by_block = members.indices.reshape(-1, width)
 
     def add_block(K: Array, kept: Kept) -> Kept:
         new, columns = get(by_block, K), kept.columns
@@ -82,28 +87,30 @@ def extended(kept: Kept, hessian: Hessian, members: Members, unchanged: Array) -
             tiles = _placed(carry[0], part, J, K)
             return _placed(tiles, part.T, K, J), part
 
-        start = kept.tiles, jnp.zeros((BLOCK, BLOCK), dtype)
+        start = kept.tiles, jnp.zeros((width, width), dtype)
         tiles, last = control.fori_loop(_ZERO, K + 1, add_tile, start)
         diagonal = put(kept.diagonal, jnp.diagonal(last), K)
         return kept._replace(tiles=tiles, diagonal=diagonal, columns=columns)
 
-    end = _blocks(members.count)
-    first = jnp.where(members.count > unchanged, lax.div(unchanged, np.int32(BLOCK)), end)
+    end = _blocks(members.count, width)
+    first = jnp.where(members.count > unchanged, lax.div(unchanged, np.int32(width)), end)
     return control.fori_loop(first, end, add_block, kept._replace(members=members))
 
 
 def combination(kept: Kept, z: Array) -> Array:
     """The sum of the kept columns times `z`."""
-    parts, columns = z.reshape(-1, BLOCK), kept.columns
+    parts, columns = z.reshape(kept.diagonal.shape), kept.columns
     assert columns is not None
     add = lambda J, image: image + dot(get(parts, J), get(columns, J))
-    return control.fori_loop(_ZERO, _blocks(kept.members.count), add, jnp.zeros_like(columns[0, 0]))
+    return control.fori_loop(
+        _ZERO, _blocks(kept.members.count, parts.shape[1]), add, jnp.zeros_like(columns[0, 0])
+    )
 
 
-def _blocks(count: Array) -> Array:
-    return lax.div(count + (BLOCK - 1), np.int32(BLOCK))
+def _blocks(count: Array, width: int) -> Array:
+    return lax.div(count + (width - 1), np.int32(width))
 
 
 def _placed(tiles: Array, part: Array, column_block: Array, row_block: Array) -> Array:
-    corner = column_block, row_block * BLOCK, _ZERO
+    corner = column_block, row_block * len(part), _ZERO
     return lax.dynamic_update_slice(tiles, part[None], corner, allow_negative_indices=False)

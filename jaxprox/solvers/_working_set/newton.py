@@ -4,15 +4,18 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
 
 from jaxprox._jax import control
+from jaxprox._jax.batching import across_batch
 from jaxprox._jax.one_kernel import in_one_kernel
 from jaxprox.base import tree
 from jaxprox.base.indexing import get
 from jaxprox.base.loop import iterate
 from jaxprox.linalg import reductions
 from jaxprox.solvers._working_set.blocks import BlockFace
+from jaxprox.solvers._working_set.gram import Gram
 from jaxprox.solvers._working_set.model import QuadraticModel, Restricted
 
 # The lengths to try are `factor · first**power`, where the step meets its first kink at `first`.
@@ -39,7 +42,16 @@ def step(model: QuadraticModel, H: Restricted, z: Array, goal: Array, budget: Ar
     product = lambda d: in_one_kernel(lambda: H.product(H.image(d), free))
     grad = model.grad + product(z - model.x)
     rhs = jnp.where(free, -grad - face.slope, 0)
-    move, products = in_one_kernel(lambda: _conjugate_gradients(model, H, face, rhs, goal, budget))
+    iterative = lambda: in_one_kernel(
+        lambda: _conjugate_gradients(model, H, face, rhs, goal, budget)
+    )
+    if isinstance(H, Gram):
+        # The factor is of all the room, so it pays only once the Krylov solves have grown long.
+        is_cheaper = budget * H.count.astype(z.dtype) ** 2 > len(z) ** 2 * (len(z) / 25 + 8)
+        direct = lambda: (_cholesky(model, H, face, rhs), budget)
+        move, products = control.cond(across_batch(jnp.any, is_cheaper), direct, iterative)
+    else:
+        move, products = iterative()
 
     def stop_at_kinks(y: Array) -> Array:
         crossed = penalty.kinked(z) & (penalty.pool(y * metric * z) < 0)
@@ -62,6 +74,16 @@ def step(model: QuadraticModel, H: Restricted, z: Array, goal: Array, budget: Ar
     (y, tried, failed), _ = iterate(attempt, start, lambda carry: carry[2], len(_POWERS))
     cut_short = (first < 1) & ~failed & (tried > 1) & (tried <= _FACTORS.count(1))
     return NewtonStep(z=y, products=products + tried + 1, blocked=first < 1, cut_short=cut_short)
+
+
+def _cholesky(model: QuadraticModel, H: Gram, face: BlockFace, rhs: Array) -> Array:
+    """The move; NaN if the face is not convex."""
+    size = len(rhs)
+    matrix = H.tiles.swapaxes(0, 1).reshape(size, size) - model.penalty.coupling(face)
+    matrix = jnp.where(face.free[:, None] & face.free[None], matrix, 0)
+    diagonal = jnp.where(face.free, face.curvature, model.metric)
+    matrix += jnp.where(jnp.eye(size, dtype=bool), diagonal[None], 0)
+    return cho_solve((lax.linalg.cholesky(matrix.T, symmetrize_input=False), True), rhs)
 
 
 class _Iterate(NamedTuple):

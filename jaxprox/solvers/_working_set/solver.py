@@ -265,7 +265,7 @@ def _damped(loss: Any, state: WorkingSetState, damping: Array) -> Array:
     else:
         span = 2 + jnp.abs(image)
     safe = jnp.maximum(jnp.abs(exact), jnp.abs(state.slopes) / span).astype(exact.dtype)
-    return jnp.maximum(exact, damping * safe)
+    return jnp.maximum(exact, damping * safe + jnp.minimum(exact, 0) * jnp.maximum(1 - damping, 0))
 
 
 def _search(

@@ -140,7 +140,7 @@ def _minimise(
     While the work is within `free_work`, it aims well past the goal.
     """
     # The floor keeps a column that is 0 but for rounding from a huge step.
-    model = model.replace(metric=jnp.maximum(H.diagonal, tree.eps(goal) ** 0.5 * model.metric))
+    model = model.replace(metric=jnp.maximum(abs(H.diagonal), tree.eps(goal) ** 0.5 * model.metric))
     compiled, for_sweeps = in_one_kernel if model.penalty.is_pointwise else lambda fn: fn(), model
     if isinstance(model.penalty, GroupBlocks):
         for_sweeps = model.replace(metric=in_one_kernel(lambda: descent.group_metric(model, H)))
@@ -151,6 +151,8 @@ def _minimise(
         step = newton.step(model, H, swept.z, aim, old.budget)
         # A long Krylov solve is wasted while the support is still changing.
         budget = old.budget + jnp.where(step.blocked, old.budget >> 3, old.budget)
+        # The model of a loss that is concave in some rows may have no minimum.
+        runs_off = (swept.count > 0) & (tree.eps(goal) * swept.error > goal)
         return _Round(
             z=step.z,
             work=old.work + swept.count + step.products,
@@ -158,7 +160,7 @@ def _minimise(
             sweeps=jnp.where(step.cut_short, 0, _SWEEPS).astype(jnp.int32),
             budget=jnp.minimum(budget, 8 * H.count),
             is_hard=old.is_hard | (step.products > H.count),
-            unfinished=swept.error > jnp.maximum(aim, swept.rounding),
+            unfinished=(swept.error > jnp.maximum(aim, swept.rounding)) & ~runs_off,
         )
 
     start = _Round(
