@@ -154,6 +154,12 @@ def _rule(eqn: Any, within: tuple[str, ...], shared: Container[Any] | None) -> H
     return fingerprint(closed, (*within, str(label)), shared)
 
 
+def has_closed_rule(eqn: Any) -> bool:
+    """Whether the rule of a `custom_jvp_call` is JAX's own or this package's."""
+    function, rule = eqn.params["call_jaxpr"].jaxpr, eqn.params[_RULES["custom_jvp_call"][0]]
+    return _is_closed(_source(function), _source(rule))
+
+
 def _source(traced: Any) -> str:
     """Where a function is defined, as "name at file:line"."""
     return getattr(getattr(traced, "debug_info", None), "func_src_info", None) or ""

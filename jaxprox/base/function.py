@@ -81,6 +81,11 @@ def as_function(fn: Any, name: str) -> Callable[..., Any]:
     return fn if pytree else Function(ByIdentity(fn), name)
 
 
+def own_function(fn: Callable[..., Any]) -> Function:
+    """One of the package's own functions as a pytree. It came in no argument, so has no name."""
+    return Function(ByIdentity(fn))
+
+
 def require_arguments(fn: Any, name: str, *parameters: str) -> None:
     """Raise if `fn` cannot be called with these positional arguments."""
     try:

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxprox._jax import control
 from jaxprox._jax.closure import lift
+from jaxprox._jax.partials import without_differences
 from jaxprox.base import tree
 from jaxprox.base.tree import Tree
 from jaxprox.core.loss import LinearLoss
@@ -82,7 +83,7 @@ def by_entry(problem: Problem, x: Tree) -> bool:
 
 
 def expand(problem: Problem, point: Tree) -> Expansion:
-    """By reverse mode twice, as a `custom_vjp` has no forward mode; else by differences."""
+    """By reverse mode twice, or if `f` has no second derivative, by differences."""
     loss = problem.fun
     if (
         isinstance(loss, LinearLoss)
@@ -92,8 +93,9 @@ def expand(problem: Problem, point: Tree) -> Expansion:
         return _through_matrix(loss, point)
     x, both = tree.ravel_real(point)[0], value_and_grad(problem, point)
     try:
-        (value, grad), pullback = jax.vjp(both, x)
-        pull, constants = lift(lambda c, v: pullback((c, v))[0], value, x)
+        with without_differences():  # the check must know, and one-sided ones cost it less
+            (value, grad), pullback = jax.vjp(both, x)
+            pull, constants = lift(lambda c, v: pullback((c, v))[0], value, x)
     except _NOT_DIFFERENTIABLE:
         return _by_differences(both, x, tree.eps(point))
     return Expansion(x, value, grad, lambda c, v: pull(constants, c, v), True)

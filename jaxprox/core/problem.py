@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxprox._jax import control
 from jaxprox._jax.modes import plain_modes
+from jaxprox._jax.one_way import in_every_mode, output_shapes
 from jaxprox._jax.program_cache import announce
 from jaxprox.base import inputs, tree
 from jaxprox.base.function import (
@@ -149,14 +150,20 @@ class Problem:
         return self._with(fun=None, prox=self.prox + self.fun._as_operator())
 
     def _call(self, x: Tree) -> tuple[Array, Any]:
-        if self.fun is None:
-            return jnp.zeros((), tree.real_dtype(x)), None
-        output = self.fun._value(x) if isinstance(self.fun, Loss) else self.fun(x, *self._args)
-        value, aux = output if self._has_aux else (output, None)
+        if not self._has_aux:
+            return self._f(x), None
+        value, aux = in_every_mode(self.fun, x, *self._args)
         return jnp.asarray(value, tree.real_dtype(x)), aux
 
     def _f(self, x: Tree) -> Array:
-        return self._call(x)[0]
+        if self.fun is None:
+            return jnp.zeros((), tree.real_dtype(x))
+        if isinstance(self.fun, Loss):
+            value = self.fun._value(x)
+        else:
+            part = lambda output: output[0] if self._has_aux else output
+            value = in_every_mode(self.fun, x, *self._args, part=part)
+        return jnp.asarray(value, tree.real_dtype(x))
 
     def _g(self, x: Tree) -> Array:
         """`g(x)` with every constraint counted as met."""
@@ -198,7 +205,7 @@ class Problem:
 
     def _output_shapes(self, x: Tree) -> Any:
         try:
-            return jax.eval_shape(lambda v: self.fun(v, *self._args), x)
+            return output_shapes(self.fun, x, *self._args)
         except (TypeError, ValueError, IndexError, KeyError) as error:
             plain = type(error) in (TypeError, ValueError, IndexError, KeyError)
             if not plain or error.__cause__ is not None:

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxprox._jax.closure import detached
 from jaxprox.base import tree
+from jaxprox.base.function import own_function
 from jaxprox.base.struct import Struct
 from jaxprox.base.tree import Tree
 from jaxprox.core import implicit
@@ -267,7 +268,7 @@ def linearised(
         return problem._f(v) + tree.total([value - jax.lax.stop_gradient(value) for value in lost])
 
     terms = [term if term.A.linear else straight(term) for term in parts.terms]
-    return Problem(with_curvature, problem.prox), parts.replace(terms=terms)
+    return Problem(own_function(with_curvature), problem.prox), parts.replace(terms=terms)
 
 
 def split(g: Operator, x: Tree, units: Units | None = None) -> Splitting:

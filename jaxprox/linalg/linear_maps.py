@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxprox._jax import control
 from jaxprox._jax.batching import sequential_map
+from jaxprox._jax.one_way import in_every_mode
 from jaxprox.base import tree
 from jaxprox.base.struct import Struct
 from jaxprox.base.tree import Tree
@@ -221,7 +222,7 @@ class Curve(LinearMap):
     linear = False
 
     def __call__(self, x: Tree) -> Tree:
-        return self.fn(x)
+        return in_every_mode(self.fn, x)
 
 
 class Tangent(LinearMap):

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox._jax.one_way import in_every_mode
 from jaxprox.base import inputs, tree
 from jaxprox.base.function import as_function, hide_objects
 from jaxprox.base.tree import Tree
@@ -20,7 +21,7 @@ class Residuals(Loss):
 
     def _residuals(self, x: Tree) -> tuple[Array, Array]:
         """The residuals as one real vector, and the weight of each."""
-        r = jax.tree.map(jnp.asarray, self.fun(x, *self.args))
+        r = jax.tree.map(jnp.asarray, in_every_mode(self.fun, x, *self.args))
         if not jax.tree.leaves(r) or not all(
             jnp.issubdtype(v.dtype, jnp.inexact) for v in jax.tree.leaves(r)
         ):

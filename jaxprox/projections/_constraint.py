@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxprox._jax.one_way import output_shapes
 from jaxprox.base import tree
 from jaxprox.base.function import as_function, require_arguments
 from jaxprox.base.tree import Tree
@@ -27,7 +28,7 @@ class Constraint(Set):
     _curved = True
 
     def _check(self, x: Tree) -> None:
-        image = jax.eval_shape(lambda v: self.fun(v), x)
+        image = output_shapes(self.fun, x)
         leaves = jax.tree.leaves(image)
         if not leaves or not all(jnp.issubdtype(v.dtype, jnp.floating) for v in leaves):
             raise TypeError(
@@ -47,7 +48,7 @@ class Constraint(Set):
 
     def _contains(self, x: Tree, tol: Any) -> Array:
         flat, unravel = tree.ravel(x)
-        image, slope = jax.linearize(lambda v: self.fun(unravel(v)), flat)
+        image, slope = jax.linearize(lambda v: Curve(self.fun)(unravel(v)), flat)
         value, nearest = (
             tree.ravel(v)[0] for v in (image, self.bounds._prox(image, jnp.zeros(())))
         )
@@ -65,7 +66,8 @@ def constraint(fun: Callable[[Tree], Tree], lower: Any = -np.inf, upper: Any = n
     `solvers.augmented_lagrangian`.
 
     Args:
-        fun: `fun(x)`, a real scalar, array or pytree, with two derivatives.
+        fun: `fun(x)`, a real scalar, array or pytree, that is twice differentiable. JAX need only
+            differentiate it once, in either mode.
         lower: a scalar, or an array or pytree that matches `fun(x)`; `-inf` or `None` is no bound.
         upper: likewise. Where it equals `lower`, that is an equation.
 

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxprox._jax.closure import detached
 from jaxprox.base import tree
+from jaxprox.base.function import own_function
 from jaxprox.base.tree import Tree
 from jaxprox.core.candidate import Candidate, Verdict
 from jaxprox.core.expansion import has_second_derivative
@@ -136,7 +137,8 @@ def _step(problem: Problem, state: LagrangianState) -> LagrangianState:
         return problem._f(x) + penalty.envelope(u, tree.add(w, parts.image(u)), tau)
 
     accuracy = jnp.clip(state.violation / state.length, ROUNDING * eps, 1) ** 2 / 1e3
-    inner = _minimise(Problem(lagrangian, parts.direct), state.x, jnp.maximum(accuracy, eps))
+    subproblem = Problem(own_function(lagrangian), parts.direct)
+    inner = _minimise(subproblem, state.x, jnp.maximum(accuracy, eps))
     u = parts.inward(inner.x)
     pushed = parts.dual_prox(tree.add(w, parts.image(u)), tau)
     y = tree.scale(1 / tau, list(map(times, state.units.rows, pushed)))

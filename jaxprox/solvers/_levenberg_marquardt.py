@@ -20,7 +20,6 @@ class LevenbergMarquardt(ProximalNewton):
         r, transposed, weights = jax.vjp(
             lambda v: problem.fun._residuals(unravel(v)), x, has_aux=True
         )
-        # Reverse mode gives `Jv` too, so a `custom_vjp` is enough.
         (grad,), jacobian = jax.vjp(transposed, weights * r)
 
         def pull(c: Array, v: Array) -> Array:

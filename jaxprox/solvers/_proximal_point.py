@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from jaxprox._jax.closure import detached
 from jaxprox.base import tree
+from jaxprox.base.function import own_function
 from jaxprox.base.loop import iterate
 from jaxprox.base.tree import Tree
 from jaxprox.core import implicit
@@ -68,9 +69,8 @@ def _resolvent(problem: Problem, x: Tree, size: Array) -> Tree:
     """`argmin_z size·(f + g)(z) + ½‖z − x‖²`"""
     if problem.fun is None:
         return problem._prox(x, size)
-    inner = Problem(
-        lambda z: problem._f(z) + tree.squared_norm(tree.sub(z, x)) / (2 * size), problem.prox
-    )._with(_fixed=True)
+    anchored = lambda z: problem._f(z) + tree.squared_norm(tree.sub(z, x)) / (2 * size)
+    inner = Problem(own_function(anchored), problem.prox)._with(_fixed=True)
 
     def solve() -> tuple[Tree, Array]:
         solver = fista()

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.base import tree
+from jaxprox.base.function import own_function
 from jaxprox.base.tree import Tree
 from jaxprox.core.expansion import expand, value_and_grad
 from jaxprox.core.operator import Term
@@ -44,7 +45,7 @@ class Statement:
         self.all_terms = row_terms(self.problem.prox, like)
         self.terms = [term for term in self.all_terms if not is_smooth(term.g)]
         self.smooth_terms = [term for term in self.all_terms if is_smooth(term.g)]
-        self.smooth = Problem(self._f) if self.smooth_terms else self.problem
+        self.smooth = Problem(own_function(self._f)) if self.smooth_terms else self.problem
         curved = any(isinstance(term.g, OnHalfLine) for term in self.smooth_terms)
         self.quadratic = self.problem._quadratic and not curved
 
