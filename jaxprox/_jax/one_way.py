@@ -21,7 +21,10 @@ from jaxprox.base.function import ByIdentity, Function
 from jaxprox.base.tree import Tree
 
 _ONE_WAY = {"while", "custom_vjp_call", "pure_callback", "io_callback", "ffi_call"}
-_OWN_RULE = {"custom_jvp_call", "custom_linear_solve"}  # differentiation does not enter their jaxprs
+_OWN_RULE = {
+    "custom_jvp_call",
+    "custom_linear_solve",
+}  # differentiation does not enter their jaxprs
 
 # For each live function and each form of its arguments, whether it lacks a mode.
 _lacks: weakref.WeakKeyDictionary[ByIdentity, dict[Hashable, bool]] = weakref.WeakKeyDictionary()

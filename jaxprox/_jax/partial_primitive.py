@@ -87,10 +87,14 @@ def _tangent(call: _Call, primals: list[Any], moving: dict[int, Any]) -> Array:
         terms.append(bind(call.partials, partial, inputs, changed))
     if moved := [i for i in moving if i < first]:
         directions = (*partial.directions, tuple(i - call.hidden for i in moved))
-        vector = tree.ravel_real([moving[i] for i in moved])[0]
+        vector = _as_vector([moving[i] for i in moved])
         higher = partial._replace(directions=directions)
         terms.append(bind(call.partials, higher, inputs, [*vectors, vector]))
     return functools.reduce(jnp.add, terms)
+
+
+def _as_vector(tangents: list[Any]) -> Array:
+    return tree.ravel_real(list(map(jnp.asarray, tangents)))[0]
 
 
 def _scalar_jvp(call: _Call, primals: list[Any], moving: dict[int, Any]) -> tuple[Array, Array]:
@@ -102,7 +106,7 @@ def _scalar_jvp(call: _Call, primals: list[Any], moving: dict[int, Any]) -> tupl
     both, hidden = lift(lambda: jnp.concatenate(partials.value_and_pull(gradient, inputs, one)))
     constant = call._replace(hidden=len(hidden), axes=())
     value, slope = jnp.split(_bind(constant, lambda *hidden: both(list(hidden)), hidden), [1])
-    direction = tree.ravel_real(list(moving.values()))[0]
+    direction = _as_vector(list(moving.values()))
     value, slope = value.astype(one.dtype), slope.astype(direction.dtype)
     slope = bind(partials, gradient, inputs, [one], known=slope)
     change = jnp.sum(slope * direction, keepdims=True)

@@ -36,7 +36,7 @@ def central_difference(fn: Callable[[Array], Array], x: Array, v: Array, eps: fl
         quotient = (ahead - behind) / (2 * search.step).astype(ahead.dtype)
         gap = tree.max_abs(quotient - search.last)
         relative_gap = gap / tree.max_abs(quotient)
-        # A derivative of 0 gives only rounding, on which no steps agree. The least gap then decides.
+        # A derivative of 0 gives only rounding, on which no steps agree. Then the least gap wins.
         some_agree = jnp.fmin(relative_gap, search.relative_gap) < eps**0.25
         better = jnp.where(some_agree, relative_gap < search.relative_gap, gap < search.gap)
         # Richardson's extrapolation removes the error in the square of the step.
