@@ -39,14 +39,14 @@ def bind(
     partials: Partials, partial: Partial, inputs: list[Any], vectors: list[Any], known: Any = None
 ) -> Array:
     """That derivative at `inputs`. A `known` value of it saves computing it again."""
-    operands = [*inputs, *vectors]
+    run: Callable[..., Array]
     if known is None:
         closed = partials.formed(partial).closed
         hidden, run = list(closed.consts), functools.partial(_evaluate, closed.jaxpr)
     else:
         hidden, run = [known], lambda value, *_: value
     call = _Call(partials=partials, partial=partial, hidden=len(hidden), axes=())
-    return _bind(call, run, [*hidden, *operands])
+    return _bind(call, run, [*hidden, *inputs, *vectors])
 
 
 def _bind(call: _Call, run: Callable[..., Array], operands: list[Any]) -> Array:
