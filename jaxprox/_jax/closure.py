@@ -33,7 +33,12 @@ def lift(fn: Callable[..., T], *example: Any) -> tuple[Callable[..., T], list[An
 def detached(fn: Callable[[], T]) -> T:
     """`fn()` as a constant: differentiation never enters it, so it may hold a `while_loop`."""
     pure, constants = lift(fn)
-    return pure([jax.lax.stop_gradient(c) if inexact(c) else c for c in constants])
+    return pure(frozen(constants))
+
+
+def frozen(constants: list[Any]) -> list[Any]:
+    """The `constants` of `lift`, with no derivatives."""
+    return [jax.lax.stop_gradient(c) if inexact(c) else c for c in constants]
 
 
 def inexact(value: Any) -> bool:

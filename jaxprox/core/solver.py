@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxprox._jax import control
 from jaxprox._jax.modes import plain_modes
+from jaxprox._jax.refusal import refusing_derivatives
 from jaxprox.base import inputs, tree
 from jaxprox.base.loop import iterate
 from jaxprox.base.struct import Struct
@@ -32,6 +33,7 @@ class Solver(Struct):
     """
 
     _name: ClassVar[Any] = property(lambda self: snake_case(type(self).__name__))
+    _unrolls: ClassVar[bool] = False  # derivatives pass through its steps
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -98,7 +100,15 @@ def _step_with_checks(step: Callable[..., Any]) -> Callable[..., Any]:
             raise TypeError(
                 f"`state` must come from `init` or `step`, got {inputs.describe(state)}."
             )
-        return step(self, control.widened(problem, state.x), state)
+        advance = lambda: step(self, control.widened(problem, state.x), state)
+        if self._unrolls or problem._fixed:
+            return advance()
+        return refusing_derivatives(
+            advance,
+            f"The steps of solvers.{self._name} cannot be unrolled, so `step` has no derivative. "
+            "Differentiate `minimize`, step with solvers.fista() or solvers.admm(), or pass the "
+            "problem and the start through jax.lax.stop_gradient.",
+        )
 
     return checked
 

@@ -133,7 +133,7 @@ class Splitting(Struct):
                 )
             return tree.scale(1 / (jnp.where(norm == 0, 1, norm) * math.sqrt(len(rows))), c)
 
-        scaled = detached(lambda: list(map(normalise, self.terms, rows)))
+        scaled = list(map(normalise, self.terms, rows))
         return self.replace(units=self.units._replace(rows=scaled))
 
     def pooled(self, sizes: Array, like: Tree) -> Array:
@@ -272,8 +272,13 @@ def linearised(
 
 def split(g: Operator, x: Tree, units: Units | None = None) -> Splitting:
     """`g` in primal-dual form, in the given `units` or else with one scale for each term."""
-    if g._curved and units is None:
+    units = units or detached(lambda: units_by_term(g, x))
+    return Splitting(*separate(g._terms(x)), units)
+
+
+def units_by_term(g: Operator, x: Tree) -> Units:
+    """One scale for each term, as a function of its map."""
+    if g._curved:
         raise TypeError(NO_PROJECTION)
-    parts = Splitting(*separate(g._terms(x)), units or Units(None, []))
-    ones = [jnp.ones((), tree.real_dtype(x))] * len(parts.terms)
-    return parts if units else parts.normalised(x, ones)
+    parts = split(g, x, Units(None, []))
+    return parts.normalised(x, [jnp.ones((), tree.real_dtype(x))] * len(parts.terms)).units

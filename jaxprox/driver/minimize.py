@@ -150,10 +150,10 @@ def _run(solver: Solver, problem: Problem, x0: Tree, settings: Settings) -> Resu
     eager = outermost()
 
     def forward() -> Run:
-        verified = problem._with(prox=problem.prox._verified(x0))
-        # The replay of an unrolled solve must start from the same state.
+        # The replay of an unrolled solve must take the same steps.
         unrolled = settings.unrolled_steps is not None
-        first = solver.init(verified._with(_unrolled=unrolled), x0, settings.state)
+        verified = problem._with(prox=problem.prox._verified(x0), _unrolled=unrolled)
+        first = solver.init(verified, x0, settings.state)
         done = run(solver, verified, first, settings, sliced=eager is not None)
         return conclude(solver, problem, x0, first, done, settings)
 

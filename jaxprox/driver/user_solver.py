@@ -18,6 +18,7 @@ from jaxprox.core.operator import is_factory
 from jaxprox.core.problem import Problem
 from jaxprox.core.result import RUNNING, Status
 from jaxprox.core.solver import Solver, nears_overflow, same_layout, status_if
+from jaxprox.core.unrolling import for_users_solver
 from jaxprox.linalg import reductions
 from jaxprox.steps._initial import first_step
 
@@ -144,7 +145,7 @@ def _parameters(method: Any) -> list[str]:
 def _call(name: str, solver: Any, problem: Problem, *args: Any) -> Any:
     # The call has shown the objects in `args`, so hide them again. The user's solver may hand
     # another problem to one of ours, which must then trust nothing that it has cached.
-    problem = problem._with(_args=hide_objects(problem._args), _fixed=False)
+    problem = for_users_solver(problem._with(_args=hide_objects(problem._args)))
     return getattr(solver, name)(problem, *args)
 
 

@@ -13,7 +13,8 @@ from jaxprox.core.candidate import Verdict
 from jaxprox.core.problem import Problem
 from jaxprox.core.result import Status
 from jaxprox.core.solver import Solver, nears_overflow, start_status, status_if
-from jaxprox.core.splitting import Splitting, Units, inverse, split, times
+from jaxprox.core.splitting import Splitting, Units, inverse, split, times, units_by_term
+from jaxprox.core.unrolling import piecewise_constant
 from jaxprox.core.zero import Zero
 from jaxprox.solvers._admm_update import Factors, factorise, refresh, smooth_update
 from jaxprox.solvers._equilibrate import equilibrate
@@ -71,7 +72,7 @@ class Admm(Splitter):
         parts, y = splitting_of(problem, state), state.y
         smooth = parts.smooth(problem._without_kinks())
         tau, omega = state.step_size, _copy_weight(parts, state.copy)
-        factors = refresh(smooth, parts, omega, state.copy, tau, state.factors)
+        factors = detached(lambda: refresh(smooth, parts, omega, state.copy, tau, state.factors))
 
         targets = tree.add_scaled((state.copy, state.z), -tau, (tree.scale(1 / omega, state.s), y))
         u = smooth_update(smooth, parts, omega, tau, targets, state.u, factors)
@@ -84,10 +85,16 @@ class Admm(Splitter):
         s, y = tree.scale(omega / tau, tree.sub(v, x)), tree.scale(1 / tau, tree.sub(w, z))
 
         following = state._replace(copy=x, z=z, s=s, y=y, u=u, factors=factors)
-        return self._measured(parts, omega, state, following, image)
+        return self._measured(smooth, parts, omega, state, following, image)
 
     def _measured(
-        self, parts: Splitting, omega: float, old: AdmmState, new: AdmmState, image: list[Tree]
+        self,
+        problem: Problem,
+        parts: Splitting,
+        omega: float,
+        old: AdmmState,
+        new: AdmmState,
+        image: list[Tree],
     ) -> AdmmState:
         """Measure both residuals, and tune the step."""
         before, after, image, parts = lax.stop_gradient((old, new, image, parts))
@@ -107,11 +114,9 @@ class Admm(Splitter):
                 tree.eps(after.copy) ** -0.15 * tree.ratio(norm, dual_norm), 1, 10
             )
             copies = (tree.scale(omega**0.5, after.copy), after.z)
-            new = new._replace(
-                balance=rebalance(
-                    old.balance, copies, (after.s, after.y), lambda _: dual_scale / norm, max_growth
-                )
-            )
+            duals, force = (after.s, after.y), lambda _: dual_scale / norm
+            balance = rebalance(problem, old.balance, copies, duals, force, max_growth)
+            new = new._replace(balance=balance)
         finite = tree.all_finite((after.copy, after.z))
         # Bad scaling can blow the iterates up too, so it is for the check to find a ray.
         status = status_if(
@@ -124,11 +129,13 @@ class Admm(Splitter):
     def init(self, problem: Problem, x0: Tree, previous: Any = None) -> AdmmState:
         problem = problem._without_kinks()
         # A step that the user gives is in the user's units.
-        units = detached(lambda: equilibrate(problem, x0)) if self.first_step is None else None
+        units = (
+            equilibrate(problem, x0) if self.first_step is None else units_by_term(problem.prox, x0)
+        )
         parts = split(problem.prox, x0, units)
         problem, x0 = parts.smooth(problem), parts.inward(x0)
         point = problem._evaluate(x0)
-        natural = detached(lambda: natural_step(problem, point))
+        natural = piecewise_constant(problem, detached(lambda: natural_step(problem, point)))
         step = natural if self.first_step is None else self.first_step.astype(natural.dtype)
         z, omega, one = parts.image(x0), _copy_weight(parts, x0), jnp.ones_like(step)
         s, y = tree.zeros_like((x0, z))
@@ -142,7 +149,7 @@ class Admm(Splitter):
             u=x0,
             units=parts.units,
             balance=balance,
-            factors=factorise(problem, parts, omega, x0, step),
+            factors=detached(lambda: factorise(problem, parts, omega, x0, step)),
             curvature=(problem.fun is not None) / natural,
             primal_residual=one,
             dual_residual=one,

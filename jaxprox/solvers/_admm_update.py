@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jaxprox._jax import control
@@ -17,12 +17,14 @@ from jaxprox.core import implicit
 from jaxprox.core.operator import rounding
 from jaxprox.core.problem import Problem
 from jaxprox.core.splitting import Splitting
+from jaxprox.core.unrolling import may_be_unrolled
 from jaxprox.linalg.hessian import Field, as_matrix, flatten
 from jaxprox.linalg.krylov import cg
 from jaxprox.linalg.linear_maps import dot
 from jaxprox.steps._line_search import along, line_minimum
 
 DENSE_LIMIT = 1024  # unknowns; beyond it the solve is matrix-free
+_REDUCTION = 1e-3  # of the gradient in one inexact solve
 
 
 class Factors(NamedTuple):
@@ -92,8 +94,16 @@ def smooth_update(
     v, unravel = tree.ravel_real(start)
     grad = flatten(gradient, start)
     if factors is not None:
-        return unravel(v - cho_solve((factors.cholesky, True), grad(v)))
-    u = detached(lambda: _newton_cg(grad, v, 1e-3))
+        solve = lambda r: cho_solve((factors.cholesky, True), r)
+        if not may_be_unrolled(problem):
+            return unravel(v - solve(grad(v)))
+        # The factors may be those of an earlier problem with equal values, so they are constants.
+        product = lambda d: jax.jvp(grad, (v,), (d,))[1]
+        move = lax.custom_linear_solve(product, grad(v), lambda _, r: solve(r), symmetric=True)
+        return unravel(v - move)
+    # The derivative is that of the minimiser, so a step that is unrolled must come close to it.
+    rtol = tree.eps(v) ** 0.5 if may_be_unrolled(problem) else _REDUCTION
+    u = detached(lambda: _newton_cg(grad, v, rtol))
     return unravel(implicit.fixed_point(u, grad))
 
 

@@ -11,7 +11,7 @@ from jaxprox.core.candidate import Candidate
 from jaxprox.core.problem import Problem
 from jaxprox.core.result import Status
 from jaxprox.core.solver import Solver, start_status, status_if
-from jaxprox.core.splitting import Splitting, Units, split
+from jaxprox.core.splitting import Splitting, Units, split, units_by_term
 from jaxprox.core.zero import Zero
 from jaxprox.stopping.rays import proves_infeasible
 
@@ -26,8 +26,11 @@ class SweepState(NamedTuple):
 
 
 class AlternatingProjections(Solver):
+    _unrolls = True
+
     def step(self, problem: Problem, state: SweepState) -> SweepState:
-        parts = split(problem.prox, state.x, state.units if problem._fixed else None)
+        units = state.units if problem._fixed else units_by_term(problem.prox, state.x)
+        parts = split(problem.prox, state.x, units)
         one = state.step_size
         x, moves = state.x, []
         for term, scale in zip(parts.terms, parts.units.rows, strict=True):
@@ -48,7 +51,7 @@ class AlternatingProjections(Solver):
 
     def init(self, problem: Problem, x0: Tree, previous: Any = None) -> SweepState:
         norm = lax.stop_gradient(tree.norm(x0))
-        one, units = jnp.ones_like(norm), split(problem.prox, x0).units
+        one, units = jnp.ones_like(norm), units_by_term(problem.prox, x0)
         return SweepState(
             x=x0,
             units=units,

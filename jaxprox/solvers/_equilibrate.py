@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox._jax.closure import detached
 from jaxprox.base import tree
 from jaxprox.base.loop import iterate
 from jaxprox.base.tree import Tree
 from jaxprox.core.expansion import by_entry, expand
 from jaxprox.core.problem import Problem
 from jaxprox.core.scales import measure
-from jaxprox.core.splitting import Splitting, Units, split
+from jaxprox.core.splitting import Splitting, Units, split, units_by_term
 from jaxprox.linalg import reductions
 from jaxprox.linalg.linear_maps import Identity
 from jaxprox.linalg.row_norms import row_norms
@@ -30,14 +31,16 @@ def equilibrate(problem: Problem, x: Tree, parts: Splitting | None = None) -> Un
     """
     parts = parts or split(problem.prox, x, Units(None, []))
     if tree.is_complex(x):
-        return split(problem.prox, x).units
+        return units_by_term(problem.prox, x)
     # A prox that couples entries needs one step for them all.
     free = by_entry(problem._with(prox=parts.direct), x)
     free = free and not any(term.A.uniform_units for term in parts.terms)
     parts = parts.replace(units=Units(None, [jnp.ones((), tree.real_dtype(x))] * len(parts.terms)))
-    columns = _columns(problem, parts, x) if free else None
+    # Powers of 2 are piecewise constant, so only the norm of each map has a derivative.
+    columns = detached(lambda: _columns(problem, parts, x)) if free else None
     parts = parts.replace(units=parts.units._replace(columns=columns))
-    return parts.normalised(x, [_rows(parts, i, x) for i in range(len(parts.terms))]).units
+    rows = detached(lambda: [_rows(parts, i, x) for i in range(len(parts.terms))])
+    return parts.normalised(x, rows).units
 
 
 def _columns(problem: Problem, parts: Splitting, x: Tree) -> Tree:

@@ -4,9 +4,8 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxprox._jax.closure import detached
 from jaxprox.base import inputs, tree
 from jaxprox.base.struct import static
 from jaxprox.base.tree import Tree
@@ -28,7 +27,6 @@ from jaxprox.solvers._forward_backward import (
     record,
 )
 from jaxprox.steps._backtracking import Backtracking, assess, measure_move
-from jaxprox.steps._line_search import is_finite
 from jaxprox.steps._schedules import Schedule
 
 _RESTART_KEEPS = 0.5  # of `t`, as the next stretch is likely to be as long as the last
@@ -122,7 +120,7 @@ class Fista(Descent):
 
         if reuses_gradient:
             # x = (next_y + β·old.x)/(1 + β), so interpolate: exact for Ax, first order for ∇f.
-            end = self._evaluate(problem, next_y, y)
+            end = evaluate_trial(problem, self.rule, next_y, y)
             cached = tree.add_scaled(problem._cached(end), beta, old.cached)
             cached = tree.scale(1 / (1 + beta), cached)
         else:
@@ -130,6 +128,7 @@ class Fista(Descent):
             cached = problem._cached(end)
         trial = assess(problem, move, cached, end, progress.largest_norm)
         accept, memory = self.rule._decide(
+            problem,
             progress.memory._replace(size=size),
             trial,
             cautious=True,
@@ -170,15 +169,6 @@ class Fista(Descent):
         """The constant `β` of a strongly convex `f`, or −1 for none."""
         root = tree.safe_sqrt(jnp.minimum(size * self.strong_convexity.astype(size.dtype), 1))
         return jnp.where(root == 0, -1, (1 - root) / (1 + root))
-
-    def _evaluate(self, problem: Problem, x: Tree, fallback: Point) -> Point:
-        if not (problem._unrolled and self.rule._searches):
-            return problem._evaluate(x)
-        # NaN at a rejected trial would still make the derivative NaN in reverse mode.
-        trial = detached(lambda: problem._evaluate(x))
-        finite = is_finite(trial)
-        safe = problem._evaluate(tree.where(finite, x, lax.stop_gradient(fallback.x)))
-        return safe._replace(value=jnp.where(finite, safe.value, trial.value))
 
     def validate(self, problem: Problem, x: Tree) -> None:
         super().validate(problem, x)

@@ -16,6 +16,7 @@ from jaxprox.core.loss import Point
 from jaxprox.core.problem import Problem
 from jaxprox.core.result import RUNNING, Status
 from jaxprox.core.solver import Solver, nears_overflow, start_status, status_if
+from jaxprox.core.unrolling import evaluate_or_reject, may_be_unrolled, unless_differentiated
 from jaxprox.linalg import reductions
 from jaxprox.steps._backtracking import Move, assess, measure_move
 from jaxprox.steps._rule import Memory, Rule, Trial
@@ -57,6 +58,8 @@ class Descent(Solver):
 
     rule: Rule
 
+    _unrolls = True
+
     def init(self, problem: Problem, x0: Tree, previous: Any = None) -> Any:
         return DescentState(*begin(problem, self.rule, x0, previous))
 
@@ -97,7 +100,9 @@ def forward_backward(problem: Problem, point: Point, size: Array) -> Tree:
 
 def evaluate_trial(problem: Problem, rule: Rule, x: Tree, start: Point) -> Point:
     """`f` at a trial `x`, unless no search needs it and the next step must evaluate it again."""
-    return problem._evaluate(x) if rule._searches or problem._fixed else start._replace(x=x)
+    if rule._searches:
+        return evaluate_or_reject(problem, x, start.x)
+    return problem._evaluate(x) if problem._fixed else start._replace(x=x)
 
 
 def descend(
@@ -118,14 +123,18 @@ def descend(
 
     if not rule._searches:
         return attempt(progress)[:2]
-    if not problem._unrolled:
+    if not may_be_unrolled(problem):
         return search()[:2]
-    # Reverse mode cannot pass through the search, nor through a trial that gave NaN.
-    _, found, accept = detached(search)
-    size = progress.memory.size * lax.stop_gradient(found.step_size / progress.memory.size)
+    # Reverse mode cannot pass through the search, but the factors that it finds are piecewise
+    # constant. So take the step that it accepted again.
+    end, found, accept = detached(search)
+    tried = progress.memory.size
+    fixed = lax.stop_gradient(tried)
+    change = (tried - fixed) / fixed  # 0, with the relative derivative of the size
+    size, following = (v + v * change for v in (found.step_size, found.memory.size))
     x = tree.where(accept, forward_backward(problem, point, size), point.x)
-    following = size * lax.stop_gradient(found.memory.size / found.step_size)
-    return problem._evaluate(x), found._replace(memory=found.memory._replace(size=following))
+    found = found._replace(step_size=size, memory=found.memory._replace(size=following))
+    return unless_differentiated(end, problem._evaluate(x)), found
 
 
 def judge(
@@ -134,7 +143,9 @@ def judge(
     """Whether `rule` accepts a move with no momentum that ends at `end`, and the progress after."""
     trial = assess(problem, move, problem._cached(end), end, progress.largest_norm)
     memory = progress.memory._replace(size=move.size)
-    accept, memory = rule._decide(memory, trial, cautious=not problem.prox._convex, lenient=False)
+    accept, memory = rule._decide(
+        problem, memory, trial, cautious=not problem.prox._convex, lenient=False
+    )
     # The gradient at x is known, and with it γ(∇f + s).
     change = tree.sub(end.grad, move.start.grad)
     error = tree.add_scaled(tree.sub(move.x, move.start.x), -move.size, change)
@@ -152,6 +163,7 @@ def record(
     squared_residual: Array,
 ) -> Progress:
     """`progress` after a trial."""
+    size = move.size
     move, value = lax.stop_gradient((move, end.value))
     finite, origin = trial.gamma_l < jnp.inf, progress.origin
     prox_failed = (
@@ -174,7 +186,7 @@ def record(
         squared_scale = jnp.maximum(squared_scale, move.size * jnp.abs(move.start.value))
     residual = jnp.sqrt(tree.ratio(squared_residual, squared_scale))
     return progress._replace(
-        step_size=jnp.where(accept, move.size, progress.step_size),
+        step_size=jnp.where(accept, size, progress.step_size),
         residual=jnp.where(accept & finite, residual, progress.residual),
         status=status,
         largest_norm=jnp.maximum(

@@ -9,6 +9,7 @@ from jaxprox.base import inputs, tree
 from jaxprox.base.tree import Tree
 from jaxprox.core.problem import Problem
 from jaxprox.core.solver import Solver
+from jaxprox.core.unrolling import evaluate_or_reject
 from jaxprox.core.zero import Zero
 from jaxprox.solvers._fista import Fista
 from jaxprox.solvers._forward_backward import (
@@ -55,7 +56,7 @@ class HeavyBall(Unconstrained):
         else:
             # A rule vouches for the gradient step alone, so the push must be downhill to be kept.
             plain, progress = descend(problem, self.rule, here, state.progress)
-            end = problem._evaluate(tree.add(plain.x, push))
+            end = evaluate_or_reject(problem, tree.add(plain.x, push), plain.x)
             downhill = tree.vdot(tree.add(end.grad, plain.grad), push) < 0
             slack = tree.eps(here.x) ** 0.75 * jnp.abs(here.value)
             keep = is_finite(end) & downhill & (end.value <= here.value + slack)

@@ -18,6 +18,8 @@ from jaxprox.core.tolerances import ROUNDING
 class Splitter(Solver):
     """Its state has the `units` that it works in, and in those the multipliers `y` of the terms."""
 
+    _unrolls = True
+
     def validate(self, problem: Problem, x: Tree) -> None:
         if problem.prox._curved:
             self._refuse(

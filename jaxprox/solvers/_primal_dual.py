@@ -15,6 +15,7 @@ from jaxprox.core.problem import Problem
 from jaxprox.core.result import Status
 from jaxprox.core.solver import Solver, nears_overflow, start_status, status_if
 from jaxprox.core.splitting import Splitting, Units, inverse, split, times
+from jaxprox.core.unrolling import evaluate_or_reject, piecewise_constant
 from jaxprox.linalg import reductions
 from jaxprox.solvers._cadence import Cadence, last_finite, start_cadence, step_in_cadence
 from jaxprox.solvers._equilibrate import equilibrate
@@ -77,13 +78,13 @@ class PrimalDual(Splitter):
 
     def init(self, problem: Problem, x0: Tree, previous: Any = None) -> PrimalDualState:
         stated = problem._without_kinks()
-        units = detached(lambda: equilibrate(stated, x0))
+        units = equilibrate(stated, x0)
         # The norms behind the rows' scales are estimates from below.
         units = units._replace(rows=tree.scale(0.97, units.rows))
         parts = split(stated.prox, x0, units)
         smooth, x0 = parts.smooth(stated), parts.inward(x0)
         point, y = smooth._evaluate(x0), tree.zeros_like(parts.image(x0))
-        step = detached(lambda: natural_step(smooth, point))
+        step = piecewise_constant(smooth, detached(lambda: natural_step(smooth, point)))
         one = jnp.ones_like(step)
         state = PrimalDualState(
             iterate=PrimalDualPoint(x=x0, grad=point.grad, base=(x0, point.grad), y=y),
@@ -133,7 +134,7 @@ def _advance(
     w = tree.scale(tau, old.y)
     forward = tree.add_scaled(old.base[0], -tau, old.base[1])
     x = parts.direct_prox(tree.sub(forward, parts.adjoint(w, forward)), tau)
-    end = smooth._evaluate(x)
+    end = evaluate_or_reject(smooth, x, old.x)
     # Subtracting the gradients first keeps the rounding of a heavy constant cost out of the rows.
     move, grad_change = tree.sub((x, end.grad), old.base)
     reflected = tree.add_scaled(tree.add(x, move), -tau, grad_change)
@@ -174,6 +175,7 @@ def _measured(
     )
     norm, move, grad_change, dual_change = (jnp.sqrt(s).astype(tau.dtype) for s in squares)
     gamma_l = jnp.where(move > 1e3 * tree.eps(new.x) * norm, grad_change / move, 0)
+    gamma_l = piecewise_constant(smooth, gamma_l)
     finite = jnp.isfinite(new.value + grad_change + move)
     accept = finite & (gamma_l < _LONGEST)
     peak = jnp.maximum(gamma_l, 0.9 * state.gamma_l)
@@ -184,7 +186,8 @@ def _measured(
     )
 
     force = lambda t: jnp.maximum(peak, tree.norm(tree.scale(t, (iterate.grad, iterate.y))) / norm)
-    balance = rebalance(state.balance, iterate.x, iterate.y, force, jnp.clip(1 / peak, 1, 10))
+    max_growth = jnp.clip(1 / peak, 1, 10)
+    balance = rebalance(smooth, state.balance, iterate.x, iterate.y, force, max_growth)
     cut = jnp.where(accept, 1, jnp.where(finite, jnp.maximum(1 / gamma_l, 0.01), 0.1))
     balance = balance._replace(step=cut * balance.step)
     residual = tree.ratio(jnp.maximum(move / lax.stop_gradient(balance.force), dual_change), norm)

@@ -15,12 +15,14 @@ from jaxprox.core.expansion import Expansion, expand, value_and_grad
 from jaxprox.core.problem import Problem
 from jaxprox.core.result import RUNNING, Status
 from jaxprox.core.solver import Solver, nears_overflow, status_if
+from jaxprox.core.unrolling import may_be_unrolled, piecewise_constant
 from jaxprox.linalg import reductions
 from jaxprox.linalg.equilibration import diagonal_size
 from jaxprox.linalg.hessian import as_matrix
 from jaxprox.linalg.linear_maps import dot
 from jaxprox.solvers._faces import into_domain
-from jaxprox.solvers._newton_model import NewtonModel, Proposal, propose, with_derivatives
+from jaxprox.solvers._newton_model import NewtonModel, Proposal, propose
+from jaxprox.solvers._newton_unrolled import with_step_derivatives
 from jaxprox.solvers._tail import Tail, follow_tail, start_tail, unconfined
 from jaxprox.steps._line_search import second_order_change
 
@@ -56,6 +58,8 @@ class _Trial(NamedTuple):
 
 
 class ProximalNewton(Solver):
+    _unrolls = True
+
     def init(self, problem: Problem, x0: Tree, previous: Any = None) -> NewtonState:
         x = into_domain(problem, x0)
         if problem.prox._constrains and not problem.prox._is_set:
@@ -79,9 +83,9 @@ class ProximalNewton(Solver):
         model = self._model(problem, state)
         trial = detached(lambda: _search(problem, state, model))
         z = jnp.where(trial.accepted, trial.proposal.z, lax.stop_gradient(model.x))
-        if problem._unrolled:
+        if may_be_unrolled(problem):
             fixed = model._replace(metric=trial.next_metric)
-            z = with_derivatives(problem, state.x, fixed, trial.damping, z)
+            z = with_step_derivatives(problem, state.x, fixed, trial.damping, z)
         z = jnp.where(trial.accepted, z, model.x)
         after = detached(lambda: _after(problem, state, model, trial, z))
         return after._replace(x=tree.ravel_real(state.x)[1](z))
@@ -103,7 +107,9 @@ class ProximalNewton(Solver):
             product, diagonal = lambda v: dot(hessian, v), jnp.abs(jnp.diagonal(hessian))
         else:
             diagonal = detached(lambda: diagonal_size(jax.vmap(product), f.x))
-        metric = _metric(*lax.stop_gradient((f.x, f.value, f.grad, diagonal, state.metric)))
+        metric = _metric(
+            problem, *lax.stop_gradient((f.x, f.value, f.grad, diagonal, state.metric))
+        )
         return NewtonModel(
             x=f.x, value=f.value, grad=f.grad, product=product, metric=metric, dense=dense
         )
@@ -113,14 +119,17 @@ def _finite(v: Array) -> Array:
     return jnp.where(jnp.isfinite(v), v, 0)
 
 
-def _metric(x: Array, value: Array, grad: Array, diagonal: Array, last: Array) -> Array:
+def _metric(
+    problem: Problem, x: Array, value: Array, grad: Array, diagonal: Array, last: Array
+) -> Array:
     """`D`. It only halves from step to step, or an entry whose curvature fades would run off."""
     # An entry with no curvature gets its units from its slope, beside its size or beside `f`.
     by_size, by_value = _finite(jnp.abs(grad / x)), _finite(grad * (grad / (2 * jnp.abs(value))))
     both = (by_size > 0) & (by_value > 0)
     by_slope = jnp.where(both, jnp.minimum(by_size, by_value), by_size + by_value)
+    size = piecewise_constant(problem, jnp.maximum(diagonal, _SLOPE_WEIGHT * by_slope))
     # Perturbed, so that equal entries do not stay equal and converge to a saddle.
-    metric = jnp.maximum(diagonal, _SLOPE_WEIGHT * by_slope) * (1 + tree.scatter_like(x) / 8)
+    metric = size * (1 + tree.scatter_like(x) / 8)
     return jnp.where(metric > 0, jnp.maximum(metric, last / 2), jnp.where(last > 0, last, 1))
 
 
@@ -128,7 +137,7 @@ def _search(problem: Problem, state: NewtonState, model: NewtonModel) -> _Trial:
     """Raise the damping until `f + g` falls by a fair part of what the model promises."""
     x, eps, evaluate = model.x, tree.eps(state.x), value_and_grad(problem, state.x)
     rtol = jnp.clip(state.residual, eps**0.5, 0.1)
-    rtol = jnp.full_like(rtol, eps**0.75) if model.dense else rtol
+    rtol = jnp.full_like(rtol, eps**0.75) if model.dense or may_be_unrolled(problem) else rtol
 
     def attempt(last: _Trial) -> _Trial:
         damping, metric = last.next_damping, last.next_metric
@@ -170,7 +179,9 @@ def _search(problem: Problem, state: NewtonState, model: NewtonModel) -> _Trial:
             value=value,
             accepted=accepted,
             damping=damping,
-            next_damping=jnp.where(accepted, lowered, jnp.maximum(raised, eps)),
+            next_damping=piecewise_constant(
+                problem, jnp.where(accepted, lowered, jnp.maximum(raised, eps))
+            ),
             next_metric=jnp.where(leaps, jnp.max(model.metric, initial=0), metric),
             growth=2 * last.growth,
         )

@@ -13,10 +13,13 @@ from jaxprox.core import implicit
 from jaxprox.core.problem import Problem
 from jaxprox.core.result import RUNNING, Status
 from jaxprox.core.solver import Solver, nears_overflow, start_status, status_if
+from jaxprox.core.tolerances import NEGLIGIBLE
+from jaxprox.core.unrolling import may_be_unrolled
 from jaxprox.solvers._fista import fista
 from jaxprox.steps._schedules import Schedule, as_schedule
 
 _INNER_STEPS = 2000  # an inner solve that is cut short only makes the outer step shorter
+_REDUCTION = 1e-9  # of the residual in an inner solve
 
 
 class BackwardState(NamedTuple):
@@ -30,6 +33,8 @@ class BackwardState(NamedTuple):
 
 class ProximalPoint(Solver):
     rule: Schedule
+
+    _unrolls = True
 
     def init(self, problem: Problem, x0: Tree, previous: Any = None) -> BackwardState:
         norm, zero = lax.stop_gradient(tree.norm(x0)), jnp.int32(0)
@@ -71,11 +76,15 @@ def _resolvent(problem: Problem, x: Tree, size: Array) -> Tree:
     inner = Problem(
         lambda z: problem._f(z) + tree.squared_norm(tree.sub(z, x)) / (2 * size), problem.prox
     )._with(_fixed=True)
+    # The derivative is that of the minimiser, so a step that is unrolled must come closer to it.
+    reduction = (
+        min(_REDUCTION, tree.eps(x) ** NEGLIGIBLE) if may_be_unrolled(problem) else _REDUCTION
+    )
 
     def solve() -> tuple[Tree, Array]:
         solver = fista()
         first = solver.step(inner, solver.init(inner, x))
-        target = jnp.maximum(1e-9 * first.residual, tree.eps(x))
+        target = jnp.maximum(reduction * first.residual, tree.eps(x))
         unfinished = lambda s: (s.residual > target) & (s.status == RUNNING)
         last = iterate(lambda s: solver.step(inner, s), first, unfinished, _INNER_STEPS)[0]
         poison = jnp.where(last.status == int(Status.NON_FINITE), jnp.nan, 1)

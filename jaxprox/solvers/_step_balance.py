@@ -16,6 +16,7 @@ from jaxprox.core.loss import Point
 from jaxprox.core.problem import Problem
 from jaxprox.core.splitting import Units
 from jaxprox.core.tolerances import default_tol
+from jaxprox.core.unrolling import piecewise_constant
 from jaxprox.steps._initial import first_step
 
 _SHORTEST_EPOCH = 10  # steps; fewer show the spiral of the iterates, and not their drift
@@ -65,7 +66,12 @@ def start_balance(step: Array, primal: Tree, dual: Tree) -> Balance:
 
 
 def rebalance(
-    b: Balance, primal: Tree, dual: Tree, force: Callable[[Array], Array], most: Array
+    problem: Problem,
+    b: Balance,
+    primal: Tree,
+    dual: Tree,
+    force: Callable[[Array], Array],
+    most: Array,
 ) -> Balance:
     """Count a step. `most` caps the factor by which the step grows."""
     step, count = b.step, b.num_steps + 1
@@ -80,6 +86,7 @@ def rebalance(
         factor = jnp.maximum(jnp.sqrt(ahead / behind), jnp.minimum(least, 1))
         moving = ahead + behind > 100 * eps * tree.norm(b.primal)
         factor = jnp.fmin(jnp.where(moving, factor, jnp.maximum(least, 1)), jnp.fmin(most, 10))
+        factor = piecewise_constant(problem, factor)
         size = jnp.clip(factor * b.step, eps**1.5 * b.first, b.first / eps**1.5)
         due = count + jnp.maximum(_SHORTEST_EPOCH, count // 8)
         size, felt = (v.astype(step.dtype) for v in (size, jnp.fmax(felt * size / b.step, 1e-3)))

@@ -4,17 +4,19 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxprox._jax.closure import detached
 from jaxprox.base import inputs, tree
 from jaxprox.base.struct import static
 from jaxprox.base.tree import Tree
+from jaxprox.core import implicit
 from jaxprox.core.candidate import Candidate
 from jaxprox.core.loss import Point
 from jaxprox.core.problem import Problem
 from jaxprox.core.result import Status
 from jaxprox.core.solver import Solver, nears_overflow, start_status, status_if
+from jaxprox.core.unrolling import may_be_unrolled
 from jaxprox.steps._exact import Exact
 from jaxprox.steps._line_search import along, line_minimum
 from jaxprox.steps._polyak import Polyak
@@ -41,6 +43,8 @@ class Subgradient(Solver):
     normalize: bool = static()
     output: str = static()
     min_norm: bool = static()
+
+    _unrolls = True
 
     def step(self, problem: Problem, state: SubgradientState) -> SubgradientState:
         here = problem._current(state.point)
@@ -86,11 +90,9 @@ class Subgradient(Solver):
             return self.rule._size(state.value, tree.norm(self._whole(problem, state.point)))
         if isinstance(self.rule, Exact):
             slope = along(state.point.x, tree.scale(-1, d), lambda x: _ahead(problem, x, d))
-            return detached(
-                lambda: line_minimum(
-                    slope, jnp.where(state.step_size > 0, state.step_size, state.unit)
-                )
-            )
+            guess = jnp.where(state.step_size > 0, state.step_size, state.unit)
+            size = detached(lambda: line_minimum(slope, guess))
+            return _on_line(problem, state.point.x, d, size) if may_be_unrolled(problem) else size
         if isinstance(self.rule, Schedule):
             size = self.rule(state.num_steps).astype(dtype)
         else:
@@ -139,7 +141,7 @@ class Subgradient(Solver):
         x = problem._into_domain(x0)
         point = problem._evaluate(x)
         value, zero = point.value + problem._g(x), jnp.zeros_like(point.value)
-        norm, slope = lax.stop_gradient((tree.norm(x), tree.norm(point.grad)))
+        norm, slope = tree.norm(x), tree.norm(point.grad)
         state = SubgradientState(
             x=x,
             point=point,
@@ -182,6 +184,26 @@ def _ahead(problem: Problem, x: Tree, d: Tree) -> Tree:
     """The subgradient of `f + g` that gives its one-sided slope along `−d`."""
     side = lambda grad, u, low, high: jnp.where(u == 0, 0, grad + jnp.where(u < 0, high, low))
     return jax.tree.map(side, problem._evaluate(x).grad, d, *problem.prox._subdifferential(x))
+
+
+def _on_line(problem: Problem, x: Tree, d: Tree, size: Array) -> Array:
+    """`size`, with the derivatives of the minimiser of `f + g` along `−d`.
+
+    The slope may jump there, so it has no root to follow. The difference between the values just
+    beyond and just before the minimiser has one, at a kink as at a smooth minimum.
+    """
+    margin = tree.eps(x) ** 0.5 * size
+
+    def value(t: Array) -> Array:
+        v = tree.add_scaled(x, -t, d)
+        inside = problem._into_domain(v)
+        # An exact penalty turns the edge of the domain into a kink.
+        return (
+            problem._f(inside) + problem._g(inside) + tree.norm(d) * tree.norm(tree.sub(v, inside))
+        )
+
+    gap = lambda t: jnp.where(size > 0, value(t + margin) - value(t - margin), t)
+    return implicit.fixed_point(size, gap)
 
 
 def subgradient(

@@ -9,6 +9,7 @@ from jaxprox.base import inputs, tree
 from jaxprox.base.tree import Tree
 from jaxprox.core.loss import Point
 from jaxprox.core.problem import Problem
+from jaxprox.core.unrolling import piecewise_constant
 from jaxprox.linalg import reductions
 from jaxprox.steps._line_search import excess
 from jaxprox.steps._rule import EAGER, Memory, Rule, Trial
@@ -102,7 +103,7 @@ class Backtracking(Rule):
         return super()._first(problem, point) if self.initial is None else self.initial
 
     def _decide(
-        self, memory: Memory, trial: Trial, cautious: bool, lenient: bool
+        self, problem: Problem, memory: Memory, trial: Trial, cautious: bool, lenient: bool
     ) -> tuple[Array, Memory]:
         limit = 2 * (1 - self.sufficient_decrease)
         limit = jnp.minimum(limit, 1) if cautious else limit
@@ -117,16 +118,19 @@ class Backtracking(Rule):
             trial.may_grow, jnp.where(eager, jnp.maximum(self.grow, 2), self.grow), 1
         )
         factor = jnp.where(
-            meets_target, growth, shrinkage(memory, gamma_l, jnp.where(accept, 0.8, self.shrink))
+            meets_target,
+            growth,
+            shrinkage(problem, memory, gamma_l, jnp.where(accept, 0.8, self.shrink)),
         )
         memory = memory._replace(streak=jnp.where(accept & ~meets_target, 0, memory.streak))
         return accept, after_trial(memory, accept, factor)
 
 
-def shrinkage(memory: Memory, gamma_l: Array, shrink: Any) -> Array:
+def shrinkage(problem: Problem, memory: Memory, gamma_l: Array, shrink: Any) -> Array:
     """Aim at `γL = 1`, but trust a huge one only as failures mount: `exp` overstates it."""
     failures = jnp.clip(1 - memory.streak, 1, 4).astype(gamma_l.dtype)
-    return jnp.fmax(jnp.minimum(shrink, 1 / jnp.abs(gamma_l)), 0.1**failures)
+    aim = piecewise_constant(problem, 1 / jnp.abs(gamma_l))
+    return jnp.fmax(jnp.minimum(shrink, aim), 0.1**failures)
 
 
 def after_trial(memory: Memory, accept: Array, factor: Array) -> Memory:

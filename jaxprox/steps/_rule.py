@@ -11,6 +11,7 @@ from jaxprox.base.tree import Tree
 from jaxprox.core.loss import Point
 from jaxprox.core.operator import snake_case
 from jaxprox.core.problem import Problem
+from jaxprox.core.unrolling import may_be_unrolled, piecewise_constant
 from jaxprox.steps._initial import evaluate_with_step, first_step
 
 EAGER = 30  # successes in a row after which a step is taken to be far too short
@@ -40,7 +41,7 @@ class Rule(Struct):
     _probes: ClassVar[Any] = False  # its first step is `first_step`
 
     def _start(self, problem: Problem, x0: Tree) -> tuple[Point, Memory]:
-        if self._probes and problem.fun is not None and not problem._unrolled:
+        if self._probes and problem.fun is not None and not may_be_unrolled(problem):
             point, size = evaluate_with_step(problem, x0)
         else:
             point = problem._evaluate(x0)
@@ -49,13 +50,13 @@ class Rule(Struct):
         return point, Memory(size, jnp.int32(0), jnp.int32(EAGER), jnp.zeros_like(size))
 
     def _first(self, problem: Problem, point: Point) -> Array:
-        return detached(lambda: first_step(problem, point))
+        return piecewise_constant(problem, detached(lambda: first_step(problem, point)))
 
     def _propose(self, problem: Problem, point: Point, memory: Memory) -> Array:
         return memory.size
 
     def _decide(
-        self, memory: Memory, trial: Trial, cautious: bool, lenient: bool
+        self, problem: Problem, memory: Memory, trial: Trial, cautious: bool, lenient: bool
     ) -> tuple[Array, Memory]:
         """Whether to accept, and the memory after that.
 
