@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxprox._jax import control
 from jaxprox._jax.closure import lift
+from jaxprox._jax.modes import plain_modes
 from jaxprox._jax.tracers import batch_size
 from jaxprox.base import tree
 
@@ -17,7 +18,11 @@ _LARGE_BATCH = 128
 _NARROWING = 8  # the small batch has one problem in so many
 
 custom_vmap = jax.custom_batching.custom_vmap
-sequential_vmap = jax.custom_batching.sequential_vmap
+
+
+def sequential_vmap(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """JAX's, which traces `fn` again after the call has returned, and so in the user's modes."""
+    return jax.custom_batching.sequential_vmap(plain_modes(fn))
 
 
 def across_batch(reduce: Callable[..., Array], value: Array) -> Array:
@@ -35,6 +40,11 @@ def across_batch(reduce: Callable[..., Array], value: Array) -> Array:
         return gather(reduce(v, axis=0) if batched[0] else v), False
 
     return gather(lax.stop_gradient(jnp.asarray(value)))
+
+
+def _known(size: Any) -> int:
+    """The size of a batch, or 1 for a symbolic one, as in `jax.export`."""
+    return 1 if jax.export.is_symbolic_dim(size) else size
 
 
 def is_large_batch(value: Any) -> bool:
@@ -60,6 +70,7 @@ def thinning_while(going: Callable[[Any], Any], advance: Callable[[Any], Any], c
         )
 
     @loop.def_vmap
+    @plain_modes
     def _(size: int, batched: Any, constants: Any, carry: Any) -> Any:
         axes = (jax.tree.map(lambda b: 0 if b else None, batched[0]), 0)
         spread = lambda v, b: v if b else jnp.broadcast_to(v, (size, *jnp.shape(v)))
@@ -71,7 +82,7 @@ def thinning_while(going: Callable[[Any], Any], advance: Callable[[Any], Any], c
             more = lambda c: jnp.sum(active(constants, c)) > left
             return control.while_loop(more, lambda c: step(constants, c), carry)
 
-        few = size // _NARROWING if size >= _LARGE_BATCH else 0
+        few = size // _NARROWING if _known(size) >= _LARGE_BATCH else 0
         carry = until(few, constants, carry)
         if few:
             (rows,) = jnp.nonzero(active(constants, carry), size=few)
@@ -93,9 +104,10 @@ def sequential_map(fn: Callable[[Any], Any]) -> Callable[[Any], Any]:
     single = custom_vmap(fn)
 
     @single.def_vmap
+    @plain_modes
     def _(size: int, batched: Any, argument: Any) -> Any:
         leaves, structure = jax.tree.flatten(argument)
-        flags, lanes = jax.tree.leaves(batched), math.gcd(size, jax.device_count())
+        flags, lanes = jax.tree.leaves(batched), math.gcd(_known(size), jax.device_count())
 
         def one(own: list[Any]) -> Any:
             merged = [v if v is not None else shared for v, shared in zip(own, leaves, strict=True)]

@@ -23,8 +23,10 @@ def lift(fn: Callable[..., T], *example: Any) -> tuple[Callable[..., T], list[An
         converted, constants = jax.closure_convert(lambda *args: fn(*args), *example)
         return lambda constants, *args: converted(*args, *constants), constants
 
+    like_example = control.varying_as(example)
+
     def pure(constants: list[Any], *args: Any) -> T:
-        leaves = jax.tree.leaves(control.varying_like(args, example))
+        leaves = jax.tree.leaves(like_example(args))
         return jax.tree.unflatten(structure, evaluate(jaxpr, constants, *leaves))
 
     return pure, list(closed.consts)

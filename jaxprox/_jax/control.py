@@ -72,9 +72,13 @@ def widened(value: Any, other: Any) -> Any:
     return _widen(value, [axes] * len(jax.tree.leaves(value)))
 
 
-def varying_like(value: Any, other: Any) -> Any:
-    """`value`, with each leaf varying along the axes of that leaf of `other` too."""
-    return _widen(value, _axes(other)) if is_manual() else value
+def varying_as(other: Any) -> Callable[[Any], Any]:
+    """A function that makes each leaf of a value vary along the axes of that leaf of `other` too.
+
+    It keeps none of the tracers of `other`, as it may outlive their trace.
+    """
+    axes = _axes(other)
+    return lambda value: _widen(value, axes) if is_manual() else value
 
 
 def eagerly(*values: Any) -> contextlib.AbstractContextManager[Any]:

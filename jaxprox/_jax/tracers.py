@@ -13,11 +13,12 @@ def is_traced(value: Any) -> bool:
 def batch_size(value: Any) -> int:
     """The size of the `vmap` that is the innermost transformation of `value`, or 0.
 
-    It is 0 too if JAX no longer shows that, so it can only be a hint for speed.
+    It is 0 too if it is symbolic or JAX no longer shows it, so it can only be a hint for speed.
     """
 
     def of_leaf(leaf: Any) -> int:
         axis, batch = getattr(leaf, "batch_dim", None), getattr(leaf, "val", None)
-        return batch.shape[axis] if isinstance(axis, int) and batch is not None else 0
+        size = batch.shape[axis] if isinstance(axis, int) and batch is not None else 0
+        return size if isinstance(size, int) else 0
 
     return max(map(of_leaf, jax.tree.leaves(value)), default=0)

@@ -102,7 +102,8 @@ def hide_objects(value: Tree) -> Tree:
         inputs.refuse_mask(leaf, "args")
         if hasattr(leaf, "__array__") and np.asarray(leaf).dtype.kind not in "OUSMm":
             return np.asarray(leaf)
-        return _Hidden(ByIdentity(leaf))
+        numbers = inputs.frame_of_numbers(leaf)
+        return _Hidden(ByIdentity(leaf)) if numbers is None else numbers
 
     hidden = jax.tree.map(hide, value)
     # An array has lost the labels by which pandas would have aligned it.

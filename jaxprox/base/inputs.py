@@ -4,6 +4,7 @@ A bad concrete value raises. A bad traced value cannot, so it becomes NaN, which
 as `NON_FINITE`.
 """
 
+import contextlib
 import itertools
 import numbers
 from collections.abc import Callable, Iterator
@@ -51,6 +52,17 @@ def as_numbers(value: Any, name: str) -> np.ndarray:
     if host is None:
         raise TypeError(f"`{name}` must hold numbers, got {describe(value)}.")
     return host
+
+
+def frame_of_numbers(value: Any) -> np.ndarray | None:
+    """A frame as an array if each column holds numbers or booleans, and else `None`."""
+    if column_labels(value) is None:
+        return None
+    try:
+        _refuse_categories(value, "value")
+        return as_numbers(value, "value")
+    except TypeError:
+        return None
 
 
 def _numbers(value: Any) -> np.ndarray | None:
@@ -137,7 +149,7 @@ def as_array(value: Any, name: str) -> Array:
     elif jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
         raise TypeError(f"`{name}` must hold numbers, got a random key.")
     # Staying concrete inside `jit` lets later checks raise rather than give NaN.
-    with jax.ensure_compile_time_eval():
+    with jax.ensure_compile_time_eval(), _guard_for(value):
         array = value if isinstance(value, np.ndarray) else jnp.asarray(value)
         inexact = jnp.issubdtype(array.dtype, jnp.inexact)
         dtype = jax.dtypes.canonicalize_dtype(array.dtype if inexact else float)
@@ -145,6 +157,12 @@ def as_array(value: Any, name: str) -> Array:
             # The copy is made in the background, and the caller may refill its buffer at once.
             return jax.block_until_ready(jnp.asarray(array.astype(dtype, copy=False)))
         return jnp.asarray(array, dtype)
+
+
+def _guard_for(value: Any) -> contextlib.AbstractContextManager[Any]:
+    """A transfer guard is for data. A plain number, such as a weight, is part of the program."""
+    is_number = isinstance(value, np.ndarray) and value.ndim == 0
+    return jax.transfer_guard("allow") if is_number else contextlib.nullcontext()
 
 
 def as_tree(value: Any, name: str) -> Tree:

@@ -40,6 +40,16 @@ def agreed(*several: Labels) -> Labels:
     return merged
 
 
+def check_problem(fun: Any, g: Any, args: Any, x: Any, name: str) -> None:
+    """Raise if the point called `name`, the loss and `g` have their labels in different orders."""
+    known = agreed(of(fun, "fun"), of(g, "prox"), of(x, f"`{name}`"))
+    # Only `fun` knows which axis of an argument meets `x`, so either may.
+    for i, arg in enumerate(args if isinstance(args, tuple) else (args,)):
+        agreed(known, of(arg, f"`args[{i}]`"))
+        if (columns := inputs.column_labels(arg)) is not None:
+            agreed(known, {f"the columns of `args[{i}]`": columns})
+
+
 def attach(value: T, labels: Labels) -> T:
     """`value`, for which `of` now gives these `labels`."""
     if not labels or not isinstance(value, Struct):

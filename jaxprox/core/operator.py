@@ -11,7 +11,7 @@ from jax import Array
 from jaxprox._jax import control
 from jaxprox._jax.modes import at_least_float32, plain_modes
 from jaxprox._jax.program_cache import compiled
-from jaxprox.base import inputs, tree
+from jaxprox.base import inputs, labels, tree
 from jaxprox.base.struct import Struct, dynamic_fields
 from jaxprox.base.tree import Tree
 from jaxprox.linalg.linear_maps import Chain, Identity, LinearMap
@@ -68,6 +68,7 @@ class Operator(Struct):
 
     def __call__(self, x: Tree, step: Any = 1.0) -> Tree:
         """The prox at `x`. `step` is a scalar, or for a separable operator one for each entry."""
+        labels.agreed(labels.of(self, "g"), labels.of(x, "`x`"), labels.of(step, "`step`"))
         x = inputs.as_tree(x, "x")
         step = inputs.non_negative(step, "step")
         if not inputs.is_scalar(step) and not self._separable:
@@ -87,6 +88,7 @@ class Operator(Struct):
 
     def contains(self, x: Tree, tol: Any = None) -> Array:
         """Whether `x` is in the set, or the domain of `g`, to a relative `tol` (for rounding)."""
+        labels.agreed(labels.of(self, "g"), labels.of(x, "`x`"))
         x = inputs.as_tree(x, "x")
         tol = rounding(x) if tol is None else inputs.non_negative(tol, "tol", scalar=True)
         return _contains(self, x, tol)
@@ -108,13 +110,14 @@ class Operator(Struct):
 
     @plain_modes
     def __add__(self, other: Any) -> "Operator":
-        return ALGEBRA["add"](self, other)
+        known = labels.agreed(labels.of(self, "g"), labels.of(other, "h"))
+        return labels.attach(ALGEBRA["add"](self, other), known)
 
     __radd__ = __add__
 
     @plain_modes
     def __mul__(self, factor: Any) -> "Operator":
-        return ALGEBRA["scale"](factor, self)
+        return labels.attach(ALGEBRA["scale"](factor, self), labels.of(self, "g"))
 
     __rmul__ = __mul__
 
@@ -172,6 +175,7 @@ class Operator(Struct):
 
     def _accept(self, x: Any) -> Tree:
         """`x` as checked arrays, with half precision widened to float32."""
+        labels.agreed(labels.of(self, "g"), labels.of(x, "`x`"))
         x = inputs.as_tree(x, "x")
         if tree.is_complex(x) and not self._takes_complex:
             raise TypeError(f"`x` must be real for {self._name}, got complex numbers.")

@@ -11,7 +11,7 @@ from jax import Array
 from jaxprox._jax import control
 from jaxprox._jax.modes import plain_modes
 from jaxprox._jax.refusal import refusing_derivatives
-from jaxprox.base import inputs, tree
+from jaxprox.base import inputs, labels, tree
 from jaxprox.base.loop import iterate
 from jaxprox.base.struct import Struct
 from jaxprox.base.tree import Tree
@@ -79,6 +79,7 @@ def _init_with_checks(init: Callable[..., Any]) -> Callable[..., Any]:
     def checked(self: Solver, problem: Problem, x0: Tree, previous: Any = None) -> Any:
         _require_problem(problem, "init(problem, x0)")
         if not problem._fixed:
+            labels.check_problem(problem.fun, problem.prox, (), x0, "x0")
             x0 = as_point(x0, "x0")
             self.validate(problem, x0)
             problem._check(x0)

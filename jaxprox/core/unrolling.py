@@ -11,6 +11,7 @@ from jaxprox.base import tree
 from jaxprox.base.tree import Tree
 from jaxprox.core.loss import Point
 from jaxprox.core.problem import Problem
+from jaxprox.core.tolerances import NEGLIGIBLE
 
 _PER_DOUBLING = 4  # levels of a rounded size, which is then within 9% of the measured one
 
@@ -36,6 +37,14 @@ def piecewise_constant(problem: Problem, size: Array) -> Array:
     size = lax.stop_gradient(size)
     rounded = 2 ** (jnp.round(_PER_DOUBLING * jnp.log2(size)) / _PER_DOUBLING)
     return jnp.where((rounded > 0) & (rounded < jnp.inf), rounded, size)
+
+
+def shows_curvature(like: Tree, squared_move: Array, squared_norm: Array) -> Array:
+    """Whether a move is well above rounding. Only after such a move may an unrolled step grow.
+
+    A point that has converged stays put under a step that is far too long. Its derivative does not.
+    """
+    return squared_move > tree.eps(like) ** (2 * NEGLIGIBLE) * squared_norm
 
 
 @jax.custom_jvp

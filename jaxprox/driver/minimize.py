@@ -12,7 +12,7 @@ from jaxprox._jax.closure import detached, inexact
 from jaxprox._jax.eager import outermost
 from jaxprox._jax.mesh import compiled_on_mesh, explicit_mesh, on_mesh
 from jaxprox._jax.program_cache import announce
-from jaxprox.base import tree
+from jaxprox.base import labels, tree
 from jaxprox.base.held import Holder
 from jaxprox.base.tree import Tree
 from jaxprox.core import implicit
@@ -90,6 +90,7 @@ def minimize(
         [ 2.  0. -1.] [-1.  0.  1.]
     """
     problem = Problem(fun, prox, args, has_aux=has_aux)
+    labels.check_problem(fun, prox, args, x0, "x0")
     settings = as_settings(
         solver=solver,
         tol=tol,
@@ -105,8 +106,9 @@ def minimize(
     )
     holder = Holder(x0)
     problem = holder.adapt(problem)
-    result = solve(problem, holder.hold(x0), holder.adapt(settings))
-    warn_if_failed(result, settings, stacklevel=2, problem=problem)
+    x0 = holder.hold(x0)
+    result = solve(problem, x0, holder.adapt(settings))
+    warn_if_failed(result, settings, stacklevel=2, problem=problem, x0=x0)
     return result.replace(x=holder.restore(result.x), aux=holder.restore(result.aux))
 
 

@@ -1,6 +1,7 @@
 """Tell the user, outside `jit`, that a solve did not converge."""
 
 import warnings
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +12,11 @@ from jaxprox._jax.program_cache import compiled
 from jaxprox.base import inputs, tree
 from jaxprox.base.function import functions_in
 from jaxprox.base.tree import Tree
-from jaxprox.core.problem import Problem
+from jaxprox.core.problem import Problem, as_point
 from jaxprox.core.result import ConvergenceWarning, Result, Status
 from jaxprox.core.tolerances import default_tol
 from jaxprox.driver.settings import Settings
+from jaxprox.prox._compose import Compose
 from jaxprox.solvers._subgradient import Subgradient
 
 _GRADIENT_IS_NOT_FINITE = (
@@ -71,6 +73,7 @@ def warn_if_failed(
     stacklevel: int,
     advice: dict[Status, str] | None = None,
     problem: Problem | None = None,
+    x0: Tree = None,
 ) -> None:
     """Warn unless the solve converged, or used up its steps as its solver normally does."""
     status, finishes = result.status, not isinstance(settings.solver, Subgradient)
@@ -93,8 +96,34 @@ def warn_if_failed(
         cause = (advice or {}).get(worst) or _explain(worst, result, settings)
         if _may_be_the_gradient(worst, result, problem) and _gradient_fails(problem, result.x):
             cause = _GRADIENT_IS_NOT_FINITE
+        if worst == Status.NON_FINITE and problem is not None:
+            start = x0 if settings.state is None else settings.state.x
+            cause = _bad_input(problem, start) or cause
         message = f"The solve did not converge: {worst.name}{where}, as {cause}."
         warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel + 1)
+
+
+def _bad_input(problem: Problem, x0: Tree) -> str | None:
+    """Which argument is to blame for `NON_FINITE`, if one can be seen to be."""
+    if x0 is None or inputs.is_traced((problem, x0)):
+        return None
+    x0 = as_point(x0, "x0")
+    for path, leaf in jax.tree.leaves_with_path(x0):
+        if not jnp.isfinite(leaf).all():
+            return f"`x0{jax.tree_util.keystr(path)}` holds NaN or infinity"
+    g = problem.prox
+    if _claims_tight(g) and not g._curved and not tree.all_finite(g(x0)):
+        return (
+            "the prox is NaN at `x0`, which is what a wrong `tight` in prox.compose gives. "
+            "A @ A.T must be `tight` times the identity; if it is not, leave `tight` out"
+        )
+    return None
+
+
+def _claims_tight(g: Any) -> bool:
+    nodes = jax.tree.leaves(g, is_leaf=lambda node: isinstance(node, Compose))
+    composed = (node for node in nodes if isinstance(node, Compose))
+    return any(node.tight is not None or _claims_tight(node.g) for node in composed)
 
 
 def _may_be_the_gradient(status: Status, result: Result, problem: Problem | None) -> bool:

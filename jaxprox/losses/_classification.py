@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.base import inputs
+from jaxprox.base.labels import paired
 from jaxprox.base.tree import Tree
 from jaxprox.core.loss import LinearLoss, Loss
 from jaxprox.core.operator import Elementwise, Operator
@@ -90,6 +91,7 @@ class Softmax(LinearLoss):
         inputs.require(self.target, "labels", condition, lambda v: v < shape[1])
 
 
+@paired(x="A.columns")
 def logistic(A: Any, y: Any, *, weights: Any = None) -> Loss:
     """`Σ wᵢ·log(1 + exp(−yᵢ(Ax)ᵢ))`, with the labels as ±1.
 
@@ -105,6 +107,7 @@ def logistic(A: Any, y: Any, *, weights: Any = None) -> Loss:
     return Logistic(*as_data(A, y, "y", weights, as_signs))
 
 
+@paired(x="A.columns")
 def hinge(A: Any, y: Any, *, weights: Any = None) -> Loss:
     """`Σ wᵢ·max(0, 1 − yᵢ(Ax)ᵢ)`. It has kinks, so it takes a splitting method or `subgradient`.
 
@@ -120,6 +123,7 @@ def hinge(A: Any, y: Any, *, weights: Any = None) -> Loss:
     return Hinge(*as_data(A, y, "y", weights, as_signs))
 
 
+@paired(x="A.columns")
 def softmax(A: Any, labels: Any, *, weights: Any = None) -> Loss:
     """`Σ wᵢ·(logsumexp(zᵢ) − zᵢ[labelsᵢ])` with `z = Ax`, where `x` has a column for each class.
 

@@ -5,6 +5,7 @@ from typing import Any
 from jax import Array
 
 from jaxprox.base import inputs, tree
+from jaxprox.base.labels import paired
 from jaxprox.base.tree import Tree
 from jaxprox.core.loss import Loss, Point
 from jaxprox.core.operator import Operator, as_operator
@@ -28,6 +29,7 @@ class MoreauEnvelope(Loss):
         self.g._accept(x)
 
 
+@paired(x="g")
 def moreau_envelope(g: Operator, step: Any = 1.0) -> Loss:
     """`min_z g(z) + ‖z − x‖²/(2·step)`: a smooth `g`, with gradient `(x − g(x, step))/step`.
 

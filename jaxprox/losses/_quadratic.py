@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.base import inputs, tree
+from jaxprox.base.labels import paired
 from jaxprox.base.tree import Tree
 from jaxprox.core.loss import Loss, Point
 from jaxprox.linalg.convert import as_linear
@@ -39,6 +40,7 @@ class Quadratic(Loss):
             raise ValueError(f"`Q` must keep the shape of x, {shapes[1]}, got {shapes[0]}.")
 
 
+@paired(x="Q.columns b")
 def quadratic(Q: Any, b: Any = None) -> Loss:
     """`½xᵀQx + bᵀx`. Only the symmetric part of `Q` counts.
 

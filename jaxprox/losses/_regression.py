@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.base import inputs, tree
+from jaxprox.base.labels import paired
 from jaxprox.core.loss import LinearLoss, Loss
 from jaxprox.losses._data import as_counts, as_data
 
@@ -38,6 +39,7 @@ class Poisson(LinearLoss):
         return jnp.exp(z) - self.target * z
 
 
+@paired(x="A.columns")
 def least_squares(A: Any, b: Any, *, weights: Any = None) -> Loss:
     """`½ Σ wᵢ·|(Ax − b)ᵢ|²`.
 
@@ -53,6 +55,7 @@ def least_squares(A: Any, b: Any, *, weights: Any = None) -> Loss:
     return LeastSquares(*as_data(A, b, "b", weights))
 
 
+@paired(x="A.columns")
 def huber(A: Any, b: Any, delta: Any = 1.0, *, weights: Any = None) -> Loss:
     """`Σ wᵢ·h((Ax − b)ᵢ)`, where `h(r)` is `r²/2` up to `delta` and `delta·(|r| − delta/2)` beyond.
 
@@ -71,6 +74,7 @@ def huber(A: Any, b: Any, delta: Any = 1.0, *, weights: Any = None) -> Loss:
     return Huber(*as_data(A, b, "b", weights), delta)
 
 
+@paired(x="A.columns")
 def poisson(A: Any, y: Any, *, weights: Any = None) -> Loss:
     """`Σ wᵢ·(exp(zᵢ) − yᵢzᵢ)` with `z = Ax`: the negative log-likelihood, less its constant.
 

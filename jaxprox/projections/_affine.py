@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.base import inputs, tree
+from jaxprox.base.labels import paired
 from jaxprox.base.tree import Tree
 from jaxprox.core.dual_ascent import prox_by_splitting
 from jaxprox.core.operator import Operator, Term, rounding
@@ -127,6 +128,7 @@ def _parameters(A: Any, b: Any) -> tuple[Matrix, Array]:
     return matrix, as_entries(inputs.finite(inputs.as_array(b, "b"), "b"), matrix.shape[0], "b")
 
 
+@paired(x="A.columns", rows="A b")
 def affine_set(A: Any, b: Any) -> Operator:
     """The set `Ax = b`, real or complex.
 
@@ -157,6 +159,7 @@ def affine_set(A: Any, b: Any) -> Operator:
     return C
 
 
+@paired(x="A b")
 def affine_image(A: Any, b: Any) -> Operator:
     """The set of all `Az + b`, real or complex.
 

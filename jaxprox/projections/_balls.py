@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.base import inputs, tree
+from jaxprox.base.labels import paired
 from jaxprox.base.tree import Tree
 from jaxprox.core.operator import Operator, Set
 from jaxprox.projections._accuracy import within
@@ -113,6 +114,7 @@ def _parameters(radius: Any, center: Any) -> tuple[Array, Tree]:
     return inputs.non_negative(radius, "radius", scalar=True), center
 
 
+@paired(x="center")
 def l1_ball(radius: Any = 1.0, center: Any = None) -> Operator:
     """The set `‖x − center‖₁ ≤ radius`, for real or complex `x`.
 
@@ -129,6 +131,7 @@ def l1_ball(radius: Any = 1.0, center: Any = None) -> Operator:
     return L1Ball(*_parameters(radius, center))
 
 
+@paired(x="center")
 def l2_ball(radius: Any = 1.0, center: Any = None) -> Operator:
     """The set `‖x − center‖₂ ≤ radius`, for real or complex `x`.
 
@@ -145,6 +148,7 @@ def l2_ball(radius: Any = 1.0, center: Any = None) -> Operator:
     return L2Ball(*_parameters(radius, center))
 
 
+@paired(x="radius center")
 def linf_ball(radius: Any = 1.0, center: Any = None) -> Operator:
     """The set `‖x − center‖∞ ≤ radius`: a box, or for complex `x` a disc for each entry. `O(n)`.
 
@@ -159,6 +163,7 @@ def linf_ball(radius: Any = 1.0, center: Any = None) -> Operator:
     return LinfBall(*_parameters(radius, center))
 
 
+@paired(x="center")
 def l2_sphere(radius: Any = 1.0, center: Any = None) -> Operator:
     """The set `‖x − center‖₂ = radius`, for real or complex `x`. Not convex; `O(n)`.
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxprox.base import inputs, tree
+from jaxprox.base.labels import paired
 from jaxprox.base.tree import Tree
 from jaxprox.core.algebra import ClosedSum
 from jaxprox.core.operator import Elementwise, Operator
@@ -121,6 +122,7 @@ def as_bounds(lower: Any, upper: Any) -> tuple[Tree, Tree]:
     return lower, upper
 
 
+@paired(x="lower upper")
 def box(lower: Any = None, upper: Any = None) -> Operator:
     """The set `lower ≤ x ≤ upper`.
 

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxprox._jax.closure import detached
 from jaxprox.base import inputs, tree
+from jaxprox.base.labels import paired
 from jaxprox.base.struct import static
 from jaxprox.base.tree import Tree
 from jaxprox.core.algebra import sum_rule
@@ -123,6 +124,7 @@ def _range(lower: Tree, upper: Tree, a: Tree) -> np.ndarray:
         raise ValueError(f"`a` must match `lower` and `upper`: {error}") from None
 
 
+@paired(x="lower upper a")
 def box_hyperplane(lower: Any, upper: Any, a: Any, b: Any) -> Operator:
     """The set `lower ≤ x ≤ upper`, `aᵀx = b`, which is also what `box + hyperplane` gives.
 
@@ -142,6 +144,7 @@ def box_hyperplane(lower: Any, upper: Any, a: Any, b: Any) -> Operator:
     return _section(lower, upper, a, b, one_sided=False)
 
 
+@paired(x="lower upper a")
 def box_halfspace(lower: Any, upper: Any, a: Any, b: Any) -> Operator:
     """The set `lower ≤ x ≤ upper`, `aᵀx ≤ b`, which is also what `box + halfspace` gives.
 

@@ -13,6 +13,7 @@ from jax import Array
 from jaxprox._jax import control
 from jaxprox._jax.closure import detached
 from jaxprox.base import tree
+from jaxprox.base.labels import paired
 from jaxprox.base.loop import iterate
 from jaxprox.core.operator import Operator, rounding
 from jaxprox.linalg.linear_maps import dot
@@ -121,6 +122,7 @@ def _nearest(points: Array, x: Array) -> tuple[Array, Array]:
     return nan_unless(ok, weights), face
 
 
+@paired(x="points.columns")
 def convex_hull(points: Any) -> Operator:
     """The convex combinations of the rows of `points`, for real `x`.
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxprox.base import inputs, tree
+from jaxprox.base.labels import paired
 from jaxprox.base.struct import static
 from jaxprox.base.tree import Tree
 from jaxprox.core.operator import Operator, Set
@@ -91,6 +92,7 @@ def as_plane(a: Any, b: Any, one_sided: bool) -> Plane:
     return Plane(a, b, mean_squares, one_sided, unit)
 
 
+@paired(x="a")
 def hyperplane(a: Any, b: Any) -> Operator:
     """The set `aᵀx = b`, projected on by `x − a(aᵀx − b)/‖a‖²` in `O(n)`.
 
@@ -107,6 +109,7 @@ def hyperplane(a: Any, b: Any) -> Operator:
     return as_plane(a, b, one_sided=False)
 
 
+@paired(x="a")
 def halfspace(a: Any, b: Any) -> Operator:
     """The set `aᵀx ≤ b`, projected on by `x − a·max(aᵀx − b, 0)/‖a‖²` in `O(n)`.
 

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxprox._jax.closure import detached
 from jaxprox.base import inputs, tree
+from jaxprox.base.labels import paired
 from jaxprox.base.loop import iterate
 from jaxprox.base.struct import static
 from jaxprox.base.tree import Tree
@@ -158,6 +159,7 @@ def _normalised(A: Matrix, b: Array) -> tuple[Polyhedron, Array]:
     return Polyhedron(A, b / lengths, norm, lengths), ~jnp.any((squares == 0) & (b < 0))
 
 
+@paired(x="A.columns", rows="A b")
 def polyhedron(A: Any, b: Any) -> Operator:
     """The set `Ax ≤ b`, for real `x`.
 

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxprox._jax.closure import detached
 from jaxprox.base import inputs, tree
+from jaxprox.base.labels import paired
 from jaxprox.core import implicit
 from jaxprox.core.operator import Operator, rounding
 from jaxprox.linalg.linear_maps import Matrix, dot
@@ -128,6 +129,7 @@ def _quadratic_set(matrix: Matrix, b: Array, c: Array) -> tuple[QuadraticSet, Ar
     return QuadraticSet(Q, b, nan_unless(convex & occupied, c), axes), convex, occupied
 
 
+@paired(x="Q.columns Q b")
 def quadratic_set(Q: Any, b: Any, c: Any) -> Operator:
     """The set `½xᵀQx + bᵀx ≤ c`, for real `x`: an ellipsoid, a paraboloid, or a cylinder on one.
 

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxprox._jax import control
 from jaxprox.base import inputs, tree
+from jaxprox.base.labels import paired
 from jaxprox.base.tree import Tree
 from jaxprox.core.algebra import Scaled
 from jaxprox.core.operator import Operator, Term, Wrapper, as_operator, is_whole
@@ -88,6 +89,7 @@ class Affine(Wrapper):
         ]
 
 
+@paired(x="g scale shift")
 def affine(g: Operator, scale: Any = 1.0, shift: Any = 0.0) -> Operator:
     """`g(scale·x + shift)`, whose prox is `(g(scale·x + shift, scale²·step) − shift)/scale`.
 
@@ -111,6 +113,7 @@ def affine(g: Operator, scale: Any = 1.0, shift: Any = 0.0) -> Operator:
     return Affine(g, scale, inputs.finite(inputs.as_tree(shift, "shift"), "shift"))
 
 
+@paired(x="g")
 def perspective(g: Operator, t: Any) -> Operator:
     """`t·g(x/t)`, whose prox is `t·g(x/t, step/t)`.
 

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxprox._jax import control
 from jaxprox._jax.modes import plain_modes
 from jaxprox.base import inputs, tree
+from jaxprox.base.labels import paired
 from jaxprox.base.tree import Tree
 from jaxprox.core.operator import Elementwise, Operator, finite_part, keep_nan, weighted
 from jaxprox.prox._l1 import L1
@@ -135,6 +136,7 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return z, fraction * (dx - (1 + jnp.log(safe)) * dpull)
 
 
+@paired(x="weight")
 def log_barrier(weight: Any = 1.0) -> Operator:
     """`g(x) = −Σ weightᵢ·log xᵢ`, whose prox is `(x + √(x² + 4·step·weight))/2`.
 
@@ -148,6 +150,7 @@ def log_barrier(weight: Any = 1.0) -> Operator:
     return LogBarrier(inputs.finite(inputs.non_negative(weight, "weight"), "weight"))
 
 
+@paired(x="weight")
 def neg_entropy(weight: Any = 1.0) -> Operator:
     """`g(x) = Σ weightᵢ·xᵢ log xᵢ` on `x ≥ 0`.
 
@@ -161,6 +164,7 @@ def neg_entropy(weight: Any = 1.0) -> Operator:
     return NegEntropy(inputs.finite(inputs.non_negative(weight, "weight"), "weight"))
 
 
+@paired(x="weight")
 def cubic(weight: Any = 1.0) -> Operator:
     """`g(x) = Σ weightᵢ·xᵢ³` on `x ≥ 0`.
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from jaxprox.base import labels
 from jaxprox.core.algebra import ClosedSum
 from jaxprox.core.operator import Operator
 
@@ -10,6 +11,7 @@ class Composed(ClosedSum):
     """A closed sum whose multiples keep their parts in view, for later sums to find."""
 
     def __mul__(self, factor: Any) -> Operator:
-        return self.replace(parts=tuple(g * factor for g in self.parts), positions=())
+        scaled = self.replace(parts=tuple(g * factor for g in self.parts), positions=())
+        return labels.attach(scaled, labels.of(self, "g"))
 
     __rmul__ = __mul__

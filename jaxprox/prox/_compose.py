@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.base import inputs, tree
+from jaxprox.base.labels import paired
 from jaxprox.base.tree import Tree
 from jaxprox.core.dual_ascent import prox_by_splitting
 from jaxprox.core.operator import Operator, Term, Wrapper, as_operator, is_whole
@@ -80,6 +81,7 @@ class _Verified(Compose):
     """Its `tight` is right, or else NaN."""
 
 
+@paired(x="A.columns", rows="A b g")
 def compose(g: Operator, A: Any, b: Any = None, tight: Any = None) -> Operator:
     """`g(Ax + b)`.
 

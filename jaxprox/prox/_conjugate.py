@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from jaxprox._jax.closure import detached
 from jaxprox.base import tree
+from jaxprox.base.labels import paired
 from jaxprox.base.loop import iterate
 from jaxprox.base.tree import Tree
 from jaxprox.core import implicit
@@ -141,6 +142,7 @@ class Discs(Elementwise):
         return jnp.where(x <= -self.weight, -jnp.inf, 0), jnp.where(x >= self.weight, jnp.inf, 0)
 
 
+@paired(x="g")
 def conjugate(g: Operator) -> Operator:
     """`g*(y) = sup ⟨y, z⟩ − g(z)`, whose prox is `y − step·g(y/step, 1/step)` (Moreau).
 

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxprox._jax import control
 from jaxprox.base import inputs, tree
+from jaxprox.base.labels import paired
 from jaxprox.base.struct import static
 from jaxprox.base.tree import Tree
 from jaxprox.core.operator import Operator, Wrapper, as_operator, rounding
@@ -113,6 +114,7 @@ def of_norm(g: Operator) -> Operator:
     return OfNorm(g, is_rising(g))
 
 
+@paired(x="C")
 def distance(C: Operator) -> Operator:
     """`g(x) = min ‖x − z‖₂` over `z` in `C`, whose prox moves up to `step` towards `C`.
 

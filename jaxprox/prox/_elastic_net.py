@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.base import inputs, tree
+from jaxprox.base.labels import paired
 from jaxprox.base.tree import Tree
 from jaxprox.core.algebra import closed_sum
 from jaxprox.core.operator import Elementwise, Operator, finite_part, weighted
@@ -60,6 +61,7 @@ class Ridged(Composed):
         return None if rest is None else self.parts[0]._plus(rest)
 
 
+@paired(x="weight")
 def squared_l2(weight: Any = 1.0) -> Operator:
     """`g(x) = ½ Σ weightᵢ·|xᵢ|²`, whose prox is `x / (1 + step·weight)`.
 
@@ -73,6 +75,7 @@ def squared_l2(weight: Any = 1.0) -> Operator:
     return SquaredL2(inputs.non_negative(weight, "weight"))
 
 
+@paired(x="l1 l2")
 def elastic_net(l1: Any, l2: Any) -> Operator:
     """`g(x) = l1·‖x‖₁ + (l2/2)·‖x‖²`.
 

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxprox._jax import control
 from jaxprox.base import inputs, tree
+from jaxprox.base.labels import paired
 from jaxprox.base.struct import static
 from jaxprox.base.tree import Tree
 from jaxprox.core.operator import Operator, finite_part, weighted
@@ -134,6 +135,7 @@ def l2(weight: Any = 1.0) -> Operator:
     return L2(inputs.non_negative(weight, "weight", scalar=True))
 
 
+@paired(x="groups")
 def group_lasso(weight: Any = 1.0, groups: Any = None, axis: Any = None) -> Operator:
     """`g(x) = Σ weight_G·‖x_G‖₂`, whose prox sets whole groups to 0.
 

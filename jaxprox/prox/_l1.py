@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.base import inputs, tree
+from jaxprox.base.labels import paired
 from jaxprox.base.tree import Tree
 from jaxprox.core.operator import Elementwise, Operator, finite_part, weighted
 
@@ -52,6 +53,7 @@ class L1(Elementwise):
         return jnp.where(x > 0, w, -w), jnp.where(x < 0, -w, w)
 
 
+@paired(x="weight")
 def l1(weight: Any = 1.0) -> Operator:
     """`g(x) = Σ weightᵢ·|xᵢ|`, whose prox is `soft_threshold(x, step·weight)`.
 

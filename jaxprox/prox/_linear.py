@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.base import inputs
+from jaxprox.base.labels import paired
 from jaxprox.base.tree import Tree
 from jaxprox.core.algebra import closed_sum
 from jaxprox.core.operator import Elementwise, Operator
@@ -50,6 +51,7 @@ def zero() -> Operator:
     return Zero()
 
 
+@paired(x="a")
 def linear(a: Any) -> Operator:
     """`g(x) = Re⟨a, x⟩`, whose prox is `x − step·a`.
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.base import inputs, tree
+from jaxprox.base.labels import paired
 from jaxprox.base.tree import Tree
 from jaxprox.core.operator import Elementwise, Operator, finite_part, keep_nan
 from jaxprox.prox._l1 import L1, magnitude, phase
@@ -146,6 +147,7 @@ def _ramp(a: Array, start: Array, end: Array, low: Any) -> Array:
     return jnp.where(a >= end, a, low + (end - low) * fraction)
 
 
+@paired(x="weight")
 def l0(weight: Any = 1.0) -> Operator:
     """`g(x) = Σ weightᵢ·[xᵢ ≠ 0]`, whose prox keeps the entries above `√(2·step·weight)`.
 
@@ -159,6 +161,7 @@ def l0(weight: Any = 1.0) -> Operator:
     return L0(inputs.non_negative(weight, "weight"))
 
 
+@paired(x="weight")
 def l_half(weight: Any = 1.0) -> Operator:
     """`g(x) = Σ weightᵢ·√|xᵢ|`, whose prox is 0 up to `1.5·(step·weight)^(2/3)`.
 
@@ -172,6 +175,7 @@ def l_half(weight: Any = 1.0) -> Operator:
     return LHalf(inputs.non_negative(weight, "weight"))
 
 
+@paired(x="weight gamma")
 def mcp(weight: Any = 1.0, gamma: Any = 3.0) -> Operator:
     """The minimax concave penalty: `weight·|x| − x²/(2·gamma)` up to `gamma·weight`, then flat.
 
@@ -188,6 +192,7 @@ def mcp(weight: Any = 1.0, gamma: Any = 3.0) -> Operator:
     return MCP(inputs.non_negative(weight, "weight"), inputs.positive(gamma, "gamma"))
 
 
+@paired(x="weight gamma")
 def scad(weight: Any = 1.0, gamma: Any = 3.7) -> Operator:
     """The smoothly clipped absolute deviation: `weight·|x|` near 0, and flat far from it.
 
@@ -206,6 +211,7 @@ def scad(weight: Any = 1.0, gamma: Any = 3.7) -> Operator:
     return SCAD(inputs.non_negative(weight, "weight"), gamma)
 
 
+@paired(x="weight scale")
 def log_sum(weight: Any = 1.0, scale: Any = 1.0) -> Operator:
     """`g(x) = Σ weightᵢ·log(1 + |xᵢ|/scale)`.
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.base import inputs, tree
+from jaxprox.base.labels import paired
 from jaxprox.base.tree import Tree
 from jaxprox.core.operator import Elementwise, Operator, finite_part, keep_nan, weighted
 from jaxprox.prox._l1 import L1, magnitude, shrink
@@ -89,6 +90,7 @@ class Pinball(Kinked):
         return 1 - self.quantile, self.quantile
 
 
+@paired(x="weight delta")
 def huber(weight: Any = 1.0, delta: Any = 1.0) -> Operator:
     """`g(x) = Σ weightᵢ·h(xᵢ)`: `h(x)` is `x²/2` up to `delta`, then `delta·(|x| − delta/2)`.
 
@@ -106,6 +108,7 @@ def huber(weight: Any = 1.0, delta: Any = 1.0) -> Operator:
     return Huber(inputs.non_negative(weight, "weight"), delta)
 
 
+@paired(x="weight")
 def hinge(weight: Any = 1.0) -> Operator:
     """`g(x) = Σ weightᵢ·max(0, 1 − xᵢ)`.
 
@@ -119,6 +122,7 @@ def hinge(weight: Any = 1.0) -> Operator:
     return Hinge(inputs.non_negative(weight, "weight"))
 
 
+@paired(x="weight quantile")
 def pinball(weight: Any = 1.0, quantile: Any = 0.5) -> Operator:
     """`g(x) = Σ weightᵢ·max(quantile·xᵢ, (quantile − 1)·xᵢ)`, the loss of quantile regression.
 

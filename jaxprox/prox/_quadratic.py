@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxprox._jax import control
 from jaxprox._jax.modes import at_least_float32
 from jaxprox.base import inputs, tree
+from jaxprox.base.labels import paired
 from jaxprox.base.tree import Tree
 from jaxprox.core.operator import Operator, rounding
 from jaxprox.linalg.linear_maps import dot
@@ -63,6 +64,7 @@ def _factorise(Q: Array) -> tuple[Array, Array]:
     return jnp.where(finite, jnp.where(noise, 0, values), jnp.nan), vectors
 
 
+@paired(x="Q.columns Q b")
 def quadratic(Q: Any, b: Any = None) -> Operator:
     """`g(x) = ½xᵀQx + bᵀx`, whose prox is `(I + step·Q)⁻¹(x − step·b)`.
 

@@ -12,7 +12,7 @@ from jaxprox.base.struct import dynamic_fields, static
 from jaxprox.base.tree import Tree
 from jaxprox.core.algebra import ClosedSum, Scaled, Sum, closed_sum
 from jaxprox.core.dual_ascent import prox_by_splitting
-from jaxprox.core.operator import Elementwise, Operator, Term, weighted
+from jaxprox.core.operator import Elementwise, Operator, Term, is_whole, weighted
 from jaxprox.linalg.linear_maps import LinearMap
 from jaxprox.prox._axes import as_axes, as_axis
 from jaxprox.prox._closed_sums import Composed
@@ -56,6 +56,7 @@ class TotalVariation(Operator):
     axis: tuple[int, ...] | None = static(default=None)
 
     _homogeneous = ("weight",)
+    _takes_complex = True
 
     def _axes(self, x: Tree) -> tuple[int, ...]:
         """The axes along which there are neighbours."""
@@ -84,6 +85,8 @@ class TotalVariation(Operator):
         axes, grid = self._axes(x), _as_grid(x)
         if not axes:
             return x
+        if tree.is_complex(x):
+            return prox_by_splitting(self, x, step)
         if len(axes) > 1:
             # Exact steps along each axis in turn need far fewer rounds than steps on differences.
             return prox_by_splitting(Sum(tuple(self.replace(axis=(a,)) for a in axes)), x, step)
@@ -107,7 +110,9 @@ class TotalVariation(Operator):
 
     def _terms(self, x: Tree) -> list[Term]:
         axes = self._axes(x)
-        return [Term(L1(self.weight), Differences(axes))] if len(axes) > 1 else [Term(self)]
+        # The exact prox along one axis orders the entries, which complex ones do not allow.
+        splits = len(axes) > 1 or (len(axes) == 1 and tree.is_complex(x))
+        return [Term(L1(self.weight), Differences(axes))] if splits else [Term(self)]
 
 
 class Gradient(Differences):
@@ -126,7 +131,7 @@ class PixelNorms(GroupNorms):
     """Of a list of arrays of one shape, whose entries at each position form a group."""
 
     def _norms(self, x: list[Array]) -> Array:
-        return tree.hypot(*x)
+        return tree.hypot(*(part for v in x for part in _real_parts(v)))
 
     def _spread(self, values: Array, x: list[Array]) -> list[Array]:
         return [values] * len(x)
@@ -150,7 +155,7 @@ class IsotropicVariation(TotalVariation):
 
     def _terms(self, x: Tree) -> list[Term]:
         if len(axes := self._axes(x)) < 2:
-            return [Term(self)]
+            return super()._terms(x)
         return [Term(PixelNorms(self.weight), Gradient(axes))]
 
 
@@ -158,7 +163,13 @@ class Fused(Composed):
     """`total_variation + g`, where the prox of `g` is one increasing map of every entry.
 
     That map never reverses two neighbours, so it keeps every subgradient of the total variation.
+    Complex neighbours have no order, and there the sum has no closed form.
     """
+
+    def _prox(self, x: Tree, step: Tree) -> Tree:
+        if tree.is_complex(x) and not is_whole(self, x):
+            return prox_by_splitting(self, x, step)
+        return super()._prox(x, step)
 
     def _plus(self, other: Operator) -> Operator | None:
         rest = closed_sum(self.parts[1], other) if is_uniform(other) else None
@@ -173,6 +184,10 @@ def is_uniform(g: Operator) -> bool:
         return is_uniform(g.g)
     fields = dynamic_fields(g).values()
     return isinstance(g, Elementwise) and g._convex and all(map(inputs.is_scalar, fields))
+
+
+def _real_parts(v: Array) -> tuple[Array, ...]:
+    return (v.real, v.imag) if jnp.iscomplexobj(v) else (v,)
 
 
 def _as_grid(x: Tree) -> Array:
@@ -195,8 +210,8 @@ def total_variation(weight: Any = 1.0, axis: Any = None, isotropic: bool = False
     The isotropic form is `weight·Σ ‖∇x[i, j]‖₂`, with forward differences that are 0 past the
     last row and column. It favours no direction of an edge.
 
-    Along one axis the prox is exact, in linear time. Along several a solver splits the term, and a
-    call runs an inner loop. A pytree of several leaves is one long vector.
+    Along one axis the prox is exact, in linear time. Along several, or for a complex `x`, a solver
+    splits the term, and a call runs an inner loop. A pytree of several leaves is one long vector.
 
     Args:
         weight: in `[0, inf]`: a scalar, or along one axis an array that broadcasts against the

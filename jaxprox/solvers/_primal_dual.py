@@ -15,7 +15,12 @@ from jaxprox.core.problem import Problem
 from jaxprox.core.result import Status
 from jaxprox.core.solver import Solver, nears_overflow, start_status, status_if
 from jaxprox.core.splitting import Splitting, Units, inverse, split, times
-from jaxprox.core.unrolling import evaluate_or_reject, piecewise_constant
+from jaxprox.core.unrolling import (
+    evaluate_or_reject,
+    may_be_unrolled,
+    piecewise_constant,
+    shows_curvature,
+)
 from jaxprox.linalg import reductions
 from jaxprox.solvers._cadence import Cadence, last_finite, start_cadence, step_in_cadence
 from jaxprox.solvers._equilibrate import equilibrate
@@ -179,6 +184,8 @@ def _measured(
     finite = jnp.isfinite(new.value + grad_change + move)
     accept = finite & (gamma_l < _LONGEST)
     peak = jnp.maximum(gamma_l, 0.9 * state.gamma_l)
+    if may_be_unrolled(smooth):
+        peak = jnp.where(shows_curvature(new.x, move**2, norm**2), peak, state.gamma_l)
     iterate = tree.where(
         accept,
         _relaxed(state.iterate, end, ascent, state.step_size, peak),

@@ -9,7 +9,7 @@ from jaxprox.base import inputs, tree
 from jaxprox.base.tree import Tree
 from jaxprox.core.loss import Point
 from jaxprox.core.problem import Problem
-from jaxprox.core.unrolling import piecewise_constant
+from jaxprox.core.unrolling import may_be_unrolled, piecewise_constant, shows_curvature
 from jaxprox.linalg import reductions
 from jaxprox.steps._line_search import excess
 from jaxprox.steps._rule import EAGER, Memory, Rule, Trial
@@ -82,11 +82,14 @@ def assess(problem: Problem, move: Move, cached: Tree, end: Point, largest_norm:
     was_tiny = (move.squared_gradient_step > 0) & (
         move.squared_gradient_step < 1e-4 * move.squared_norm
     )
+    may_grow = (moved > 0) | was_tiny
+    if may_be_unrolled(problem):
+        may_grow = shows_curvature(x, moved, move.squared_norm)
     return Trial(
         gamma_l=by_gradients,
         gamma_l_by_values=by_values,
         gain=moved / step,
-        may_grow=(moved > 0) | was_tiny,
+        may_grow=may_grow,
     )
 
 
