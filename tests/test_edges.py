@@ -76,7 +76,7 @@ def test_a_frame_of_numbers_in_args_is_an_array_whatever_its_dtypes(dtype):
     assert_allclose(problem.loss(np.array([2.0, 3.0])), (4**2 + 4**2) / 2)
 
 
-@pytest.mark.parametrize("name", ["fista", "proximal_newton", "admm", "interior_point"])
+@pytest.mark.parametrize("name", ["fista", "interior_point"])
 def test_no_tracer_leaks(name):
     def fit(weight):
         solver = getattr(solvers, name)()

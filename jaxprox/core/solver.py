@@ -87,7 +87,8 @@ def _init_with_checks(init: Callable[..., Any]) -> Callable[..., Any]:
         if previous is not None:
             fresh = jax.eval_shape(lambda: init(self, problem, x0))
             previous = previous if same_layout(previous, fresh) else None
-        return control.widened(init(self, problem, x0, previous), x0)
+        start = lambda: init(self, problem, x0, previous)
+        return control.widened(_by_hand(self, problem, start), x0)
 
     return checked
 
@@ -102,16 +103,20 @@ def _step_with_checks(step: Callable[..., Any]) -> Callable[..., Any]:
                 f"`state` must come from `init` or `step`, got {inputs.describe(state)}."
             )
         advance = lambda: step(self, control.widened(problem, state.x), state)
-        if self._unrolls or problem._fixed:
-            return advance()
-        return refusing_derivatives(
-            advance,
-            f"The steps of solvers.{self._name} cannot be unrolled, so `step` has no derivative. "
-            "Differentiate `minimize`, step with solvers.fista() or solvers.admm(), or pass the "
-            "problem and the start through jax.lax.stop_gradient.",
-        )
+        return _by_hand(self, problem, advance)
 
     return checked
+
+
+def _by_hand(solver: Solver, problem: Problem, call: Callable[[], Any]) -> Any:
+    """`call()`. In a user's own loop, a derivative that would be wrong is an error."""
+    if solver._unrolls or problem._fixed:
+        return call()
+    return refusing_derivatives(
+        call,
+        f"solvers.{solver._name} cannot be unrolled, so its `init` and `step` have no derivative. "
+        "Differentiate `minimize`, or step with solvers.fista() or solvers.admm().",
+    )
 
 
 def _require_problem(problem: Any, call: str) -> None:

@@ -1,6 +1,7 @@
 """Units for the entries of `x` and the rows of each map, in which one step suits them all."""
 
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +38,7 @@ def equilibrate(problem: Problem, x: Tree, parts: Splitting | None = None) -> Un
     free = free and not any(term.A.uniform_units for term in parts.terms)
     parts = parts.replace(units=Units(None, [jnp.ones((), tree.real_dtype(x))] * len(parts.terms)))
     # Powers of 2 are piecewise constant, so only the norm of each map has a derivative.
-    columns = detached(lambda: _columns(problem, parts, x)) if free else None
+    columns = detached(partial(_columns, problem, parts, x)) if free else None
     parts = parts.replace(units=parts.units._replace(columns=columns))
     rows = detached(lambda: [_rows(parts, i, x) for i in range(len(parts.terms))])
     return parts.normalised(x, rows).units

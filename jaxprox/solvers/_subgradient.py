@@ -202,8 +202,11 @@ def _on_line(problem: Problem, x: Tree, d: Tree, size: Array) -> Array:
             problem._f(inside) + problem._g(inside) + tree.norm(d) * tree.norm(tree.sub(v, inside))
         )
 
-    gap = lambda t: jnp.where(size > 0, value(t + margin) - value(t - margin), t)
-    return implicit.fixed_point(size, gap)
+    gap = lambda t: value(t + margin) - value(t - margin)
+    # After a step of 0, or one within rounding, the two sides cannot be told apart.
+    is_resolved = margin * tree.norm(d) > tree.eps(x) * tree.norm(x)
+    is_resolved &= detached(lambda: jax.grad(gap)(size) > 0)
+    return implicit.fixed_point(size, lambda t: jnp.where(is_resolved, gap(t), t))
 
 
 def subgradient(
