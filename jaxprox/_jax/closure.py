@@ -23,8 +23,10 @@ def lift(fn: Callable[..., T], *example: Any) -> tuple[Callable[..., T], list[An
         converted, constants = jax.closure_convert(lambda *args: fn(*args), *example)
         return lambda constants, *args: converted(*args, *constants), constants
 
+    like_example = control.varying_as(example)
+
     def pure(constants: list[Any], *args: Any) -> T:
-        leaves = jax.tree.leaves(control.varying_like(args, example))
+        leaves = jax.tree.leaves(like_example(args))
         return jax.tree.unflatten(structure, evaluate(jaxpr, constants, *leaves))
 
     return pure, list(closed.consts)
@@ -33,7 +35,12 @@ def lift(fn: Callable[..., T], *example: Any) -> tuple[Callable[..., T], list[An
 def detached(fn: Callable[[], T]) -> T:
     """`fn()` as a constant: differentiation never enters it, so it may hold a `while_loop`."""
     pure, constants = lift(fn)
-    return pure([jax.lax.stop_gradient(c) if inexact(c) else c for c in constants])
+    return pure(frozen(constants))
+
+
+def frozen(constants: list[Any]) -> list[Any]:
+    """The `constants` of `lift`, with no derivatives."""
+    return [jax.lax.stop_gradient(c) if inexact(c) else c for c in constants]
 
 
 def inexact(value: Any) -> bool:

@@ -10,7 +10,8 @@ from jax import Array
 
 from jaxprox._jax import control
 from jaxprox._jax.modes import plain_modes
-from jaxprox.base import inputs, tree
+from jaxprox._jax.refusal import refusing_derivatives
+from jaxprox.base import inputs, labels, tree
 from jaxprox.base.loop import iterate
 from jaxprox.base.struct import Struct
 from jaxprox.base.tree import Tree
@@ -32,6 +33,7 @@ class Solver(Struct):
     """
 
     _name: ClassVar[Any] = property(lambda self: snake_case(type(self).__name__))
+    _unrolls: ClassVar[bool] = False  # derivatives pass through its steps
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -77,6 +79,7 @@ def _init_with_checks(init: Callable[..., Any]) -> Callable[..., Any]:
     def checked(self: Solver, problem: Problem, x0: Tree, previous: Any = None) -> Any:
         _require_problem(problem, "init(problem, x0)")
         if not problem._fixed:
+            labels.check_problem(problem.fun, problem.prox, (), x0, "x0")
             x0 = as_point(x0, "x0")
             self.validate(problem, x0)
             problem._check(x0)
@@ -84,7 +87,8 @@ def _init_with_checks(init: Callable[..., Any]) -> Callable[..., Any]:
         if previous is not None:
             fresh = jax.eval_shape(lambda: init(self, problem, x0))
             previous = previous if same_layout(previous, fresh) else None
-        return control.widened(init(self, problem, x0, previous), x0)
+        start = lambda: init(self, problem, x0, previous)
+        return control.widened(_by_hand(self, problem, start), x0)
 
     return checked
 
@@ -98,9 +102,21 @@ def _step_with_checks(step: Callable[..., Any]) -> Callable[..., Any]:
             raise TypeError(
                 f"`state` must come from `init` or `step`, got {inputs.describe(state)}."
             )
-        return step(self, control.widened(problem, state.x), state)
+        advance = lambda: step(self, control.widened(problem, state.x), state)
+        return _by_hand(self, problem, advance)
 
     return checked
+
+
+def _by_hand(solver: Solver, problem: Problem, call: Callable[[], Any]) -> Any:
+    """`call()`. In a user's own loop, a derivative that would be wrong is an error."""
+    if solver._unrolls or problem._fixed:
+        return call()
+    return refusing_derivatives(
+        call,
+        f"solvers.{solver._name} cannot be unrolled, so its `init` and `step` have no derivative. "
+        "Differentiate `minimize`, or step with solvers.fista() or solvers.admm().",
+    )
 
 
 def _require_problem(problem: Any, call: str) -> None:

@@ -12,7 +12,7 @@ from jaxprox._jax.closure import detached, inexact
 from jaxprox._jax.eager import outermost
 from jaxprox._jax.mesh import compiled_on_mesh, explicit_mesh, on_mesh
 from jaxprox._jax.program_cache import announce
-from jaxprox.base import tree
+from jaxprox.base import labels, tree
 from jaxprox.base.held import Holder
 from jaxprox.base.tree import Tree
 from jaxprox.core import implicit
@@ -90,6 +90,7 @@ def minimize(
         [ 2.  0. -1.] [-1.  0.  1.]
     """
     problem = Problem(fun, prox, args, has_aux=has_aux)
+    labels.check_problem(fun, prox, args, x0, "x0")
     settings = as_settings(
         solver=solver,
         tol=tol,
@@ -105,8 +106,9 @@ def minimize(
     )
     holder = Holder(x0)
     problem = holder.adapt(problem)
-    result = solve(problem, holder.hold(x0), holder.adapt(settings))
-    warn_if_failed(result, settings, stacklevel=2, problem=problem)
+    x0 = holder.hold(x0)
+    result = solve(problem, x0, holder.adapt(settings))
+    warn_if_failed(result, settings, stacklevel=2, problem=problem, x0=x0)
     return result.replace(x=holder.restore(result.x), aux=holder.restore(result.aux))
 
 
@@ -150,10 +152,10 @@ def _run(solver: Solver, problem: Problem, x0: Tree, settings: Settings) -> Resu
     eager = outermost()
 
     def forward() -> Run:
-        verified = problem._with(prox=problem.prox._verified(x0))
-        # The replay of an unrolled solve must start from the same state.
+        # The replay of an unrolled solve must take the same steps.
         unrolled = settings.unrolled_steps is not None
-        first = solver.init(verified._with(_unrolled=unrolled), x0, settings.state)
+        verified = problem._with(prox=problem.prox._verified(x0), _unrolled=unrolled)
+        first = solver.init(verified, x0, settings.state)
         done = run(solver, verified, first, settings, sliced=eager is not None)
         return conclude(solver, problem, x0, first, done, settings)
 
