@@ -17,6 +17,7 @@ from jaxprox import (
 from jaxprox.core.operator import Operator
 from jaxprox.core.problem import Problem
 from jaxprox.core.result import ConvergenceWarning, Result, Status
+from jaxprox.driver.fixed_point import fixed_point
 from jaxprox.driver.minimize import minimize
 from jaxprox.training.train import train
 
@@ -28,6 +29,7 @@ __all__ = [
     "Status",
     "bounds",
     "diagnostics",
+    "fixed_point",
     "losses",
     "minimize",
     "mlp",

@@ -47,6 +47,20 @@ def _known(size: Any) -> int:
     return 1 if jax.export.is_symbolic_dim(size) else size
 
 
+@custom_vmap
+def borrowed_unless(ok: Array, values: Any) -> Any:
+    """`values`; under `vmap`, a problem that is not `ok` gets those of one that is, if any is."""
+    return values
+
+
+@borrowed_unless.def_vmap
+def _(size: int, batched: Any, ok: Array, values: Any) -> Any:
+    if batched[0] and size:
+        rows = jnp.where(ok, jnp.arange(size), jnp.argmax(ok))
+        values = jax.tree.map(lambda v, own: v[rows] if own else v, values, batched[1])
+    return borrowed_unless(jnp.any(ok), values), batched[1]
+
+
 def is_large_batch(value: Any) -> bool:
     """Whether the innermost transformation of `value` is a large `vmap`. Only a hint for speed."""
     return batch_size(value) >= _LARGE_BATCH

@@ -20,6 +20,7 @@ from jax import Array, lax
 from jaxprox._jax.compiler import options_for
 from jaxprox._jax.pieces import Pieces, cut
 from jaxprox._jax.tracers import is_traced
+from jaxprox._jax.watch import watch
 from jaxprox.base.struct import Struct, static
 
 State = TypeVar("State")
@@ -61,8 +62,13 @@ def in_slices(
         return lax.while_loop(lambda carry: unfinished(carry[1]), body, (np.int32(2**30), state))[1]
 
 
-def eager_jit(fn: Callable[..., Any]) -> Callable[..., Any]:
-    """`jax.jit(fn)`, for positional arguments. It is just that inside `jit` or `vmap`."""
+def eager_jit(
+    fn: Callable[..., Any], on_nan_derivative: Callable[[], None] | None = None
+) -> Callable[..., Any]:
+    """`jax.jit(fn)`, for positional arguments. It is just that inside `jit` or `vmap`.
+
+    Outside `jit`, `on_nan_derivative` is called if reverse mode brings NaN to an argument.
+    """
     plain = jax.jit(fn)
     plans: weakref.WeakKeyDictionary[Any, dict[Any, _Plan]] = weakref.WeakKeyDictionary()
 
@@ -70,9 +76,11 @@ def eager_jit(fn: Callable[..., Any]) -> Callable[..., Any]:
         if outermost():
             return fn(*args)
         leaves, structure = jax.tree.flatten(args)
+        if on_nan_derivative is not None and is_traced(leaves) and is_differentiated_at_once():
+            leaves = watch(leaves, on_nan_derivative, reverse=True)
         values = _concrete(leaves)
         if values is None:
-            return plain(*args)
+            return plain(*structure.unflatten(leaves))
         differentiated = values is not leaves
         key = structure, tuple(map(jax.typeof, leaves)), differentiated
         with jax.core.eval_context():
@@ -100,15 +108,26 @@ def _settings() -> _Settings:
     return _Settings(_Token())
 
 
+def is_differentiated_at_once() -> bool:
+    """Whether a derivative is being taken, and no program staged."""
+    return bool(set(_open_transforms() or ()) - {"BatchTrace"})
+
+
+def _open_transforms() -> list[str] | None:
+    """Their names; `None` if a program is being staged, or if JAX has changed."""
+    try:
+        trace, names = jaxprs.find_top_trace(()), []
+        while type(trace).__name__ in _TRANSFORMS:
+            names.append(type(trace).__name__)
+            trace = trace.parent_trace
+        return names if trace is _evaluating() else None
+    except (AttributeError, TypeError):
+        return None
+
+
 def _concrete(leaves: list[Any]) -> list[Any] | None:
     """The values of `leaves` if they can be had now, on one device: no derivative hides them."""
-    try:
-        trace = jaxprs.find_top_trace(())
-        while type(trace).__name__ in _TRANSFORMS:
-            trace = trace.parent_trace
-        if trace is not _evaluating():  # a program is being staged
-            return None
-    except (AttributeError, TypeError):  # JAX has changed
+    if _open_transforms() is None:
         return None
     if is_traced(leaves):
         leaves = [lax.stop_gradient(v) if is_traced(v) else v for v in leaves]

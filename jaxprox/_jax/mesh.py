@@ -18,10 +18,14 @@ from jaxprox._jax.tracers import is_traced
 from jaxprox.base.function import functions_in
 
 
-def compiled_on_mesh(fn: Callable[..., Any]) -> Callable[..., Any]:
+def compiled_on_mesh(
+    fn: Callable[..., Any], on_nan_derivative: Callable[[], None] | None = None
+) -> Callable[..., Any]:
     """`compiled(fn, eager_jit)`, on Auto axes. Its outputs are sharded like its inputs."""
 
-    @functools.partial(compiled, jit=eager_jit)
+    @functools.partial(
+        compiled, jit=functools.partial(eager_jit, on_nan_derivative=on_nan_derivative)
+    )
     @functools.wraps(fn)
     def program(*args: Any) -> Any:
         types = [jax.typeof(leaf) for leaf in jax.tree.leaves(args)]

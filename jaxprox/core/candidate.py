@@ -32,6 +32,7 @@ class Candidate(NamedTuple):
         evaluation: `f` at `x` before the first step, from a solver whose steps may end above it.
         own_measure: the documented residual of a method that does not seek a fixed point of the
             problem. The check takes it for the error, and there is no implicit derivative.
+        mapping: for a problem `x = mapping(x)`, which then stands in the place of `f + g`.
         implicit_rule: gives a `Solution`, if the solver can do that faster than the general rule.
     """
 
@@ -46,6 +47,7 @@ class Candidate(NamedTuple):
     error_per_residual: float | None = None
     evaluation: Point | None = None
     own_measure: Array | None = None
+    mapping: Callable[[Tree], Tree] | None = None
     implicit_rule: Callable[..., "Solution"] | None = None
 
     @property

@@ -3,7 +3,8 @@
 For `f + g`, `field` is `γ∇f` and `resolvent` is the prox of `γg`. With `P` and `K` their Jacobians
 and `M = I − K`, the derivative solves `(I − PM) dx = r`. Putting `dx = r + Pu` gives
 `(P − PMP) u = PMr`, which is symmetric and lives on the range of `P`: the support or active set.
-For a saddle point it is symmetric once the rows of the dual variables change sign.
+For a saddle point it is symmetric once the rows of the dual variables change sign. Where the
+Jacobians have no symmetry, GMRES solves the first system as it stands.
 """
 
 import functools
@@ -21,7 +22,7 @@ from jaxprox._jax.modes import plain_modes
 from jaxprox.base import tree
 from jaxprox.base.loop import iterate
 from jaxprox.base.tree import Tree
-from jaxprox.linalg.krylov import minres
+from jaxprox.linalg.krylov import gmres, minres
 
 Linear: TypeAlias = Callable[[Array], Array]
 # (P, b, data) -> an approximate u with (P − PMP)u = b
@@ -39,39 +40,47 @@ def fixed_point(
     max_steps: Any = None,
     shortcut: tuple[Shortcut, Tree] | None = None,
     iterates: bool = True,
+    symmetric: bool = True,
+    flat: Any = False,
+    failure: Any = jnp.nan,
 ) -> Tree:
     """`x`, with the derivatives of the solution of `x = resolvent(x − field(x))`.
 
     They are taken in whatever the two functions close over, in both modes and to any order, and
-    are NaN if the linear solve fails.
+    are `failure` if the linear solve fails.
 
     Args:
         x: the solution, found by other means (see `closure.detached`).
         field: has a symmetric Jacobian, of norm about 1 for good conditioning.
         resolvent: a prox, whose Jacobian is symmetric too. `None` solves `field(x) = 0`.
-        ok: whether `x` is a solution. If not, the derivatives are NaN.
+        ok: whether `x` is a solution. If not, the derivatives are `failure`.
         saddle: `x` is `(primal, dual)` and the Jacobian of `field` is `[[H, Aᵀ], [−A, 0]]`.
         tol: the relative residual of the linear solve; near rounding by default.
         max_steps: its limit on matrix products.
         shortcut: a direct solver to try first, and the arrays that it needs.
         iterates: whether MINRES follows that. If not, the direct solver also refines its answer.
+        symmetric: if not, `field` may have any Jacobian.
+        flat: whether the `H` of a `saddle` is 0. Then only its constraints move the primal part.
+        failure: NaN or 0.
     """
     vector, unravel = tree.ravel_real(lax.stop_gradient(x))
     eps = tree.eps(x)
     primal_size = tree.ravel_real(x[0])[0].size if saddle else vector.size
     direct, direct_data = shortcut or (None, None)
 
-    def flat(fn: Callable[[Tree], Tree]) -> Linear:
+    def on_vectors(fn: Callable[[Tree], Tree]) -> Linear:
         return lambda v: tree.ravel_real(tree.cast(fn(unravel(v)), x))[0]
 
-    field_of, field_constants = lift(flat(field), vector)
-    resolvent_of, resolvent_constants = lift(flat(resolvent or (lambda v: v)), vector)
+    field_of, field_constants = lift(on_vectors(field), vector)
+    resolvent_of, resolvent_constants = lift(on_vectors(resolvent or (lambda v: v)), vector)
     split = len(field_constants)
     settings = (
         ok,
         max(eps**0.75, 8 * eps) if tol is None else tol,
         1000 + min(20 * vector.size, 20_000) if max_steps is None else max_steps,
         direct_data,
+        flat,
+        failure,
     )
 
     def mapping(v: Array, constants: list[Any]) -> Array:
@@ -84,7 +93,7 @@ def fixed_point(
     @functools.partial(solution.defjvp, symbolic_zeros=True)
     @plain_modes
     def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
-        _, (ok, tol, max_steps, data), constants = primals
+        _, (ok, tol, max_steps, data, flat, failure), constants = primals
         v = solution(*primals)  # so that higher derivatives see how the point moves
         r, moved = _partial_jvp(functools.partial(mapping, v), constants, tangents[2])
         pull, K = jax.linearize(functools.partial(field_of, constants[:split]), v)
@@ -92,7 +101,8 @@ def fixed_point(
         signs = jnp.where(jnp.arange(v.size) < primal_size, 1, -1).astype(v.dtype)
         max_steps = jnp.where(ok, max_steps, 0)
         # Inside `shard_map`, all that a `custom_linear_solve` closes over must vary alike.
-        tol, max_steps, data, signs = control.widened((tol, max_steps, data, signs), r)
+        closed_over = control.widened((tol, max_steps, data, signs, flat, failure), r)
+        tol, max_steps, data, signs, flat, failure = closed_over
 
         def iterative(b: Array, budget: Array) -> tuple[Array, Array]:
             reduced = lambda u: signs * P(u - (p := P(u)) + K(p))
@@ -106,18 +116,36 @@ def fixed_point(
             u, count = inner(P(signs * c), budget)
             return c + signs * ((p := P(u)) - K(p)), count
 
-        def checked(way: Any) -> Any:
+        def checked(way: Any, matvec: Linear, b: Array) -> Array:
             first = direct and functools.partial(way, lambda b, _: (direct(P, b, data), 0))
-            once, repeated = (
-                (first, functools.partial(way, iterative)) if iterates else (None, first)
-            )
-            return functools.partial(_refine, once, repeated, (tol, max_steps, eps))
+            if not symmetric:
+                solves = _without_symmetry(matvec, tol)
+            else:
+                solves = (first, functools.partial(way, iterative)) if iterates else (None, first)
+            w = _refine(*solves, (tol, max_steps, eps), matvec, b)
+            if saddle:  # without this, an exact 0 would be the rounding of the multipliers
+                stays = flat & jnp.all(P(b)[primal_size:] == 0) & (signs > 0)
+                w = jnp.where(stays, 0 * w, w)
+            return jnp.where(jnp.isnan(w), jnp.asarray(failure, w.dtype), w)
 
         system = lambda w: w - P(w) + P(K(w))
-        dv = lax.custom_linear_solve(system, r, checked(forward), checked(backward))
-        return v, _nan_unless(ok, dv, moved)
+        dv = lax.custom_linear_solve(
+            system, r, *(functools.partial(checked, way) for way in (forward, backward))
+        )
+        return v, _nan_unless(ok, dv, moved, failure)
 
     return unravel(solution(vector, settings, field_constants + resolvent_constants))
+
+
+def _without_symmetry(matvec: Linear, tol: Any) -> tuple[Any, Any]:
+    """GMRES; and where that stagnates, MINRES on the normal equations, which is slow but sure."""
+
+    def normal(b: Array, budget: Array) -> tuple[Array, Array]:
+        transposed = lambda v: jax.vjp(matvec, b)[1](v)[0]
+        rhs = transposed(b)
+        return minres(lambda u: transposed(matvec(u)), rhs, tol * tree.norm(rhs), budget)
+
+    return lambda b, budget: (gmres(matvec, b, rtol=tol / 2, max_steps=budget)[0], 0), normal
 
 
 def optimal_value(value: Array, point: Tree, lagrangian: Callable[[Tree], Array], ok: Any) -> Array:
@@ -181,21 +209,21 @@ def _partial_jvp(
     return jax.jvp(restricted, [constants[i] for i in moving], moved)[1], moved
 
 
-def _nan_unless(ok: Any, tangent: Array, inputs: list[Array]) -> Array:
-    """`tangent`, or NaN in both modes if not `ok`.
+def _nan_unless(ok: Any, tangent: Array, inputs: list[Array], failure: Any = jnp.nan) -> Array:
+    """`tangent`, or if not `ok` the `failure` in both modes.
 
     The NaN is tied to every input, as a prox may mask its own part to a clean 0. A zero cotangent
     stays zero, so a failed problem that the user masks out of a batch harms no other.
     """
     if ok is True:
         return tangent
-    ok = control.widened(ok, tangent)
+    ok, failure = control.widened((ok, jnp.asarray(failure, tangent.dtype)), tangent)
     tie = sum(jnp.sum(t).real.astype(tangent.dtype) for t in inputs)
     return lax.custom_linear_solve(
         lambda t: t,
         tangent + jnp.where(ok, 0, tie),
-        lambda _, t: jnp.where(ok, t, jnp.nan),
-        lambda _, t: jnp.where(ok | jnp.all(t == 0), t, jnp.nan),
+        lambda _, t: jnp.where(ok, t, failure),
+        lambda _, t: jnp.where(ok | jnp.all(t == 0), t, failure),
     )
 
 

@@ -41,7 +41,7 @@ class Status(enum.IntEnum):
 
 
 class ConvergenceWarning(RuntimeWarning):
-    """A solve outside `jit` did not converge. The message gives the cause and a remedy.
+    """Outside `jit`, a solve or its derivative failed. The message gives the cause and a remedy.
 
     Examples:
         >>> import warnings

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprox._jax.closure import detached
+from jaxprox._jax.batching import across_batch, borrowed_unless
+from jaxprox._jax.closure import detached, frozen, inexact, lift
 from jaxprox.base import tree
 from jaxprox.base.loop import unroll
 from jaxprox.base.tree import Tree
@@ -41,8 +42,48 @@ def differentiate(
         x = implicit.without_derivative(x, sources, message)
         return x, problem._f(x) + problem._g(x), None
 
-    stated, ok = problem._without_kinks(), _has_derivative(problem, candidate.x, outcome, settings)
-    options, y = settings.backward | {"ok": ok}, None
+    ok = _has_derivative(problem, candidate.x, outcome, settings)
+    if not settings.zero_fallback:
+        return _implicit(problem, candidate, outcome, settings, {"ok": ok})
+    rule = lambda: _implicit(problem, candidate, outcome, settings, {"ok": ok, "failure": 0.0})
+    return _constant_unless(ok, rule)
+
+
+def _constant_unless(ok: Array, fn: Callable[[], Any]) -> Any:
+    """`fn()`, whose derivative is 0 unless `ok`, even if what it closes over is then NaN.
+
+    Reverse mode would multiply that NaN by 0, and add it to the gradient that a batch shares. So
+    for its derivative a problem that has failed takes the values of one that has not.
+    """
+    pure, constants = lift(fn)
+    own, some_ok = frozen(constants), across_batch(jnp.any, ok)
+    stand_in = lambda value, c: (
+        with_derivatives(value, jnp.where(some_ok, c, value)) if inexact(c) else value
+    )
+    outputs = pure(list(map(stand_in, borrowed_unless(ok, own), constants)))
+    return with_derivatives(pure(own), jax.tree.map(lambda v: jnp.where(ok, v, 0), outputs))
+
+
+def _implicit(
+    problem: Problem,
+    candidate: Candidate,
+    outcome: Outcome,
+    settings: Settings,
+    options: dict[str, Any],
+) -> tuple[Tree, Array, Any]:
+    stated, ok, options, y = (
+        problem._without_kinks(),
+        options["ok"],
+        settings.backward | options,
+        None,
+    )
+    if (mapping := candidate.mapping) is not None:
+        field = lambda x: tree.sub(x, mapping(x))
+        return (
+            implicit.fixed_point(candidate.x, field, symmetric=False, **options),
+            outcome.value,
+            None,
+        )
     if candidate.implicit_rule is not None:
         x, y, point, lagrangian = candidate.implicit_rule(**options)
     elif candidate.has_multipliers:

@@ -1,5 +1,6 @@
 """`minimize`: check the input, then run one compiled solve."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -28,7 +29,7 @@ from jaxprox.driver.run import Run, run
 from jaxprox.driver.selection import Outside, seen_outside, select, suits_one_at_a_time, with_last
 from jaxprox.driver.settings import Settings, as_settings
 from jaxprox.driver.user_solver import users_state
-from jaxprox.driver.warning import warn_if_failed
+from jaxprox.driver.warning import warn_if_failed, warn_of_nan_derivative, watched
 from jaxprox.projections._accuracy import with_derivatives
 
 
@@ -50,6 +51,7 @@ def minimize(
     state: Any = None,
     diff_tol: Any = None,
     diff_max_steps: int | None = None,
+    diff_fallback: str = "nan",
 ) -> Result:
     """Minimise `f(x) + g(x)` in one compiled loop that `jit`, `vmap` and `grad` pass through.
 
@@ -79,7 +81,9 @@ def minimize(
         progress: show a progress bar.
         state: an earlier `result.state`, to go on from in place of `x0`. The problem may differ.
         diff_tol: the relative residual of the implicit derivative's linear solve.
-        diff_max_steps: the limit on its steps, past which the derivative is NaN.
+        diff_max_steps: the limit on its steps, past which the derivative fails.
+        diff_fallback: the derivative of a problem whose solve or linear solve has failed. With
+            `"zero"` in place of `"nan"`, it adds nothing to the gradient of a batch.
 
     Examples:
         >>> b = jnp.array([3.0, -0.5, -2.0])
@@ -103,12 +107,14 @@ def minimize(
         state=state,
         diff_tol=diff_tol,
         diff_max_steps=diff_max_steps,
+        diff_fallback=diff_fallback,
     )
     holder = Holder(x0)
     problem = holder.adapt(problem)
     x0 = holder.hold(x0)
     result = solve(problem, x0, holder.adapt(settings))
     warn_if_failed(result, settings, stacklevel=2, problem=problem, x0=x0)
+    result = watched(result)
     return result.replace(x=holder.restore(result.x), aux=holder.restore(result.aux))
 
 
@@ -122,7 +128,7 @@ def solve(problem: Problem, x0: Tree, settings: Settings) -> Result:
     return _solve(problem, x0, settings, seen_outside(problem, x0, settings.solver))
 
 
-@compiled_on_mesh
+@functools.partial(compiled_on_mesh, on_nan_derivative=warn_of_nan_derivative)
 def _solve(given: Problem, x0: Tree, settings: Settings, outside: Outside) -> Result:
     # Reduced precision, the default for float32 on a GPU, is coarser than any useful `tol`.
     chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]

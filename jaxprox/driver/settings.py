@@ -24,6 +24,7 @@ class Settings(Struct):
     state: Any
     unrolled_steps: int | None = static()
     stop: str = static()
+    zero_fallback: bool = static()  # a derivative that fails is 0, and not NaN
     zero_tol: bool = static()  # known while tracing: take exactly `max_steps` steps
     constant: bool = static(default=False)  # the caller knows that no derivative will be taken
     last: Any = None  # on a path, the state that the last solve of this `f` ended in, or zeros
@@ -48,6 +49,7 @@ def as_settings(
     state: Any = None,
     diff_tol: Any = None,
     diff_max_steps: Any = None,
+    diff_fallback: str = "nan",
 ) -> Settings:
     unrolled = inputs.one_of(diff, "diff", "implicit", "unroll") == "unroll"
     if state is not None and (isinstance(state, Result) or not hasattr(state, "x")):
@@ -57,6 +59,12 @@ def as_settings(
         backward["tol"] = inputs.positive(diff_tol, "diff_tol", scalar=True)
     if diff_max_steps is not None:
         backward["max_steps"] = inputs.as_limit(diff_max_steps, "diff_max_steps")
+    zero_fallback = inputs.one_of(diff_fallback, "diff_fallback", "nan", "zero") == "zero"
+    if zero_fallback and unrolled:
+        raise ValueError(
+            '`diff_fallback` is for diff="implicit". Unrolled steps have a derivative whether or '
+            "not they converge: mask it with jnp.where(result.converged, ...)."
+        )
     checked_tol = None if tol is None else inputs.non_negative(tol, "tol", scalar=True)
     return Settings(
         solver=None if solver is None else as_solver(solver),
@@ -68,5 +76,6 @@ def as_settings(
         state=state,
         unrolled_steps=inputs.as_count(max_steps, "max_steps") if unrolled else None,
         stop=inputs.one_of(stop, "stop", "distance", "residual"),
+        zero_fallback=zero_fallback,
         zero_tol=isinstance(tol, numbers.Real) and tol == 0,
     )

@@ -1,4 +1,4 @@
-"""Tell the user, outside `jit`, that a solve did not converge."""
+"""Tell the user, outside `jit`, that a solve did not converge or that its derivative failed."""
 
 import warnings
 from typing import Any
@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxprox._jax.batching import across_batch
+from jaxprox._jax.eager import is_differentiated_at_once
 from jaxprox._jax.program_cache import compiled
+from jaxprox._jax.watch import watch
 from jaxprox.base import inputs, tree
 from jaxprox.base.function import functions_in
 from jaxprox.base.tree import Tree
@@ -96,11 +98,30 @@ def warn_if_failed(
         cause = (advice or {}).get(worst) or _explain(worst, result, settings)
         if _may_be_the_gradient(worst, result, problem) and _gradient_fails(problem, result.x):
             cause = _GRADIENT_IS_NOT_FINITE
+        if worst == Status.STALLED and problem is not None and not problem.prox._has_value:
+            cause += ". If `prox` is no true prox, as a denoiser is not, use jaxprox.fixed_point"
         if worst == Status.NON_FINITE and problem is not None:
             start = x0 if settings.state is None else settings.state.x
             cause = _bad_input(problem, start) or cause
         message = f"The solve did not converge: {worst.name}{where}, as {cause}."
         warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel + 1)
+
+
+def warn_of_nan_derivative() -> None:
+    warnings.warn(
+        "A derivative through a solve is NaN. If the solve converged, its linear system is "
+        "singular or ill-conditioned, as with dependent columns in the support: add a small "
+        'prox.squared_l2, use float64, or pass diff_fallback="zero" to leave such a problem out.',
+        ConvergenceWarning,
+        stacklevel=1,  # the user's call may have returned long ago
+    )
+
+
+def watched(result: Result) -> Result:
+    """`result`, which outside `jit` warns if forward mode gives its `x` a NaN derivative."""
+    if not is_differentiated_at_once():
+        return result
+    return result.replace(x=watch(result.x, warn_of_nan_derivative, reverse=False))
 
 
 def _bad_input(problem: Problem, x0: Tree) -> str | None:

@@ -1,15 +1,22 @@
-"""Matrix-free solves of symmetric linear systems, on real vectors."""
+"""Matrix-free solves of linear systems, on real vectors."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxprox._jax import control
 from jaxprox.base import tree
+from jaxprox.base.indexing import get, put
 from jaxprox.base.loop import iterate
 from jaxprox.base.tree import Tree
 from jaxprox.linalg import reductions
+from jaxprox.linalg.linear_maps import dot
+
+_BASIS = 16  # vectors of GMRES. Each of its steps passes over all of them twice
+_GAIN = 0.9  # a cycle that leaves more than this of the residual has stagnated
 
 
 def cg(
@@ -106,3 +113,69 @@ def minres(
     start = _Minres(null, basis, (null, null), zero, (one, zero, one, zero), norm, zero, norm < 0)
     end, count = iterate(step, start, lambda s: (abs(s.residual) > atol) & ~s.singular, max_steps)
     return end.x, count
+
+
+class _Arnoldi(NamedTuple):
+    basis: Array  # orthonormal rows
+    triangle: Array  # the Hessenberg matrix after the rotations, with a row for each column
+    rotation: Array  # their product
+    count: Array
+    singular: Array
+
+
+def gmres(
+    matvec: Callable[[Array], Array], b: Array, *, rtol: Any, max_steps: Any
+) -> tuple[Array, Array]:
+    """Solve `matvec(x) = b` for any matrix; also returns the relative residual.
+
+    It restarts after `_BASIS` products, and ends if such a cycle has gained little (Saad and
+    Schultz, 1986).
+    """
+    size, eps, norm = min(len(b), _BASIS), tree.eps(b), tree.norm(b)
+    places, eye = np.arange(size + 1, dtype=np.int32), np.eye(size + 1, dtype=b.dtype)
+
+    def extend(s: _Arnoldi) -> _Arnoldi:
+        k, product = s.count, matvec(get(s.basis, s.count))
+        column = dot(s.basis, product)
+        w = product - dot(column, s.basis)
+        length = jnp.sqrt(reductions.sums(w * w)[0])
+        column = dot(s.rotation, column)
+        pivot = jnp.hypot(get(column, k), length)
+        cos, sin = get(column, k) / pivot, length / pivot
+        own, following = get(s.rotation, k), get(eye, k + 1)
+        rotation = put(
+            put(s.rotation, cos * own + sin * following, k), cos * following - sin * own, k + 1
+        )
+        singular = ~(pivot > 8 * eps * jnp.maximum(tree.max_abs(column), 1))
+        return _Arnoldi(
+            basis=put(s.basis, jnp.where(singular, 0, tree.ratio(w, length)), k + 1),
+            triangle=put(s.triangle, jnp.where(places == k, pivot, column), k),
+            rotation=jnp.where(singular, s.rotation, rotation),
+            count=k + ~singular,
+            singular=singular,
+        )
+
+    def cycle(carry: Any) -> Any:
+        x, r, error, _, used = carry
+        basis = put(jnp.zeros((size + 1, len(b)), b.dtype), r / error, 0)
+        start = _Arnoldi(basis, jnp.asarray(eye), jnp.asarray(eye), jnp.int32(0), jnp.array(False))
+        going = lambda s: (error * abs(get(s.rotation, s.count)[0]) > rtol) & ~s.singular
+        end = iterate(extend, start, going, jnp.minimum(size, max_steps - used))[0]
+
+        def substitute(i: Array, y: Array) -> Array:
+            k = end.count - 1 - i
+            column = get(end.triangle, k)
+            own = get(y, k) / get(column, k)
+            return jnp.where(places == k, own, jnp.where(places < k, y - own * column, y))
+
+        target = jnp.where(places < end.count, error * end.rotation[:, 0], 0)
+        x += dot(control.fori_loop(np.int32(0), end.count, substitute, target), end.basis)
+        r = unit - matvec(x)
+        following = jnp.sqrt(tree.squared_norm(r))
+        return x, r, following, following < _GAIN * error, used + end.count + 1
+
+    unit = tree.ratio(b, norm)
+    start = 0 * b, unit, (norm != 0).astype(b.dtype), jnp.array(True), jnp.int32(0)
+    unfinished = lambda c: (c[2] > rtol) & c[3] & (c[4] < max_steps)
+    x, _, error, *_ = control.while_loop(unfinished, cycle, start)
+    return x * norm, error

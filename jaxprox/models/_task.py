@@ -14,7 +14,7 @@ from jaxprox._jax.modes import at_least_float32
 from jaxprox.base import inputs
 from jaxprox.base.struct import Struct, static
 from jaxprox.core.result import Result, Status
-from jaxprox.driver.warning import warn_if_failed
+from jaxprox.driver.warning import warn_if_failed, warn_of_nan_derivative
 from jaxprox.linalg.linear_maps import Matrix
 from jaxprox.models import _data as data
 from jaxprox.models._fit import Fit
@@ -180,4 +180,4 @@ def fit_task(task: Task, alpha: Any) -> Fit:
     return fit.replace(feature_names=task.names)
 
 
-_fit = compiled_on_mesh(Task.fit)
+_fit = compiled_on_mesh(Task.fit, on_nan_derivative=warn_of_nan_derivative)

@@ -6,6 +6,8 @@ It asks these questions, and each can only refuse.
 2. With multipliers: do the optimality conditions hold, each relative to its own terms? (`kkt.py`)
 3. Is the Newton step short, and would it gain nothing? (`distance.py`)
    With multipliers the gap stands for the gain, and a huge problem has no step. (`kkt_step.py`)
+
+A problem `x = T(x)` has no objective, and so only a Newton step. (`fixed_point.py`)
 """
 
 import jax.numpy as jnp
@@ -15,7 +17,7 @@ from jaxprox.base import tree
 from jaxprox.core.candidate import Candidate, Verdict
 from jaxprox.core.problem import Problem
 from jaxprox.linalg import reductions
-from jaxprox.stopping import distance, split
+from jaxprox.stopping import distance, fixed_point, split
 from jaxprox.stopping.criteria import Criteria
 
 
@@ -23,6 +25,8 @@ def check(problem: Problem, candidate: Candidate, criteria: Criteria) -> Verdict
     """The verdict on `candidate`. It has converged if `verdict.error ≤ criteria.tol`."""
     if candidate.own_measure is not None:
         return _by_own_measure(problem, candidate, candidate.own_measure)
+    if candidate.mapping is not None:
+        return fixed_point.judge(candidate, criteria)
     criteria = criteria._replace(products=criteria.products + candidate.extra_products)
     judge = split.judge if candidate.has_multipliers else distance.judge
     verdict = judge(problem._without_kinks(), candidate, criteria)

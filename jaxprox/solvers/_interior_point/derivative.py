@@ -8,7 +8,6 @@ from jax import Array
 from jaxprox._jax.batching import sequential_map
 from jaxprox._jax.closure import detached
 from jaxprox.base import tree
-from jaxprox.base.tree import Tree
 from jaxprox.core import implicit
 from jaxprox.core.candidate import Solution
 from jaxprox.projections._accuracy import with_derivatives
@@ -17,25 +16,15 @@ from jaxprox.solvers._interior_point.active_set import ActiveSet, face_of, pin
 from jaxprox.solvers._interior_point.newton import Factor, dual_regularisation, factorise
 from jaxprox.solvers._interior_point.program import Program
 from jaxprox.solvers._interior_point.refinement import Equations, refine
-from jaxprox.solvers._interior_point.state import in_units
+from jaxprox.solvers._interior_point.rows import Rows
+from jaxprox.solvers._interior_point.state import InteriorState, in_units
 from jaxprox.solvers._interior_point.statement import Statement
 
 
-def attach(
-    stated: Statement,
-    x: Tree,
-    y: Array,
-    side: Array,
-    model: Program,
-    units: tuple[Array, Array],
-    options: dict[str, Any],
-) -> Solution:
+def attach(stated: Statement, state: InteriorState, y: Array, options: dict[str, Any]) -> Solution:
     """`x` and the multipliers `y` of the scaled rows, as functions of the problem."""
-    (flat, unravel), (columns, scales) = tree.ravel(x), units
-    # The user's own rows, so that a derivative makes no scaled copy of the matrix.
-    rows = stated.rows()
-    pressed = rows.if_kink(model.rows.apply(flat / columns) - model.rows.corner, y)
-    face = face_of(rows, jnp.where(rows.fixed, jnp.sign(pressed), side))
+    flat, model, (columns, scales) = tree.ravel(state.x)[0], state.model, state.units
+    rows, face = _active_set(stated, state, y)
     # `w = step·y` has the units of `u = x/columns`.
     step, finer = 1 / (jnp.max(model.curvature) + model.sizes.weight), jnp.ones_like(flat)
     if not stated.quadratic:  # the last step took its Hessian before the answer was finished
@@ -54,13 +43,6 @@ def attach(
         value = face.value * jnp.where(face.held, scales, step / scales)
         return point[0], jnp.where(face.held, point[1] - value, value)
 
-    def lagrangian(point: Any) -> Array:
-        x, y = point
-        target = jnp.where(face.held, face.value, rows.corner)
-        return stated.value(x) + tree.vdot(
-            jnp.where(face.held, y, face.value), rows.apply(x) - target
-        )
-
     weights = jnp.where(face.held, 1 / dual_regularisation(model), 0)
     factor = detached(lambda: sequential_map(lambda a: factorise(*a))((model, weights)))
     shortcut = _direct, (model, factor, step, finer)
@@ -71,17 +53,38 @@ def attach(
         saddle=True,
         shortcut=shortcut,
         iterates=False,
+        flat=jnp.all(model.H.times(tree.scatter_like(flat)) == 0),
         **options,
     )
     # A held entry has exactly the derivative of its bound, but NaN if the others do.
-    moved = pin(rows, face, columns * u) + 0 * u
-    flat, y = with_derivatives(flat, moved), scales * w / step
+    return attach_moving(stated, state, y, pin(rows, face, columns * u) + 0 * u, w / step)
+
+
+def attach_moving(
+    stated: Statement, state: InteriorState, y: Array, moving_x: Array, moving_y: Array
+) -> Solution:
+    """The solution, with the derivatives of another flat point."""
+    (flat, unravel), (rows, face) = tree.ravel(state.x), _active_set(stated, state, y)
+    flat, y = with_derivatives(flat, moving_x), state.units[1] * with_derivatives(y, moving_y)
+
+    def lagrangian(point: Any) -> Array:
+        x, y = point
+        excess = rows.apply(x) - jnp.where(face.held, face.value, rows.corner)
+        return stated.value(x) + tree.vdot(jnp.where(face.held, y, face.value), excess)
+
     return Solution(
         x=unravel(flat),
         multipliers=stated.multipliers(unravel(flat), rows.split(y)),
         point=(flat, y),
         lagrangian=lagrangian,
     )
+
+
+def _active_set(stated: Statement, state: InteriorState, y: Array) -> tuple[Rows, ActiveSet]:
+    """On the user's own rows, so that a derivative makes no scaled copy of the matrix."""
+    rows, scaled = stated.rows(), state.model.rows
+    pressed = rows.if_kink(scaled.apply(tree.ravel(state.x)[0] / state.units[0]) - scaled.corner, y)
+    return rows, face_of(rows, jnp.where(rows.fixed, jnp.sign(pressed), state.best.side))
 
 
 def _direct(_: Any, b: Array, data: Any) -> Array:

@@ -87,20 +87,25 @@ class _Aim(NamedTuple):
     share: Array  # of the residuals
 
 
-def direction(model: Program, point: Iterate, off: PathResiduals, last_damping: Array) -> Direction:
-    """`last_damping` is that of the last factor that had any."""
-    rows, (x, _, s, z) = model.rows, point
-    barriers, fixed, sign, delta = (
-        rows.barriers,
-        rows.fixed,
-        _signs(x),
-        newton.dual_regularisation(model),
-    )
+def row_equation(rows: Rows, point: Iterate) -> tuple[Array, Array]:
+    """With `ds` and `dz` eliminated, each row reads `p·dy − q·dr = e`. These are `p` and `q`.
 
-    # With `ds` and `dz` eliminated, each row reads `p·dy − q·dr = e`. `(p, q)` is `(1, Σz/s)` for
-    # an interval and `(0, 1)` for an equation; a kink swaps them. Regularising adds `δ·q` to `p`.
-    p, q = 1 - fixed.astype(x.dtype), jnp.where(fixed, 1, _both(z / s))
-    p, q = rows.if_kink(q, p), rows.if_kink(p, q)
+    They are `(1, Σz/s)` for an interval and `(0, 1)` for an equation. A kink swaps them.
+    """
+    p, q = 1 - rows.fixed.astype(point.x.dtype), jnp.where(rows.fixed, 1, _both(point.z / point.s))
+    return rows.if_kink(q, p), rows.if_kink(p, q)
+
+
+def direction(
+    model: Program, point: Iterate, off: PathResiduals, last_damping: Array, mu: Array | None = None
+) -> Direction:
+    """Towards the central point for `mu`, or else the solution.
+
+    `last_damping` is that of the last factor that had any.
+    """
+    rows, (x, _, s, z) = model.rows, point
+    barriers, sign, delta = rows.barriers, _signs(x), newton.dual_regularisation(model)
+    p, q = row_equation(rows, point)
     pivot = p + delta * q
     factor = newton.factorise(model, q / pivot, last_damping)
     nonconvex = (factor.damping > 0) | (last_damping > 0)
@@ -138,15 +143,19 @@ def direction(model: Program, point: Iterate, off: PathResiduals, last_damping: 
         sigma = jnp.clip(tree.ratio(gap_after, gap) ** 3, nonconvex * _LEAST_CENTRING, 1)
         # The second-order term need not lead downhill, and is huge after a short predictor.
         second_order = jnp.where(nonconvex, 0, jnp.minimum(size / SHORT, 1)) * ds * dz
-        products = jnp.where(barriers, sigma * tree.ratio(gap, number) - s * z - second_order, 0)
+        target = sigma * tree.ratio(gap, number) if mu is None else mu
+        products = jnp.where(barriers, target - s * z - second_order, 0)
         # Residuals that fall faster than `μ` make the multipliers grow if there is no interior
         # (Haeser, Hinder and Ye, 2021).
-        return _Aim(products=products, share=jnp.where(nonconvex, 1, 1 - sigma)), found
+        return _Aim(
+            products=products, share=jnp.where(nonconvex | (mu is not None), 1, 1 - sigma)
+        ), found
 
     zero, blank = jnp.zeros((), x.dtype), tree.zeros_like(point)
     predictor = Predictor(dx=blank.x, size=zero, side=blank.y)
     unset = Direction(change=blank, size=zero, curvature=zero, damping=zero, predictor=predictor)
-    return control.fori_loop(0, 2, predict_or_correct, (_Aim(-s * z, zero + 1), unset))[1]
+    first = _Aim(-s * z if mu is None else jnp.where(barriers, mu - s * z, 0), zero + 1)
+    return control.fori_loop(0, 2, predict_or_correct, (first, unset))[1]
 
 
 def errors(model: Program, point: Iterate, off: PathResiduals, grad: Array) -> tuple[Array, Array]:

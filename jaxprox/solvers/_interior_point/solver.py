@@ -4,17 +4,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxprox._jax.closure import detached
-from jaxprox.base import limits, tree
+from jaxprox.base import inputs, limits, tree
 from jaxprox.base.tree import Tree
 from jaxprox.core.candidate import Candidate, Solution, Verdict
 from jaxprox.core.problem import Problem
 from jaxprox.core.solver import Solver
-from jaxprox.solvers._interior_point.derivative import attach
+from jaxprox.solvers._interior_point.derivative import attach, attach_moving
 from jaxprox.solvers._interior_point.finish import NEAR
 from jaxprox.solvers._interior_point.scope import is_known
+from jaxprox.solvers._interior_point.smoothing import central_point, nearer
 from jaxprox.solvers._interior_point.state import InteriorState, fresh_state, resumed, with_data
 from jaxprox.solvers._interior_point.statement import Statement
 from jaxprox.solvers._interior_point.step import step
@@ -22,8 +24,11 @@ from jaxprox.solvers._interior_point.terms import row_terms
 
 
 class InteriorPoint(Solver):
+    smoothing: Array | None = None
+
     def init(self, problem: Problem, x0: Tree, previous: Any = None) -> InteriorState:
         fresh = detached(lambda: fresh_state(Statement(problem, x0), x0))
+        fresh = fresh if self.smoothing is None else fresh._replace(central=fresh.point)
         return fresh if previous is None else resumed(fresh, previous)
 
     def step(self, problem: Problem, state: InteriorState) -> InteriorState:
@@ -32,7 +37,12 @@ class InteriorPoint(Solver):
 
         def advance() -> InteriorState:
             stated = Statement(problem, state.x)
-            return step(stated, state if problem._fixed else with_data(stated, state))
+            # `central` stays out of the step, which may swap the state for a fresh one.
+            last = state._replace(central=None)
+            ahead = step(stated, last if problem._fixed else with_data(stated, last))
+            if self.smoothing is None:
+                return ahead
+            return ahead._replace(central=nearer(ahead, state.central, self.smoothing))
 
         return detached(advance)
 
@@ -47,7 +57,11 @@ class InteriorPoint(Solver):
 
         def implicit_rule(ok: Array, **options: Any) -> Solution:
             options["ok"] = ok & finished
-            return attach(stated, state.x, y, state.best.side, state.model, state.units, options)
+            if self.smoothing is None:
+                return attach(stated, state, y, options)
+            return attach_moving(
+                stated, state, y, *central_point(stated, state, self.smoothing, options)
+            )
 
         # The barrier can push an entry of a non-convex `f` out to where its slope underflows.
         on_plateau = state.concave & (state.model.curvature < jnp.finfo(y.dtype).tiny ** 0.5)
@@ -86,7 +100,7 @@ class InteriorPoint(Solver):
         limits.reserve(size, "The matrices of solvers.interior_point", "Use solvers.primal_dual()")
 
 
-def interior_point() -> Solver:
+def interior_point(smoothing: Any = 0.0) -> Solver:
     """Mehrotra's primal-dual interior point method, for a smooth `f` and linear constraints.
 
     With slacks `s` for the rows `lower ≤ Ax ≤ upper` and their multipliers `z`, it takes Newton
@@ -103,10 +117,18 @@ def interior_point() -> Solver:
     planes, `l1`, `hinge`, `pinball`, `total_variation`, `squared_l2` and `linear`, each perhaps
     behind `compose` or in a `tree`; and of `neg_entropy`, `log_barrier` and `cubic` on `x` itself.
 
+    Args:
+        smoothing: if positive, `x` is still the solution, but its derivatives and those of the
+            multipliers are of the point where `μ = smoothing`. They then reach the costs of an LP,
+            and constraints that do not bind. It has the units of the objective.
+
     Examples:
         >>> cost = losses.quadratic(jnp.zeros((2, 2)), [-3.0, -2.0])
         >>> g = projections.polyhedron([[1, 1], [2, 1]], [4, 6]) + projections.non_negative()
         >>> print(minimize(cost, jnp.zeros(2), prox=g, solver=solvers.interior_point()).x.round(6))
         [2. 2.]
     """
-    return InteriorPoint()
+    smoothing = inputs.non_negative(smoothing, "smoothing", scalar=True)
+    if not inputs.is_traced(smoothing) and np.asarray(smoothing) == 0:
+        return InteriorPoint()
+    return InteriorPoint(inputs.positive(smoothing, "smoothing", scalar=True))

@@ -37,6 +37,7 @@ class InteriorState(NamedTuple):
     step_size: Array
     residual: Array
     status: Array
+    central: Any = None  # with smoothing, the iterate from which to seek the central point
 
 
 def fresh_state(stated: Statement, x0: Tree) -> InteriorState:
