@@ -18,7 +18,9 @@ def lift(fn: Callable[..., T], *example: Any) -> tuple[Callable[..., T], list[An
     """
     closed, shapes = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*example)
     try:
-        evaluate, jaxpr, structure = jax.core.eval_jaxpr, closed.jaxpr, jax.tree.structure(shapes)
+        evaluate, structure = jax.core.eval_jaxpr, jax.tree.structure(shapes)
+        # In JAX 0.12 a jaxpr holds its constants, which may be tracers. This copy holds none.
+        jaxpr = closed.jaxpr.replace(constvars=closed.jaxpr.constvars)
     except AttributeError:
         converted, constants = jax.closure_convert(lambda *args: fn(*args), *example)
         return lambda constants, *args: converted(*args, *constants), constants
