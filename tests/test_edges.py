@@ -76,6 +76,12 @@ def test_a_frame_of_numbers_in_args_is_an_array_whatever_its_dtypes(dtype):
     assert_allclose(problem.loss(np.array([2.0, 3.0])), (4**2 + 4**2) / 2)
 
 
+def test_a_frame_of_mixed_types_in_args_still_offers_its_columns_by_name():
+    frame = pd.DataFrame({"a": [0.5, 2.0], "b": [True, False]})
+    f = lambda x, frame: jnp.sum((x - frame["a"].to_numpy()) ** 2)
+    assert_allclose(minimize(f, np.zeros(2), args=frame).x, [0.5, 2.0])
+
+
 @pytest.mark.parametrize("name", ["fista", "interior_point"])
 def test_no_tracer_leaks(name):
     def fit(weight):

@@ -47,7 +47,7 @@ class Function(Struct):
         if isinstance(target, StandIn):
             return target.call(*args)
         try:
-            return target(*show_objects(args))
+            return _call_with_objects(target, args)
         except _UNTRACEABLE as error:
             raise TypeError(
                 f"JAX cannot trace `{self.name}`. Use jax.numpy for NumPy and math, jnp.where for "
@@ -57,6 +57,20 @@ class Function(Struct):
 
     def __repr__(self) -> str:
         return getattr(self.identity.target, "__name__", "function")
+
+
+def _call_with_objects(fn: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+    """A frame of mixed numbers stays a frame if `fn` can use it so, and else is an array."""
+    shown = show_objects(args)
+    try:
+        return fn(*shown)
+    except Exception:
+        leaves, structure = jax.tree.flatten(shown, is_leaf=is_function)
+        arrays = list(map(inputs.frame_of_numbers, leaves))
+        if all(array is None for array in arrays):
+            raise
+    pairs = zip(leaves, arrays, strict=True)
+    return fn(*structure.unflatten([v if array is None else array for v, array in pairs]))
 
 
 class _Hidden(Function):
@@ -107,14 +121,14 @@ def hide_objects(value: Tree) -> Tree:
         inputs.refuse_mask(leaf, "args")
         if hasattr(leaf, "__array__") and np.asarray(leaf).dtype.kind not in "OUSMm":
             return np.asarray(leaf)
-        numbers = inputs.frame_of_numbers(leaf)
-        return _Hidden(ByIdentity(leaf)) if numbers is None else numbers
+        return _Hidden(ByIdentity(leaf))
 
     hidden = jax.tree.map(hide, value)
     # An array has lost the labels by which pandas would have aligned it.
     given = jax.tree.leaves_with_path(value, is_function)
     pairs = zip(given, jax.tree.leaves(hidden, is_function), strict=True)
-    stripped = (pair for pair, new in pairs if new is not pair[1] and not is_function(new))
+    is_array = lambda leaf, new: not is_function(new) or inputs.frame_of_numbers(leaf) is not None
+    stripped = (pair for pair, new in pairs if new is not pair[1] and is_array(pair[1], new))
     inputs.same_rows({"args" + jax.tree_util.keystr(path): leaf for path, leaf in stripped})
     return hidden
 

@@ -52,7 +52,7 @@ class Problem:
     prox: Operator
 
     # The driver sets these. A user's own loop leaves them false.
-    _unrolled = False  # reverse mode will pass through each step
+    _unrolled: Any = False  # reverse mode will pass through each step; `None` if it surely will not
     _fixed = False  # it has been checked, and is the same at every step
 
     def __init__(

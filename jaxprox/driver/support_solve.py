@@ -9,8 +9,9 @@ from jax import Array
 from jax.scipy.linalg import cho_solve
 
 from jaxprox._jax import control
-from jaxprox._jax.batching import across_batch
+from jaxprox._jax.batching import across_batch, sequential_map
 from jaxprox._jax.closure import detached
+from jaxprox._jax.one_kernel import in_one_kernel
 from jaxprox.base import tree
 from jaxprox.base.tree import Tree
 from jaxprox.core.implicit import Linear, Shortcut
@@ -18,6 +19,9 @@ from jaxprox.core.loss import LinearLoss
 from jaxprox.core.problem import Problem
 from jaxprox.linalg.krylov import cg
 from jaxprox.linalg.linear_maps import Matrix, dot
+from jaxprox.solvers._working_set import sparse_columns
+from jaxprox.solvers._working_set.blocks import pick, spread
+from jaxprox.solvers._working_set.columns import positions
 
 _SIZES = (64, 160, 288, 512, 896, 1536)  # shapes are static, so a few are compiled
 _LEAST_DATA = 2**14  # below this, products with all the columns cost next to nothing
@@ -57,6 +61,8 @@ def _sizes(A: Matrix) -> list[int]:
 def _solve(P: Linear, b: Array, data: Any) -> Array:
     """`(P − P² + PKP)⁻¹b` for a diagonal `P`; 0 if the support is too large."""
     slopes, sizes = P(jnp.ones_like(b)), _sizes(data[0])
+    if sparse_columns.suits(data[0]):
+        return sequential_map(lambda a: _by_entries(*a))((b, slopes, *data))
     count = across_batch(jnp.max, jnp.sum(slopes != 0))
     (indices,) = jnp.nonzero(slopes, size=sizes[-1], fill_value=len(b))
     branches = [functools.partial(_solve_on, size) for size in sizes]
@@ -64,6 +70,22 @@ def _solve(P: Linear, b: Array, data: Any) -> Array:
     return control.switch(
         sum(jnp.int32(size < count) for size in sizes), branches, b, slopes, indices, *data
     )
+
+
+def _by_entries(b: Array, slopes: Array, A: Matrix, weights: Array, root: Array) -> Array:
+    members = positions(slopes != 0, len(b))
+    p, rhs, root = (pick(v, members.indices, 0) for v in (slopes, b, root))
+    H, unit = sparse_columns.restricted(A, weights.astype(b.dtype), members), p * root
+    product = lambda d: in_one_kernel(lambda: H.product(H.image(d), p != 0))
+    diagonal = unit**2 * H.diagonal + p - p * p
+    u, _ = cg(
+        lambda v: unit * product(unit * v) + (p - p * p) * v,
+        rhs,
+        tree.eps(b) ** 0.9,
+        6 * members.count,
+        jnp.where(diagonal > 0, diagonal, 1),
+    )
+    return spread(u, members.indices, len(b))
 
 
 def _solve_on(

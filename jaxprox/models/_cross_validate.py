@@ -20,7 +20,15 @@ from jaxprox.models._frames import check_rows
 from jaxprox.models._labels import class_weights
 from jaxprox.models._model import Estimate
 from jaxprox.models._path import Grid, as_search
-from jaxprox.models._sweep import blank, for_loops, repeat, summary, warm_solve, written
+from jaxprox.models._sweep import (
+    blank,
+    for_loops,
+    repeat,
+    summary,
+    warm_solve,
+    without_gram,
+    written,
+)
 from jaxprox.models._task import Task
 
 
@@ -124,7 +132,7 @@ def _cross_validate(task: Task, grid: Grid, folds: Folds) -> tuple[CrossValidati
         return written(table, fold, row), solution, chosen
 
     def example() -> Estimate:
-        problem = task.prepared(fold_of != 0)
+        problem = task.prepared(fold_of != 0).for_many()
         return problem.solve(alphas[0], problem.start())
 
     solution = blank(example)
@@ -132,6 +140,7 @@ def _cross_validate(task: Task, grid: Grid, folds: Folds) -> tuple[CrossValidati
     nothing, table = blank(entry), blank(entry, last + 1, len(alphas))
     table, solution, alpha = repeat(last + 1, hold_out, (table, solution, alphas[0]))
 
+    solution = solution._replace(result=without_gram(solution.result))
     totals, metrics = jax.tree.map(lambda v: v[:last], table)
     by_fold = tree.ratio(totals.T, class_weights(fold_of, task.row_weights(), last)[None])
     columns = alphas, jnp.sum(totals, axis=0), by_fold, jnp.max(metrics.status, axis=0)

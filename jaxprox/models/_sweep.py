@@ -15,6 +15,7 @@ from jaxprox.core.result import Result
 from jaxprox.models._model import Estimate
 from jaxprox.models._options import Options
 from jaxprox.models._task import Prepared, Task
+from jaxprox.solvers._working_set.solver import WorkingSetState
 
 State = TypeVar("State")
 
@@ -45,6 +46,13 @@ def warm_solve(problem: Prepared, alpha: Array, last: Result, first: Any, begun:
     return problem.solve(
         alpha, jnp.where(begun & tree.all_finite(last.x), last.x, first), last.state
     )
+
+
+def without_gram(result: Result) -> Result:
+    """Without what the working set has kept for the next solve, which is as large as the data."""
+    if not isinstance(result.state, WorkingSetState):
+        return result
+    return result.replace(state=result.state._replace(kept=None))
 
 
 def summary(result: Result) -> Result:

@@ -183,6 +183,15 @@ def test_large_sparse_data_by_its_entries_agrees_with_its_gram_matrix(kind, rng)
     assert_stationary(w, X.T @ (weights * errors) / weights.sum(), prox.l1(1e-3), 1e-7)
 
 
+def test_the_derivative_on_large_sparse_data(rng):
+    X = scipy.sparse.random(700, 900, 0.08, "csr", rng=rng)
+    f = losses.least_squares(X, X[:, :30] @ rng.normal(size=30) + 0.1 * rng.normal(size=700))
+    total = lambda weight: (jnp.sum(x := solve(f, prox.elastic_net(weight, 0.5)).x), x)
+    slope, x = jax.grad(total, has_aux=True)(1.0)
+    S, signs = X[:, np.flatnonzero(x)].toarray(), np.sign(x[x != 0])
+    assert slope == pytest.approx(-np.linalg.solve(S.T @ S + 0.5 * np.eye(len(signs)), signs).sum())
+
+
 def test_resamples_of_a_sparse_matrix_compile_nothing(rng, compilations):
     X, y = scipy.sparse.random(300, 200, 0.1, "csr", rng=rng), rng.normal(size=300)
     models.lasso(X, y, 0.01).predict(X[:100])

@@ -72,7 +72,8 @@ class Hessian(NamedTuple):
             # A Gram matrix's rounding hides the flattest directions, which a `hard` problem has.
             exact, quick = hard, lambda v: dot(A.gram, v)
             if kept is not None:
-                indices, H = kept.members.indices, kept.as_gram()
+                (indices, count), H = kept.members, kept.as_gram()
+                indices = jnp.where(jnp.arange(len(indices)) < count, indices, p)
                 exact |= jnp.sum(pick(chosen, indices, False)) < jnp.sum(chosen)
                 quick = _through(H, indices, chosen)
             exact = across_batch(jnp.any, exact)
