@@ -12,7 +12,7 @@ def on_host(fn, *args):
 
 
 def _times_exp(x, t):
-    return on_host(lambda x, t: np.exp(x) * t, x, t)
+    return on_host(np.errstate(over="ignore")(lambda x, t: np.exp(x) * t), x, t)
 
 
 by_rule = jax.custom_vjp(lambda x: jnp.exp(x))

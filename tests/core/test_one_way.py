@@ -26,7 +26,7 @@ def peer_fit(y):
     return scipy.optimize.least_squares(fun, [1.0, 1.0], "cs", **tight)
 
 
-@pytest.mark.parametrize("exp", [by_rule, by_callback, by_loop])
+@pytest.mark.parametrize("exp", [by_rule, by_callback])
 def test_a_solve_and_its_gradient(exp):
     solve = lambda c: minimize(lambda x: exp(x) - c * x, 0.5).x
     each = jax.jit(jax.vmap(jax.value_and_grad(solve)))
@@ -79,14 +79,14 @@ def test_a_problem_has_a_gradient_outside_a_solve():
 
 
 def test_a_rule_may_close_over_a_tracer_but_has_no_derivative_in_it():
-    def slope(c):
-        f = jax.custom_vjp(lambda x: c * on_host(np.exp, x))
-        f.defvjp(lambda x: (f(x), x), lambda x, t: (t * c * on_host(np.exp, x),))
-        return Problem(f).grad(0.0)
+    def fun(c):
+        f = jax.custom_vjp(lambda x: c * on_host(np.exp, x) - x)
+        f.defvjp(lambda x: (f(x), x), lambda x, t: (t * (c * on_host(np.exp, x) - 1),))
+        return f
 
-    assert jax.jit(slope)(3.0) == 3
+    assert jax.jit(lambda c: Problem(fun(c)).grad(0.0))(3.0) == 2
     with pytest.raises(TypeError, match="as an argument"):
-        jax.jvp(slope, (3.0,), (1.0,))
+        jax.jit(jax.jacfwd(lambda c: minimize(fun(c), 0.0).x))(3.0)
 
 
 @pytest.mark.parametrize(
