@@ -80,7 +80,7 @@ def eager_jit(
             leaves = watch(leaves, on_nan_derivative, reverse=True)
         values = _concrete(leaves)
         if values is None:
-            return plain(*structure.unflatten(leaves))
+            return plain(*jax.tree.unflatten(structure, leaves))
         differentiated = values is not leaves
         key = structure, tuple(map(jax.typeof, leaves)), differentiated
         with jax.core.eval_context():

@@ -70,7 +70,7 @@ def _call_with_objects(fn: Callable[..., Any], args: tuple[Any, ...]) -> Any:
         if all(array is None for array in arrays):
             raise
     pairs = zip(leaves, arrays, strict=True)
-    return fn(*structure.unflatten([v if array is None else array for v, array in pairs]))
+    return fn(*jax.tree.unflatten(structure, [v if array is None else array for v, array in pairs]))
 
 
 class _Hidden(Function):

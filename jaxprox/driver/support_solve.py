@@ -82,7 +82,7 @@ def _by_entries(b: Array, slopes: Array, A: Matrix, weights: Array, root: Array)
         lambda v: unit * product(unit * v) + (p - p * p) * v,
         rhs,
         tree.eps(b) ** 0.9,
-        6 * members.count,
+        6 * members.used,
         jnp.where(diagonal > 0, diagonal, 1),
     )
     return spread(u, members.indices, len(b))

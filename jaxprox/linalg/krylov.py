@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxprox._jax import control
+from jaxprox._jax.batching import across_batch
 from jaxprox.base import tree
 from jaxprox.base.indexing import get, put
 from jaxprox.base.loop import iterate
@@ -119,8 +120,10 @@ class _Arnoldi(NamedTuple):
     basis: Array  # orthonormal rows
     triangle: Array  # the Hessenberg matrix after the rotations, with a row for each column
     rotation: Array  # their product
-    count: Array
-    singular: Array
+    steps: Array
+    ended: Array
+    goal: Array  # the share of the residual that may remain
+    most: Array  # steps
 
 
 def gmres(
@@ -134,45 +137,55 @@ def gmres(
     size, eps, norm = min(len(b), _BASIS), tree.eps(b), tree.norm(b)
     places, eye = np.arange(size + 1, dtype=np.int32), np.eye(size + 1, dtype=b.dtype)
 
-    def extend(s: _Arnoldi) -> _Arnoldi:
-        k, product = s.count, matvec(get(s.basis, s.count))
+    def extend(carry: tuple[_Arnoldi, Array]) -> tuple[_Arnoldi, Array]:
+        s, k = carry
+        product = matvec(get(s.basis, k))
         column = dot(s.basis, product)
         w = product - dot(column, s.basis)
-        length = jnp.sqrt(reductions.sums(w * w)[0])
+        length = jnp.sqrt(tree.squared_norm(w))
         column = dot(s.rotation, column)
         pivot = jnp.hypot(get(column, k), length)
         cos, sin = get(column, k) / pivot, length / pivot
         own, following = get(s.rotation, k), get(eye, k + 1)
-        rotation = put(
-            put(s.rotation, cos * own + sin * following, k), cos * following - sin * own, k + 1
-        )
-        singular = ~(pivot > 8 * eps * jnp.maximum(tree.max_abs(column), 1))
+        rotation = put(s.rotation, cos * own + sin * following, k)
+        rotation = put(rotation, cos * following - sin * own, k + 1)
+        ended = s.ended | ~(pivot > 8 * eps * jnp.maximum(tree.max_abs(column), 1))
         return _Arnoldi(
-            basis=put(s.basis, jnp.where(singular, 0, tree.ratio(w, length)), k + 1),
+            basis=put(s.basis, jnp.where(ended, 0, tree.ratio(w, length)), k + 1),
             triangle=put(s.triangle, jnp.where(places == k, pivot, column), k),
-            rotation=jnp.where(singular, s.rotation, rotation),
-            count=k + ~singular,
-            singular=singular,
-        )
+            rotation=jnp.where(ended, s.rotation, rotation),
+            steps=s.steps + ~ended,
+            ended=ended | (abs(sin * own[0]) <= s.goal) | (k + 1 >= s.most),
+            goal=s.goal,
+            most=s.most,
+        ), k + 1
 
     def cycle(carry: Any) -> Any:
         x, r, error, _, used = carry
-        basis = put(jnp.zeros((size + 1, len(b)), b.dtype), r / error, 0)
-        start = _Arnoldi(basis, jnp.asarray(eye), jnp.asarray(eye), jnp.int32(0), jnp.array(False))
-        going = lambda s: (error * abs(get(s.rotation, s.count)[0]) > rtol) & ~s.singular
-        end = iterate(extend, start, going, jnp.minimum(size, max_steps - used))[0]
+        start = _Arnoldi(
+            basis=put(jnp.zeros((size + 1, len(b)), b.dtype), tree.ratio(r, error), 0),
+            triangle=jnp.asarray(eye),
+            rotation=jnp.asarray(eye),
+            steps=jnp.int32(0),
+            ended=~unfinished(carry),
+            goal=rtol / error,
+            most=jnp.minimum(size, max_steps - used),
+        )
+        # With one test for a whole batch, no step has to copy the basis of those that have ended.
+        going = lambda c: across_batch(jnp.any, ~c[0].ended)
+        end = control.while_loop(going, extend, (start, jnp.int32(0)))[0]
 
         def substitute(i: Array, y: Array) -> Array:
-            k = end.count - 1 - i
+            k = end.steps - 1 - i
             column = get(end.triangle, k)
             own = get(y, k) / get(column, k)
             return jnp.where(places == k, own, jnp.where(places < k, y - own * column, y))
 
-        target = jnp.where(places < end.count, error * end.rotation[:, 0], 0)
-        x += dot(control.fori_loop(np.int32(0), end.count, substitute, target), end.basis)
+        target = jnp.where(places < end.steps, error * end.rotation[:, 0], 0)
+        x += dot(control.fori_loop(np.int32(0), end.steps, substitute, target), end.basis)
         r = unit - matvec(x)
         following = jnp.sqrt(tree.squared_norm(r))
-        return x, r, following, following < _GAIN * error, used + end.count + 1
+        return x, r, following, following < _GAIN * error, used + end.steps + 1
 
     unit = tree.ratio(b, norm)
     start = 0 * b, unit, (norm != 0).astype(b.dtype), jnp.array(True), jnp.int32(0)

@@ -35,7 +35,7 @@ class AndersonState(NamedTuple):
     of_fun: Array
     of_r: Array  # each of length 1, or 0
     gram: Array  # of `of_r`
-    count: Array  # of the differences taken since the memory was cleared
+    stored: Array  # of the differences taken since the memory was cleared
     rises: Array
     start: Array
     largest_r: Array  # of each entry, so far
@@ -66,7 +66,7 @@ class Anderson(Solver):
             of_fun=rows,
             of_r=rows,
             gram=jnp.zeros((self.memory, self.memory), x.dtype),
-            count=jnp.int32(0),
+            stored=jnp.int32(0),
             rises=one,
             start=x,
             largest_r=jnp.abs(r),
@@ -80,13 +80,13 @@ class Anderson(Solver):
         (last, unravel), eps = tree.ravel_real(state.x), tree.eps(state.x)
         x = last + state.r
         if self.memory:
-            in_memory = np.arange(self.memory, dtype=np.int32) < state.count
+            in_memory = np.arange(self.memory, dtype=np.int32) < state.stored
             x -= dot(_least_squares(state.gram, dot(state.of_r, state.r), in_memory), state.of_fun)
         r = tree.ravel_real(self.mapping(unravel(x)))[0] - x
         r_norm, x_norm, change = reductions.norms(r, x, r - state.r)
 
         # A refused point clears the memory, so the next step is a plain one, which is always taken.
-        is_plain = (state.count == 0) | (self.memory == 0)
+        is_plain = (state.stored == 0) | (self.memory == 0)
         taken = is_plain | (r_norm <= (1 + _RISE / state.rises**2) * state.r_norm)
         if self.memory:
             # A change in `r` that is only rounding would send the next step anywhere.
@@ -105,7 +105,7 @@ class Anderson(Solver):
             x=unravel(jnp.where(moves, x, last)),
             r=jnp.where(moves, r, state.r),
             r_norm=jnp.where(moves, r_norm, state.r_norm),
-            count=jnp.where(taken, state.count + 1, 0),
+            stored=jnp.where(taken, state.stored + 1, 0),
             rises=state.rises + (~is_plain & taken & (r_norm > state.r_norm)),
             largest_r=largest_r,
             residual=jnp.where(moves, tree.ratio(r_norm, x_norm + r_norm), state.residual),
@@ -133,7 +133,7 @@ class Anderson(Solver):
 
 def _remembering(state: AndersonState, of_fun: Array, of_r: Array) -> AndersonState:
     """With that pair in the place of the oldest."""
-    place = state.count % len(state.gram)
+    place = state.stored % len(state.gram)
     rows = put(state.of_r, of_r, place)
     products, own = dot(rows, of_r), np.arange(len(rows), dtype=np.int32) == place
     gram = jnp.where(
@@ -142,7 +142,7 @@ def _remembering(state: AndersonState, of_fun: Array, of_r: Array) -> AndersonSt
     return state._replace(of_fun=put(state.of_fun, of_fun, place), of_r=rows, gram=gram)
 
 
-def _least_squares(gram: Array, products: Array, used: Array) -> Array:
+def _least_squares(gram: Array, products: Array, used: Any) -> Array:
     """By Gauss-Jordan elimination, which in a batch is far quicker than LAPACK."""
     eye = np.eye(len(gram), dtype=gram.dtype)
     ridge = ROUNDING * len(gram) * tree.eps(gram)  # the differences are often nearly dependent

@@ -82,6 +82,6 @@ def square_if_rounding_limited(
     return jnp.where(limited, jnp.minimum(error, jnp.maximum(error**2, eps)), error)
 
 
-def shrink(v: Array, rounding: Array) -> Array:
+def shrink(v: Array, rounding: Any) -> Array:
     """What is left of `v` beyond its rounding."""
     return v - jnp.clip(v, -rounding, rounding)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprox.base import tree
+from jaxprox.base.loop import iterate
 from jaxprox.core.candidate import Candidate, Verdict
 from jaxprox.linalg import reductions
 from jaxprox.linalg.equilibration import uneven_signs
@@ -16,6 +17,8 @@ from jaxprox.linalg.krylov import gmres
 from jaxprox.stopping.criteria import Criteria, shrink, zero_threshold
 
 _NOISE = 2  # of `T(x) − x`, in eps of the size
+_MARGIN = 4  # a residual within this factor of `tol` may be a step beyond it
+_MORE_PROBES = 6
 _REDUCTION = 0.01  # of Newton's residual. The step needs to be right only in its size
 _WEAK = 0.6  # a row of `I − J` below eps to this power magnifies rounding past any default `tol`
 _UNSOLVED = 0.5  # with more than this left, Newton's equation counts as having no solution
@@ -29,13 +32,21 @@ def judge(candidate: Candidate, criteria: Criteria) -> Verdict:
     )
     assert mapping is not None
     image, J = jax.linearize(lambda v: tree.ravel_real(mapping(unravel(v)))[0], x)
-    patterns = uneven_signs(jax.ShapeDtypeStruct((2, len(x)), x.dtype), 0)
-    probes = jnp.concatenate([patterns * x[None], (x - criteria.start)[None]])
-    products = jax.lax.map(J, probes)
     # Where the map has an infinite slope, the residual alone must decide.
     known = lambda v: jnp.where(jnp.isfinite(v), v, 0)
-    size = jnp.maximum(abs(x), abs(image)) + jnp.max(abs(known(products[:2])), axis=0)
-    size += zero_threshold(x, criteria) / criteria.tol
+    probe = lambda seed: uneven_signs(x, seed) * x
+    directions = jnp.stack([probe(0), probe(1), x - criteria.start])
+    products = jax.vmap(J)(directions)
+    size = jnp.maximum(abs(x), abs(image)) + zero_threshold(x, criteria) / criteria.tol
+    size += abs(known(products[0])) + abs(known(products[1]))
+
+    # The terms of some entry cancel by chance, so a close verdict takes more probes.
+    def in_doubt(carry: tuple[Array, Array]) -> Array:
+        (worst,) = reductions.peaks(tree.ratio(image - x, carry[0]))
+        return (criteria.tol / _MARGIN < worst) & (worst < _MARGIN**2 * criteria.tol)
+
+    add_probe = lambda carry: (carry[0] + abs(known(J(probe(carry[1])))), carry[1] + 1)
+    size = iterate(add_probe, (size, jnp.uint32(2)), in_doubt, _MORE_PROBES)[0][0]
 
     residual = tree.ratio(image - x, size)
     d, left = gmres(
@@ -45,7 +56,7 @@ def judge(candidate: Candidate, criteria: Criteria) -> Verdict:
         max_steps=criteria.krylov_budget(len(x)),
     )
     backward_error, length = reductions.peaks(residual, d)
-    refused = (left > _UNSOLVED) | _has_drifted(probes, probes - products, eps)
+    refused = (left > _UNSOLVED) | _has_drifted(directions, directions - products, eps)
     error = jnp.where(refused, 1, jnp.fmin(jnp.maximum(backward_error, length), 1))
     return Verdict(
         error=jnp.where(tree.all_finite(image), error, jnp.nan),

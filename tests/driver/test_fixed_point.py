@@ -110,3 +110,17 @@ def test_bad_input():
         fixed_point(jnp.cos, 0.0, memory=-1)
     with pytest.raises(ValueError, match="`diff_fallback`"):
         fixed_point(jnp.cos, 0.0, diff_fallback="none")
+
+
+def test_a_whole_batch_as_one_matrix_converges_in_float32(rng):
+    w, inputs = rng.normal(size=(256, 256)) * 0.9 / 16, rng.normal(size=(128, 256))
+    fun = lambda z, w, inputs: jnp.tanh(z @ w + inputs)
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        result = fixed_point(
+            fun, np.zeros((128, 256), "f4"), args=(np.float32(w), np.float32(inputs))
+        )
+    z = 0 * inputs
+    for _ in range(200):
+        z = np.tanh(z @ w + inputs)
+    assert result.converged
+    assert_allclose(result.x, z, atol=1e-5)

@@ -222,7 +222,7 @@ def pick(values: Array, indices: Array, fill: Any) -> Array:
     return values.at[indices].get(mode="fill", fill_value=fill, wrap_negative_indices=False)
 
 
-def spread(values: Array, indices: Array, length: int) -> Array:
+def spread(values: Any, indices: Array, length: int) -> Array:
     """Zeros, with `values` at those of `indices` that are not past the end."""
     zeros = jnp.zeros(length, values.dtype)
     return zeros.at[indices].set(values, mode="drop", wrap_negative_indices=False)

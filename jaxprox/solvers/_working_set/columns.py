@@ -20,8 +20,8 @@ _SMALL = 2**22  # so many numbers may be held however small the data is
 
 
 class Members(NamedTuple):
-    indices: Array  # the first `count` are columns, and the rest are past the last column
-    count: Array
+    indices: Array  # the first `used` are columns, and the rest are past the last column
+    used: Array
 
 
 class Choice(NamedTuple):
@@ -54,8 +54,8 @@ def choose(model: QuadraticModel, step_size: Array, old: Members, fewest: int) -
     (support,) = reductions.sums(held.astype(jnp.int32))
     margin = jnp.maximum(support >> 4, penalty.widest)
     # Start afresh if the set is full, or if most of it has left the support.
-    has_room = (old.count + margin + BLOCK // 2 <= size) | (size >= p)
-    unchanged = jnp.where(has_room & (old.count <= 2 * support + 2 * fewest), old.count, 0)
+    has_room = (old.used + margin + BLOCK // 2 <= size) | (size >= p)
+    unchanged = jnp.where(has_room & (old.used <= 2 * support + 2 * fewest), old.used, 0)
     is_member = spread(places < unchanged, old.indices, p)
 
     excess, stays = penalty.excess(x, model.grad, step_size), held | is_member
@@ -75,7 +75,7 @@ def choose(model: QuadraticModel, step_size: Array, old: Members, fewest: int) -
     added = positions(new, size)
     later = pick(penalty.arranged(added.indices), jnp.maximum(places - unchanged, 0), p)
     return Choice(
-        members=Members(jnp.where(places < unchanged, old.indices, later), unchanged + added.count),
+        members=Members(jnp.where(places < unchanged, old.indices, later), unchanged + added.used),
         unchanged=unchanged,
         waiting=waiting,
         error=error,

@@ -23,7 +23,7 @@ class Sweep(NamedTuple):
     image: Any  # of `z − x`
     error: Array  # the squared moves
     rounding: Array  # what rounding alone adds to them
-    count: Array
+    steps: Array
 
 
 def sweeps(model: QuadraticModel, H: Restricted, z: Array, goal: Array, most: Any) -> Sweep:
@@ -32,15 +32,15 @@ def sweeps(model: QuadraticModel, H: Restricted, z: Array, goal: Array, most: An
     zero = jnp.zeros_like(goal)
 
     def sweep(last: Sweep) -> Sweep:
-        start = np.int32(0), last._replace(error=zero, rounding=zero, count=last.count + 1)
+        start = np.int32(0), last._replace(error=zero, rounding=zero, steps=last.steps + 1)
         # XLA copies an array that a step both reads and writes, so the steps read `last.z`.
         step = lambda at: block_step(model, H, last.z, *at)
         return control.while_loop(lambda at: at[0] < H.count, step, start)[1]
 
-    unfinished = lambda s: (s.error > jnp.maximum(goal, s.rounding)) & (s.count < most)
+    unfinished = lambda s: (s.error > jnp.maximum(goal, s.rounding)) & (s.steps < most)
     image = H.image(z - model.x)
     start = Sweep(
-        z=z, targets=z, image=image, error=zero + jnp.inf, rounding=zero, count=jnp.int32(0)
+        z=z, targets=z, image=image, error=zero + jnp.inf, rounding=zero, steps=jnp.int32(0)
     )
     return control.while_loop(unfinished, sweep, start)._replace(image=None, targets=None)
 

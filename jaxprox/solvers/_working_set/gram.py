@@ -53,7 +53,7 @@ class Kept(NamedTuple):
     columns: Array | None  # by block, as rows; `None` if the data has a Gram matrix of its own
 
     def as_gram(self) -> Gram:
-        return Gram(count=self.members.count, diagonal=self.diagonal.ravel(), tiles=self.tiles)
+        return Gram(count=self.members.used, diagonal=self.diagonal.ravel(), tiles=self.tiles)
 
 
 def empty(A: Matrix, dtype: Any) -> Kept:
@@ -61,7 +61,7 @@ def empty(A: Matrix, dtype: Any) -> Kept:
     width = min(size, BLOCK)
     count = size // width
     return Kept(
-        members=Members(indices=jnp.full(size, p, jnp.int32), count=jnp.int32(0)),
+        members=Members(indices=jnp.full(size, p, jnp.int32), used=jnp.int32(0)),
         tiles=jnp.zeros((count, size, width), dtype),
         diagonal=jnp.zeros((count, width), dtype),
         columns=jnp.zeros((count, width, n), dtype) if A.gram is None else None,
@@ -92,8 +92,8 @@ def extended(kept: Kept, hessian: Hessian, members: Members, unchanged: Array) -
         diagonal = put(kept.diagonal, jnp.diagonal(last), K)
         return kept._replace(tiles=tiles, diagonal=diagonal, columns=columns)
 
-    end = _blocks(members.count, width)
-    first = jnp.where(members.count > unchanged, lax.div(unchanged, np.int32(width)), end)
+    end = _blocks(members.used, width)
+    first = jnp.where(members.used > unchanged, lax.div(unchanged, np.int32(width)), end)
     return control.fori_loop(first, end, add_block, kept._replace(members=members))
 
 
@@ -103,7 +103,7 @@ def combination(kept: Kept, z: Array) -> Array:
     assert columns is not None
     add = lambda J, image: image + dot(get(parts, J), get(columns, J))
     return control.fori_loop(
-        _ZERO, _blocks(kept.members.count, parts.shape[1]), add, jnp.zeros_like(columns[0, 0])
+        _ZERO, _blocks(kept.members.used, parts.shape[1]), add, jnp.zeros_like(columns[0, 0])
     )
 
 

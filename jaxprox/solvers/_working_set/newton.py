@@ -91,7 +91,7 @@ class _Iterate(NamedTuple):
     residual: Array
     direction: Array
     squared: Array  # the residual's norm in the metric
-    count: Array
+    steps: Array
 
 
 def _conjugate_gradients(
@@ -113,13 +113,13 @@ def _conjugate_gradients(
             residual=residual,
             direction=inverse * residual + squared / old.squared * p,
             squared=jnp.where(curvature > 0, squared, 0),
-            count=old.count + 1,
+            steps=old.steps + 1,
         )
 
     first = dot(rhs, inverse * rhs)
     start = _Iterate(
-        move=0 * rhs, residual=rhs, direction=inverse * rhs, squared=first, count=jnp.int32(0)
+        move=0 * rhs, residual=rhs, direction=inverse * rhs, squared=first, steps=jnp.int32(0)
     )
     least = jnp.maximum(goal, tree.eps(goal) * first)
-    end = control.while_loop(lambda s: (s.squared > least) & (s.count < budget), advance, start)
-    return end.move, end.count
+    end = control.while_loop(lambda s: (s.squared > least) & (s.steps < budget), advance, start)
+    return end.move, end.steps

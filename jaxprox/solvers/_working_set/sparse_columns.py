@@ -91,7 +91,7 @@ def restricted(A: Matrix, curvature: Array, members: Members) -> SparseColumns:
     is_spare = rows[:, 0] >= A.shape[0]  # the last column owns the chunks that are all padding
     starts = jnp.cumsum(jnp.bincount(jnp.where(is_spare, p + 2, owners + 1), length=p + 2))
     columns = SparseColumns(
-        count=members.count,
+        count=members.used,
         diagonal=zeros,
         data=data,
         rows=rows,

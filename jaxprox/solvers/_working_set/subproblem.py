@@ -53,7 +53,7 @@ def solve(subproblem: Subproblem, *, is_exact: bool) -> Outcome:
 
 def _by_entries(subproblem: Subproblem) -> Outcome:
     hessian, model, p = subproblem.hessian, subproblem.model, len(subproblem.model.x)
-    nobody = columns.Members(indices=jnp.full(p, p, jnp.int32), count=jnp.int32(0))
+    nobody = columns.Members(indices=jnp.full(p, p, jnp.int32), used=jnp.int32(0))
     choice = columns.choose(model, subproblem.step_size, nobody, columns.BLOCK)
     indices, goal = choice.members.indices, _goal(subproblem, choice)
     H = sparse_columns.restricted(hessian.A, hessian.curvature, choice.members)
@@ -82,7 +82,7 @@ def _by_gram(subproblem: Subproblem, growths: int) -> Outcome:
             rest = control.cond(
                 fits, lambda: found[:-1], lambda: _on_all_columns(hessian, model, last, goal)[:-1]
             )
-            found = Outcome(*rest, kept=found.kept)
+            found = Outcome._make([*rest, found.kept])
         if growths == 1:
             return found, grad, left - 1
         left = jnp.where(fits & (choice.waiting > 0), left - 1, 0)
@@ -107,10 +107,10 @@ def _on_working_set(
     fits: Any,
 ) -> Outcome:
     """If the support does not fit, the set is left empty: a branch would copy the Gram matrix."""
-    members = choice.members._replace(count=jnp.where(fits, choice.members.count, 0))
+    members = choice.members._replace(used=jnp.where(fits, choice.members.used, 0))
     A, kept = hessian.A, gram.extended(last.kept, hessian, members, choice.unchanged)
     # So many sweeps cost a third of what a pass over the data and the rest of a step do.
-    free_work = 0.3 * (A.stored + 4e5) / (members.count + 64.0) ** 2
+    free_work = 0.3 * (A.stored + 4e5) / (members.used + 64.0) ** 2
     z, is_hard = _minimise(model.take(members.indices), kept.as_gram(), goal, free_work)
     x = spread(z, members.indices, len(model.x))
     has_columns = kept.columns is not None and hessian.u is None and not A.is_small
@@ -142,7 +142,7 @@ def _minimise(
     # The floor keeps a column that is 0 but for rounding from a huge step.
     model = model.replace(metric=jnp.maximum(abs(H.diagonal), tree.eps(goal) ** 0.5 * model.metric))
     compiled, for_sweeps = in_one_kernel if model.penalty.is_pointwise else lambda fn: fn(), model
-    if isinstance(model.penalty, GroupBlocks):
+    if isinstance(model.penalty, GroupBlocks) and isinstance(H, gram.Gram):
         for_sweeps = model.replace(metric=in_one_kernel(lambda: descent.group_metric(model, H)))
 
     def round_(old: _Round) -> _Round:
@@ -152,10 +152,10 @@ def _minimise(
         # A long Krylov solve is wasted while the support is still changing.
         budget = old.budget + jnp.where(step.blocked, old.budget >> 3, old.budget)
         # The model of a loss that is concave in some rows may have no minimum.
-        runs_off = (swept.count > 0) & (tree.eps(goal) * swept.error > goal)
+        runs_off = (swept.steps > 0) & (tree.eps(goal) * swept.error > goal)
         return _Round(
             z=step.z,
-            work=old.work + swept.count + step.products,
+            work=old.work + swept.steps + step.products,
             # Sweeps would bring back the entries just dropped, so first reach the end of a face.
             sweeps=jnp.where(step.cut_short, 0, _SWEEPS).astype(jnp.int32),
             budget=jnp.minimum(budget, 8 * H.count),
