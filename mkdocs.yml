@@ -7,6 +7,7 @@ nav:
   - constraints.md
   - large-problems.md
   - differentiation.md
+  - layers.md
   - models.md
   - training.md
   - theory.md

@@ -23,7 +23,19 @@ def in_one_kernel(fn: Callable[[], Any]) -> Any:
     if call is None or jax.default_backend() != "cpu" or control.is_manual():
         return fn()
     pure, constants = lift(fn)
-    return call(pure, xla_cpu_small_call="true", inlineable="false")(constants)
+    kernel = call(pure, xla_cpu_small_call="true", inlineable="false")
+    if jax.device_count() == 1:  # callers then take a batch in turns
+        return kernel(constants)
+    single = jax.custom_batching.custom_vmap(kernel)
+
+    @single.def_vmap
+    def _(size: int, batched: Any, constants: list[Any]) -> Any:
+        """In a batch, a write to one entry is a scatter."""
+        axes = [0 if is_batched else None for is_batched in batched[0]]
+        output = jax.vmap(pure, (axes,), axis_size=size)(constants)
+        return output, jax.tree.map(lambda _: True, output)
+
+    return single(constants)
 
 
 @functools.cache
