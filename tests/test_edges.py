@@ -1,5 +1,6 @@
 """Labelled inputs, JAX's checks of tracers and transfers, export, and the cause of a NaN."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -56,7 +57,7 @@ def test_the_same_labels_in_another_order_are_refused(name):
     with pytest.raises(ValueError, match="in another order"):
         make(series[::-1])
     labelled, bare = (jax.tree.leaves(make(s)) for s in (series, series.to_numpy()))
-    jax.tree.map(assert_allclose, labelled, bare)
+    chex.assert_trees_all_close(labelled, bare, rtol=1e-7)
 
 
 def test_minimize_compares_the_labels_of_all_its_parts():

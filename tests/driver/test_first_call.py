@@ -8,11 +8,12 @@ import sys
 import textwrap
 import time
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 from jaxprox import minimize, mlp, models, prox, solvers
 from jaxprox._jax import compiler, eager, pieces
@@ -111,7 +112,7 @@ def test_the_length_of_the_slices_changes_nothing(monkeypatch):
     monkeypatch.setattr(eager, "_SLICE", 0.0)
     short = [solve() for _ in range(2)][-1]
     assert long.converged and long.num_steps > 20
-    jax.tree.map(assert_array_equal, long, short)
+    chex.assert_trees_all_equal(long, short)
 
 
 def test_a_derivative_taken_outside_jit_runs_inside_it():

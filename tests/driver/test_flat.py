@@ -1,5 +1,8 @@
 """An `x` of many leaves is one vector inside a solve, and nothing of that shows."""
 
+import functools
+
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,8 +20,7 @@ def loss(x, targets=TARGETS):
     return sum(jnp.sum((x[name] - t) ** 2) for name, t in targets.items()) / 2
 
 
-def assert_trees_close(found, expected):
-    jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-7), found, expected)
+assert_trees_close = functools.partial(chex.assert_trees_all_close, rtol=1e-7, atol=1e-7)
 
 
 @pytest.mark.parametrize("free", [(), ("w1", "w2")])

@@ -1,5 +1,6 @@
 """The primitive that supplies missing modes, against JAX's own derivatives of `exp`."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -32,7 +33,7 @@ def derivatives(fun):
 def test_the_modes_compose_in_any_order(exp, reduce):
     found = jax.jit(lambda: derivatives(completed(lambda x, w: reduce(exp(w @ x)))))()
     expected = jax.jit(lambda: derivatives(lambda x, w: reduce(jnp.exp(w @ x))))()
-    jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-8, atol=1e-9), found, expected)
+    chex.assert_trees_all_close(found, expected, rtol=1e-8, atol=1e-9)
 
 
 @pytest.mark.parametrize("exp", [by_rule, by_loop])

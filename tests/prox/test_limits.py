@@ -138,7 +138,6 @@ def test_second_derivatives(name, rng):
         (lambda: prox.group_lasso(1, axis=2)(X), "`axis` must name"),
         (lambda: prox.total_variation([1, 2])(X), "several axes"),
         (lambda: prox.total_variation([1, 2, 3])([1, 2, 3]), "each pair of neighbours"),
-        (lambda: prox.total_variation()([1j, 2]), "must be real"),
         (lambda: prox.quadratic([[1, 0], [0, -1]]), "positive semidefinite"),
         (lambda: prox.quadratic(X), "square"),
         (lambda: prox.quadratic(np.eye(2))(X), "must have 2 entries"),

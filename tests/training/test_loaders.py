@@ -1,5 +1,6 @@
 """Training from a loader, with a key for the loss, and with optax's wrappers."""
 
+import chex
 import grain
 import jax
 import jax.numpy as jnp
@@ -75,7 +76,7 @@ def test_a_loader_stops_early_resumes_and_reports_as_arrays_do():
     arrays = fit((X, Y), validation=(X, Y / 4), **options)
     streamed = fit([(X, Y)], validation=Plain([(X, Y / 4)]), callback=seen.append, **options)
     assert streamed.status == arrays.status == Status.STALLED
-    jax.tree.map(assert_allclose, streamed, arrays)
+    chex.assert_trees_all_close(streamed, arrays, rtol=1e-7)
     assert [report.step for report in seen] == list(range(1, arrays.num_steps + 1))
     resumed = fit(BATCHES, epochs=2, state=fit(BATCHES, epochs=1).state)
     assert_allclose(resumed.x, by_hand(3 * BATCHES))

@@ -45,10 +45,9 @@ class Hessian(NamedTuple):
 
     def columns(self, indices: Array) -> Array:
         """Those columns of the data, as rows."""
-        A = self.A
-        return (
-            A.matrix.columns(indices // A.count) if self.u is not None else A.columns(indices)
-        ).T
+        if self.u is None:
+            return self.A.columns(indices).T
+        return self.A.matrix.columns(indices // self.A.count).T
 
     def between(self, rows: Array, indices: Array) -> Callable[[Array, Array], Array]:
         """For some `columns` and their indices: the block of the matrix with any others."""

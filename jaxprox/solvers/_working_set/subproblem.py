@@ -68,34 +68,41 @@ def _by_entries(subproblem: Subproblem) -> Outcome:
     )
 
 
+class _Growth(NamedTuple):
+    found: Outcome
+    grad: Array  # of the model there
+    left: Array  # how many more times the set may grow
+
+
 def _by_gram(subproblem: Subproblem, growths: int) -> Outcome:
     hessian, A, first = subproblem.hessian, subproblem.hessian.A, subproblem.model
+    has_room_for_all = columns.room(A) >= A.shape[1]
 
-    def grow(carry: tuple[Outcome, Array, Array]) -> tuple[Outcome, Array, Array]:
-        last, grad, left = carry
-        model = first.replace(x=last.x, grad=grad)
+    def grow(old: _Growth) -> _Growth:
+        last, model = old.found, first.replace(x=old.found.x, grad=old.grad)
         choice = columns.choose(model, last.step_size, last.kept.members, columns.least(A))
         goal = _goal(subproblem, choice)
-        fits = across_batch(jnp.all, choice.fits) if columns.room(A) < A.shape[1] else True
+        fits = True if has_room_for_all else across_batch(jnp.all, choice.fits)
         found = _on_working_set(hessian, model, last, choice, goal, fits)
-        if fits is not True:
-            rest = control.cond(
-                fits, lambda: found[:-1], lambda: _on_all_columns(hessian, model, last, goal)[:-1]
-            )
-            found = Outcome._make([*rest, found.kept])
-        if growths == 1:
-            return found, grad, left - 1
-        left = jnp.where(fits & (choice.waiting > 0), left - 1, 0)
-        change = lambda: A.adjoint(hessian.of_rows(found.image - subproblem.image), grad)
-        return found, control.cond(left > 0, lambda: first.grad + change(), lambda: grad), left
+        if not has_room_for_all:
+            on_set = lambda: found._replace(kept=None)
+            on_all = lambda: _on_all_columns(hessian, model, last._replace(kept=None), goal)
+            found = control.cond(fits, on_set, on_all)._replace(kept=found.kept)
+        left = jnp.where(fits & (choice.waiting > 0), old.left - 1, 0)
+        change = lambda: A.adjoint(hessian.of_rows(found.image - subproblem.image), first.x)
+        grad = control.cond(left > 0, lambda: first.grad + change(), lambda: old.grad)
+        return _Growth(found=found, grad=grad, left=left)
 
-    kept = subproblem.kept or gram.empty(A, first.x.dtype)
-    start = Outcome(first.x, subproblem.image, subproblem.step_size, jnp.array(False), kept)
-    carry = start, first.grad, jnp.int32(growths)
-    found = (grow(carry) if growths == 1 else control.while_loop(lambda c: c[2] > 0, grow, carry))[
-        0
-    ]
-    return found._replace(kept=subproblem.kept and found.kept)
+    at_x = Outcome(
+        x=first.x,
+        image=subproblem.image,
+        step_size=subproblem.step_size,
+        is_hard=jnp.array(False),
+        kept=subproblem.kept or gram.empty(A, first.x.dtype),
+    )
+    start = _Growth(found=at_x, grad=first.grad, left=jnp.int32(growths))
+    end = grow(start) if growths == 1 else control.while_loop(lambda g: g.left > 0, grow, start)
+    return end.found._replace(kept=subproblem.kept and end.found.kept)
 
 
 def _on_working_set(
