@@ -22,7 +22,7 @@ from jaxprox._jax.modes import plain_modes
 from jaxprox.base import tree
 from jaxprox.base.loop import iterate
 from jaxprox.base.tree import Tree
-from jaxprox.linalg.krylov import gmres, minres
+from jaxprox.linalg.krylov import minres, solve_unsymmetric
 
 Linear: TypeAlias = Callable[[Array], Array]
 # (P, b, data) -> an approximate u with (P − PMP)u = b
@@ -119,7 +119,7 @@ def fixed_point(
         def checked(way: Any, matvec: Linear, b: Array) -> Array:
             first = direct and functools.partial(way, lambda b, _: (direct(P, b, data), 0))
             if not symmetric:
-                solves = _without_symmetry(matvec, tol)
+                solves = None, functools.partial(_unsymmetric, matvec, tol)
             else:
                 solves = (first, functools.partial(way, iterative)) if iterates else (None, first)
             w = _refine(*solves, (tol, max_steps, eps), matvec, b)
@@ -137,15 +137,9 @@ def fixed_point(
     return unravel(solution(vector, settings, field_constants + resolvent_constants))
 
 
-def _without_symmetry(matvec: Linear, tol: Any) -> tuple[Any, Any]:
-    """GMRES; and where that stagnates, MINRES on the normal equations, which is slow but sure."""
-
-    def normal(b: Array, budget: Array) -> tuple[Array, Array]:
-        transposed = lambda v: jax.vjp(matvec, b)[1](v)[0]
-        rhs = transposed(b)
-        return minres(lambda u: transposed(matvec(u)), rhs, tol * tree.norm(rhs), budget)
-
-    return lambda b, budget: (gmres(matvec, b, rtol=tol / 2, max_steps=budget)[0], 0), normal
+def _unsymmetric(matvec: Linear, tol: Any, b: Array, budget: Array) -> tuple[Array, int]:
+    rtol = tol / 2 / tree.norm(b)  # `b` is what is left of a vector of length 1
+    return solve_unsymmetric(matvec, b, rtol=rtol, max_steps=budget)[0], 0
 
 
 def optimal_value(value: Array, point: Tree, lagrangian: Callable[[Tree], Array], ok: Any) -> Array:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -192,3 +193,26 @@ def gmres(
     unfinished = lambda c: (c[2] > rtol) & c[3] & (c[4] < max_steps)
     x, _, error, *_ = control.while_loop(unfinished, cycle, start)
     return x * norm, error
+
+
+def solve_unsymmetric(
+    matvec: Callable[[Array], Array], b: Array, *, rtol: Any, max_steps: Any
+) -> tuple[Array, Array]:
+    """Like `gmres`. Where that stagnates, the normal equations follow, which are slow but sure."""
+    x, error = gmres(matvec, b, rtol=rtol, max_steps=max_steps)
+    is_stuck = error > jnp.maximum(rtol, tree.eps(b) ** 0.5)
+
+    def by_normal_equations() -> tuple[Array, Array]:
+        transposed = lambda v: jax.vjp(matvec, b)[1](v)[0]
+        rhs = tree.ratio(transposed(b), tree.norm(b))
+        budget = jnp.where(is_stuck, max_steps, 0)
+        u = minres(
+            lambda v: transposed(matvec(v)),
+            rhs,
+            jnp.maximum(rtol**2, tree.eps(b)) * tree.norm(rhs),
+            budget,
+        )[0]
+        left = tree.norm(tree.ratio(b, tree.norm(b)) - matvec(u))
+        return tree.where(is_stuck & (left < error), (u * tree.norm(b), left), (x, error))
+
+    return control.cond(across_batch(jnp.any, is_stuck), by_normal_equations, lambda: (x, error))

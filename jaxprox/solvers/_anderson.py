@@ -23,6 +23,7 @@ from jaxprox.linalg import reductions
 from jaxprox.linalg.linear_maps import dot
 
 _RISE = 10  # the k-th rise of the residual may be by `_RISE/k²` of it, so their product is bounded
+_PRODUCTS = 200  # for the check, as a point that was found elsewhere has taken no steps
 _CONDITION = 8  # about the error over the residual, for a map that contracts by 0.9
 
 
@@ -119,6 +120,7 @@ class Anderson(Solver):
             x=state.x,
             step_size=state.step_size,
             mapping=self.mapping,
+            extra_products=_PRODUCTS,
             first_order=True,
             error_per_residual=_CONDITION,
         )

@@ -25,9 +25,9 @@ def check(problem: Problem, candidate: Candidate, criteria: Criteria) -> Verdict
     """The verdict on `candidate`. It has converged if `verdict.error ≤ criteria.tol`."""
     if candidate.own_measure is not None:
         return _by_own_measure(problem, candidate, candidate.own_measure)
+    criteria = criteria._replace(products=criteria.products + candidate.extra_products)
     if candidate.mapping is not None:
         return fixed_point.judge(candidate, criteria)
-    criteria = criteria._replace(products=criteria.products + candidate.extra_products)
     judge = split.judge if candidate.has_multipliers else distance.judge
     verdict = judge(problem._without_kinks(), candidate, criteria)
     finite = tree.all_finite((verdict.value, verdict.grad))

@@ -13,7 +13,7 @@ from jaxprox.base.loop import iterate
 from jaxprox.core.candidate import Candidate, Verdict
 from jaxprox.linalg import reductions
 from jaxprox.linalg.equilibration import uneven_signs
-from jaxprox.linalg.krylov import gmres
+from jaxprox.linalg.krylov import solve_unsymmetric
 from jaxprox.stopping.criteria import Criteria, shrink, zero_threshold
 
 _NOISE = 2  # of `T(x) − x`, in eps of the size
@@ -49,7 +49,7 @@ def judge(candidate: Candidate, criteria: Criteria) -> Verdict:
     size = iterate(add_probe, (size, jnp.uint32(2)), in_doubt, _MORE_PROBES)[0][0]
 
     residual = tree.ratio(image - x, size)
-    d, left = gmres(
+    d, left = solve_unsymmetric(
         lambda u: u - tree.ratio(known(J(size * u)), size),
         shrink(residual, _NOISE * eps),
         rtol=_REDUCTION,

@@ -38,7 +38,7 @@ BUDGETS = {
     "fista": (lambda w: lasso(w, solver=solvers.fista()).x, 2650),
     "residual": (lambda w: lasso(w, solver=solvers.fista(), stop="residual").x, 1420),
     "grad": (jax.grad(lambda w: lasso(w).x.sum()), 3150),
-    "lasso": (lambda w: models.lasso(WIDE, TARGET, w).coef, 3650),
+    "lasso": (lambda w: models.lasso(WIDE, TARGET, w).coef, 3900),
     "logistic": (lambda w: models.logistic(WIDE, TARGET > 0, w).coef, 4100),
 }
 
