@@ -18,24 +18,16 @@ _HOMES = "jax.experimental.xla_metadata", "jax.experimental.scheduling_groups"
 
 
 def in_one_kernel(fn: Callable[[], Any]) -> Any:
-    """`fn()`. It may hold loops, slices and pointwise arithmetic, but no scatter, sort or dot."""
-    call = _metadata_call()
-    if call is None or jax.default_backend() != "cpu" or control.is_manual():
+    """`fn()`. It may hold loops, slices and pointwise arithmetic, but no scatter, sort or dot.
+
+    Under `vmap` a write to one entry is a scatter, so call it inside `sequential_map`.
+    """
+    # With several devices XLA may put a collective or a scatter into the loops, and then fail.
+    is_alone = jax.default_backend() == "cpu" and jax.device_count() == 1
+    if (call := _metadata_call()) is None or not is_alone or control.is_manual():
         return fn()
     pure, constants = lift(fn)
-    kernel = call(pure, xla_cpu_small_call="true", inlineable="false")
-    if jax.device_count() == 1:  # callers then take a batch in turns
-        return kernel(constants)
-    single = jax.custom_batching.custom_vmap(kernel)
-
-    @single.def_vmap
-    def _(size: int, batched: Any, constants: list[Any]) -> Any:
-        """In a batch, a write to one entry is a scatter."""
-        axes = [0 if is_batched else None for is_batched in batched[0]]
-        output = jax.vmap(pure, (axes,), axis_size=size)(constants)
-        return output, jax.tree.map(lambda _: True, output)
-
-    return single(constants)
+    return call(pure, xla_cpu_small_call="true", inlineable="false")(constants)
 
 
 @functools.cache
