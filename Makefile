@@ -3,35 +3,26 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test test-slow test-optimised test-contracts lint docs bench
+.PHONY: demo test test-slow test-contracts lint docs bench
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/demo.py
 
-# What `make test` leaves to the next three targets: whole scripts, further processes, and the tests
-# that compile a program for each of a long list of cases. JAX 0.12 takes twice as long over those.
-ROUNDING := tests/test_examples.py tests/stopping
-SLOW := tests/test_manual.py tests/scaling/test_devices.py tests/models \
-	tests/jax_internals/test_program_cache.py tests/driver/test_first_call.py \
-	tests/driver/test_derivatives.py \
-	$(patsubst %,tests/solvers/test_%.py,second_order working_set augmented_lagrangian own_loop large \
-		sparse_interior_point constrained_cases)
-CONTRACTS := tests/prox/test_catalogue.py tests/solvers/test_family.py tests/test_modes.py \
-	tests/scaling/test_cuda.py
-TESTS ?= $(addprefix --ignore=,$(ROUNDING) $(SLOW) $(CONTRACTS))
+# Tests run with most of XLA's optimisations off, which compiles sooner. A verdict depends on
+# rounding, so those marked `optimised` get them. Exit code 5 says that TESTS has none of one kind.
+define run_marked
+	$(PYTEST) -m "not optimised and ($(1))" $(TESTS) || test $$? = 5
+	JAX_DISABLE_MOST_OPTIMIZATIONS=0 $(PYTEST) -m "optimised and ($(1))" $(TESTS) || test $$? = 5
+endef
 
 test: $(VENV)/.test
-	$(PYTEST) $(TESTS)
+	$(call run_marked,not slow and not contracts)
 
 test-slow: $(VENV)/.test
-	$(PYTEST) $(SLOW)
+	$(call run_marked,slow)
 
 test-contracts: $(VENV)/.test
-	$(PYTEST) $(CONTRACTS)
-
-# The others turn most of XLA's optimisations off. The verdict depends on rounding, so it needs them.
-test-optimised: $(VENV)/.test
-	JAX_DISABLE_MOST_OPTIMIZATIONS=0 $(PYTEST) $(ROUNDING)
+	$(PYTEST) -m contracts $(TESTS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -45,7 +36,7 @@ docs: $(VENV)/.docs
 bench: $(VENV)/.bench
 	for name in first_order lasso derivatives regressions; do \
 		$(BIN)/python benchmarks/$$name.py $(if $(DATA),--data $(DATA)) || exit 1; done
-	for name in hand_loops operators training first_call qp_batch; do \
+	for name in hand_loops operators training first_call qp_batch equilibrium; do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; done
 ifdef DATA
 	for flags in "--peers" "--residuals" "--float32 --peers" "--float32 --residuals"; do \

@@ -143,6 +143,7 @@ CONE = projections.non_negative(), lambda x: np.where(x > 0, 0, -0.5)
 FREE = prox.zero(), np.zeros_like
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "bound", "case"),
     [

@@ -83,6 +83,7 @@ def test_a_frame_of_mixed_types_in_args_still_offers_its_columns_by_name():
     assert_allclose(minimize(f, np.zeros(2), args=frame).x, [0.5, 2.0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["fista", "interior_point"])
 def test_no_tracer_leaks(name):
     def fit(weight):

@@ -15,6 +15,8 @@ from scipy.optimize import linprog, nnls
 from sklearn.linear_model import Lasso
 from sklearn.svm import LinearSVC
 
+pytestmark = [pytest.mark.optimised, pytest.mark.slow]
+
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 

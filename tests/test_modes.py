@@ -16,6 +16,8 @@ from jaxprox import projections as sets
 from tests.catalogue import PENALTIES, SETS
 from tests.problems import regression
 
+pytestmark = pytest.mark.contracts
+
 A, b = regression()
 MESH = jax.make_mesh((1,), ("i",), axis_types=(AxisType.Auto,))
 ON_ROWS = prox.compose(prox.l1(3.0), np.eye(8))

@@ -33,6 +33,7 @@ def test_a_solve_and_its_gradient(exp):
     assert_allclose(each(jnp.array([2.0, 1.0])), [[np.log(2), 0], [0.5, 1]], atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("curve", [by_odeint, lambda rate, t: by_callback(rate * t)])
 def test_a_fit_and_its_gradient(curve):
     def rate(tilt):
@@ -43,6 +44,7 @@ def test_a_fit_and_its_gradient(curve):
     assert_allclose(jax.jit(jax.value_and_grad(rate))(0.0), [peer_fit(Y).x[1], slope], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_constraint_and_the_gradient_in_its_bound():
     def solve(bound):  # exp(x) is bound · (1/3, 2/3)
         g = projections.constraint(lambda x: by_rule(x).sum(), upper=bound)
@@ -60,6 +62,7 @@ def test_the_covariance(exp):
     assert_allclose(found, 0.5e-16, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_aux_may_hold_the_count_of_a_loop():
     def fun(x, c):
         halve = lambda carry: (carry[0] / 2, carry[1] + 1)

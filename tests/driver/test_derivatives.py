@@ -35,6 +35,7 @@ def test_closed_over_values_integers_and_aux():
     assert_allclose(slopes, [[0, -1.25], [0, 0.25]], rtol=1e-7)  # θx = 6 − 1/θ
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("outer", MODES)
 @pytest.mark.parametrize("inner", MODES)
 def test_second_derivatives(outer, inner):
@@ -46,6 +47,7 @@ def test_second_derivatives(outer, inner):
     assert_allclose(jax.jit(outer(inner(solve)))(3.0), [0.125, -0.25], rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [solvers.fista(), solvers.admm()])
 def test_value_in_a_constraints_parameter(solver):
     def value(r):
@@ -64,6 +66,7 @@ def test_the_values_derivative_needs_no_linear_solve():
     assert_allclose(slope[1], np.abs(result[0]).sum(), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_many_unknowns_need_linear_memory():
     slope = jax.jit(jax.grad(lambda w, b: base(w, b).x.sum()))
     b = jnp.full(100_000, 3.0)
@@ -72,6 +75,7 @@ def test_many_unknowns_need_linear_memory():
     assert program.memory_analysis().temp_size_in_bytes < (40 + 2 * 10) * b.nbytes  # with 10 pairs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("structured", [False, True])
 def test_a_wide_correlated_lasso_matches_the_closed_form(structured):
     A, b = correlated(40, 600)
@@ -97,6 +101,7 @@ def test_duplicate_columns_and_extreme_cotangents():
         assert_allclose(pull(size * b)[0] / size, expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_float32_and_complex():
     with jax.enable_x64(False):
         A, b = regression()
@@ -105,6 +110,7 @@ def test_float32_and_complex():
     assert_allclose(jax.jacfwd(lambda w: base(w, jnp.array(3 + 4j)).x)(1.0), -0.6 - 0.8j)
 
 
+@pytest.mark.slow
 def test_a_non_convex_local_minimum():
     def solve(t):
         f = lambda x: jnp.sum(2 * (x - t * B) ** 2 + jnp.cos(x))
@@ -113,6 +119,7 @@ def test_a_non_convex_local_minimum():
     assert_allclose(jax.jacrev(solve)(1.0), central(solve, 1.0), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_entries_of_a_sparse_matrix():
     A, b = regression()
     A = np.where(np.abs(A) > 0.7, A, 0)
@@ -125,6 +132,7 @@ def test_the_entries_of_a_sparse_matrix():
 FUSED = lambda t: prox.l1(t) + prox.compose(prox.l1(2 * t), jnp.diff) + projections.box(-1, 0.3 * t)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "penalty"),
     [
@@ -152,6 +160,7 @@ def test_every_solver_against_finite_differences(solver, penalty):
     assert_allclose(both(0.9)[0], central(lambda t: both(t)[1], 0.9), atol=1e-5, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_dual_variables_that_are_not_unique(rng):
     image = rng.normal(size=(4, 4))
 
@@ -183,6 +192,7 @@ def test_a_feasible_point_has_no_derivative():
     assert np.isnan(jax.grad(point)(1.0))
 
 
+@pytest.mark.slow
 def test_newton_unrolled_on_a_coupled_lasso():
     loss, solver = losses.least_squares([[1, 2], [0, 3]], [5, 3]), solvers.proximal_newton()
     solve = lambda w: minimize(
@@ -211,6 +221,7 @@ def test_subgradient_asks_for_unrolling():
     assert jax.grad(solve)(0.5, diff="unroll") == 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", MODES)
 def test_unrolling_reaches_the_start_the_step_and_the_history(mode):
     def solve(x0, step, diff="unroll"):
@@ -223,6 +234,7 @@ def test_unrolling_reaches_the_start_the_step_and_the_history(mode):
     assert_array_equal(mode(solve, (0, 1))(0.0, 0.5, "implicit"), 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver",
     [
@@ -246,6 +258,7 @@ def test_unrolled_agrees_with_implicit_at_convergence(solver):
     assert_allclose(jax.grad(total)(0.5), -np.sum((c + 0.5) ** -2), rtol=1e-6)  # x = 1/(c + w)
 
 
+@pytest.mark.slow
 def test_unrolled_memory_grows_as_the_root_of_the_steps():
     def memory(limit):
         options = {"solver": solvers.proximal_gradient(0.1), "diff": "unroll", "max_steps": limit}

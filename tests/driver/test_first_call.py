@@ -68,6 +68,7 @@ def run_python(code, **environment):
     )
 
 
+@pytest.mark.slow
 def test_a_second_process_finds_everything_in_the_persistent_cache(tmp_path):
     code = """
         import collections, os, jax, jax.numpy as jnp, jaxprox

@@ -23,6 +23,7 @@ def loss(x, targets=TARGETS):
 assert_trees_close = functools.partial(chex.assert_trees_all_close, rtol=1e-7, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("free", [(), ("w1", "w2")])
 def test_the_answer_its_multipliers_and_its_derivative_have_the_leaves(free):
     def solve(weight):
@@ -37,6 +38,7 @@ def test_the_answer_its_multipliers_and_its_derivative_have_the_leaves(free):
     assert_trees_close(slopes, jax.tree.map(lambda f: -np.sign(f) * (abs(f) == 0.5), forces))
 
 
+@pytest.mark.slow
 def test_its_state_goes_on_in_another_solve_or_by_hand():
     solver = solvers.fista(0.3)
     solve = lambda count, **options: minimize(

@@ -18,6 +18,7 @@ def twin_columns(shift, **options):
     return minimize(f, jnp.ones(2), prox=prox.l1(1.0), **options).x[0]
 
 
+@pytest.mark.slow
 def test_a_derivative_that_fails_warns_outside_jit():
     batched = lambda s: jax.vmap(twin_columns)(s * jnp.ones(2)).sum()
     for derivative in jax.grad(twin_columns), jax.jacfwd(twin_columns), jax.grad(batched):
@@ -46,6 +47,7 @@ def test_with_the_zero_fallback_a_failed_problem_adds_nothing(constrained):
     assert not grad(G, np.stack([H, H]) * np.nan).any()
 
 
+@pytest.mark.slow
 def test_sparse_coding_with_a_small_weight_has_a_finite_gradient_in_float32(rng):
     atoms = rng.normal(size=(8, 12)).astype(np.float32)
     atoms, signals = np.c_[atoms, atoms], rng.normal(size=(32, 8)).astype(np.float32)
@@ -60,6 +62,7 @@ def test_sparse_coding_with_a_small_weight_has_a_finite_gradient_in_float32(rng)
     assert np.isfinite(grad(atoms, "zero")).all()
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_linear_program_in_its_costs_is_exactly_zero():
     A, b, c = (v.astype(np.float32) for v in (G, H, C))
 
@@ -90,6 +93,7 @@ def barrier_point(objective, x):
 MU = 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-6), (np.float32, 5e-3)])
 @pytest.mark.parametrize("curved", [False, True])
 def test_smoothing_gives_the_derivative_of_the_central_point(curved, dtype, error):
@@ -116,6 +120,7 @@ def test_smoothing_gives_the_derivative_of_the_central_point(curved, dtype, erro
         assert_allclose(a, b, atol=error * np.abs(b).max())
 
 
+@pytest.mark.slow
 def test_smoothing_of_a_kink_in_a_batch_to_second_order():
     """With `|x| ≤ t`, the barrier of `w·|x|` has the slope `w²x / (μ + √(μ² + w²x²))`."""
 
@@ -138,6 +143,7 @@ def test_smoothing_of_a_kink_in_a_batch_to_second_order():
         solvers.interior_point(-1.0)
 
 
+@pytest.mark.slow
 def test_a_softmax_with_a_tiny_entry_has_its_gradient_in_float32():
     g = projections.affine_set(np.ones((1, 3), "f4"), np.ones(1, "f4")) + projections.non_negative()
     f = lambda x, v: jnp.sum(x * jnp.log(x)) - v @ x

@@ -175,6 +175,7 @@ def test_a_large_batch_with_stragglers_matches_single_solves(rng):
         assert_allclose(batch.x[i], solve(targets[i]).x, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [solvers.fista(), solvers.admm(), solvers.primal_dual()])
 def test_state_goes_on_where_it_left_off(solver):
     A, b = regression()

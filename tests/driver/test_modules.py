@@ -47,6 +47,7 @@ def nnx_case():
     return state, lambda state, x: nnx.merge(graph, state)(x), weights
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [equinox_case, nnx_case])
 def test_minimize_and_train_take_a_whole_model(case):
     model, apply, weights = case()

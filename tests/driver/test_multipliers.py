@@ -77,6 +77,7 @@ def test_a_closed_sum_is_shared_among_its_terms_in_the_order_written(names):
     check(jax.jit(lambda g: share(g, g(TARGET)))(g), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("names", "solver"),
     [
@@ -104,6 +105,7 @@ def test_trees_that_are_added():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [solvers.proximal_gradient(), solvers.interior_point()])
 def test_a_multiplier_is_the_price_of_its_bound_and_has_a_derivative(solver):
     def outputs(budget):

@@ -57,6 +57,7 @@ def test_a_concave_function_ends_at_a_vertex_that_is_a_local_minimum(rng):
     assert (np.abs(x) == 1).all() and (x * (X.T @ (X @ x)) > 0).all()
 
 
+@pytest.mark.slow
 def test_a_loss_that_is_concave_in_some_rows_still_converges_like_newtons_method(rng):
     X, y = rng.normal(size=(400, 200)), 3 * rng.normal(size=400)
     f = lambda x: jnp.sum(jnp.log1p((X @ x - y) ** 2))

@@ -36,6 +36,7 @@ def test_the_residual_ends_a_solve(name):
     assert_allclose(result.x, LASSO, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["admm", "interior_point", "augmented_lagrangian"])
 def test_the_residual_ends_a_constrained_solve_with_its_multipliers_and_derivative(name):
     def solve(limit):

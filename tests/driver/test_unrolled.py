@@ -92,6 +92,7 @@ def assert_matches_differences(fn, point, h=1e-6):
 RUNS = [(name, by_scan) for name in CASES if name != "default"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "run"), [("default", by_minimize), ("admm", by_minimize), *RUNS])
 def test_in_the_weight_the_data_and_the_start(name, run):
     solver, f, g, count = CASES[name]

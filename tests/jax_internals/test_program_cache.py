@@ -176,6 +176,7 @@ USES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", SOURCES)
 @pytest.mark.parametrize("use", USES)
 def test_a_change_is_seen_and_compiles_nothing(use, source, compilations):
@@ -286,6 +287,7 @@ def test_only_plain_exponents_are_compiled_in(compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 def test_closed_over_tracers():
     solve = lambda c: minimize(lambda x: (x - c**2) ** 2, 0.0).x
     assert_allclose(jax.jit(solve)(2.0), 4)
@@ -442,6 +444,7 @@ def test_a_callback_whose_variable_has_changed_serves_no_other():
     assert_array_equal([apply(second), apply(first)], [2, 3])
 
 
+@pytest.mark.slow
 def test_a_solve_inside_fun_compiles_once(compilations):
     def solve(c):
         inner = lambda w: minimize(lambda x: (x - c * w) ** 2, 0.0).x
@@ -465,6 +468,7 @@ def test_an_error_is_not_remembered():
     assert_allclose(minimize(fun, 0.0).x, 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "run",
     [
@@ -499,6 +503,7 @@ def test_only_the_latest_programs_are_kept(monkeypatch, compilations):
     assert [compiles(n) for n in (2, 3, 2, 4, 2, 3)] == [True, True, False, True, False, True]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("broken", [(staging, "fingerprint"), (staging.jaxprs, "Var")])
 def test_a_jaxpr_that_cannot_be_read_is_solved_all_the_same(broken, monkeypatch):
     monkeypatch.setattr(*broken, None)

@@ -7,6 +7,7 @@ from jaxprox.base import tree
 from jaxprox.linalg import reductions
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "span"), [(np.float32, 30), (np.float64, 300)])
 def test_norms_neither_overflow_nor_underflow(dtype, span):
     for size in 10.0 ** np.linspace(-span, span, 41):

@@ -29,6 +29,7 @@ def test_logistic_and_its_gradients():
     np.testing.assert_array_equal(fit.predict(X), np.where(scores > 0, 5, 2))
 
 
+@pytest.mark.slow
 def test_softmax_and_its_gradients():
     model = functools.partial(models.logistic, l1_ratio=0, classes=3, tol=1e-13)
     weights = WEIGHTS[: len(WINE)]
@@ -40,6 +41,7 @@ def test_softmax_and_its_gradients():
     np.testing.assert_allclose(fit.predict_proba(WINE), peer.predict_proba(WINE), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_svm_and_its_gradients():
     fit = differentiated(functools.partial(models.svm, tol=1e-13), X, LABELS, 0.001, WEIGHTS)
     loss = lambda scores: cp.pos(1 - cp.multiply(SIGNS, scores))
@@ -48,6 +50,7 @@ def test_svm_and_its_gradients():
     np.testing.assert_allclose([fit.intercept, fit.result.value], [intercept, value], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_svm_in_float32_fits_each_class_against_the_rest():
     names = np.array(["c", "a", "b"])[KINDS]
     fit = models.svm(WINE.astype(np.float32), pd.Series(names, dtype="category"), 0.01)
@@ -63,6 +66,7 @@ def test_svm_in_float32_fits_each_class_against_the_rest():
         fit.predict_proba(WINE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
 def test_wide_svm_matches_svc(form):
     rows = np.r_[np.flatnonzero(LABELS == 0)[:10], np.flatnonzero(LABELS == 1)[:10]]
@@ -93,6 +97,7 @@ def test_a_class_with_no_rows_gets_no_probability():
     )
 
 
+@pytest.mark.slow
 def test_a_wide_sparse_svm_in_raw_units_is_that_of_the_dense_matrix(rng):
     X = scipy.sparse.random(60, 240, 0.08, "csr", rng=0)
     y = X @ rng.normal(size=240) + rng.normal(size=60) > 0
@@ -116,6 +121,7 @@ def test_the_working_set_takes_a_softmax_with_weights_and_an_absent_class():
     np.testing.assert_allclose(fit.coef, np.pad(w.value, ((0, 0), (0, 1))), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_large_sparse_softmax_in_float32_takes_the_working_set_and_is_optimal(rng):
     X = scipy.sparse.random(700, 2000, 0.2, "csr", np.float32, rng=0)
     y = np.argmax(X[:, :10] @ rng.normal(size=(10, 4)) + rng.gumbel(size=(700, 4)) / 4, axis=1)
@@ -128,6 +134,7 @@ def test_a_large_sparse_softmax_in_float32_takes_the_working_set_and_is_optimal(
     np.testing.assert_allclose(errors.mean(0), 0, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_wide_sparse_svm_starts_from_its_dual_and_meets_a_loose_tolerance_in_few_steps(rng):
     counts = rng.poisson(rng.lognormal(-3.5, 1.2, 700), (400, 700)) + np.eye(400, 700)
     X = counts / np.linalg.norm(counts, axis=1, keepdims=True)

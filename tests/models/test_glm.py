@@ -34,6 +34,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", CASES)
 def test_penalty_weights_agree_with_statsmodels(family):
     model, y, _ = CASES[family]
@@ -50,6 +51,7 @@ def test_penalty_weights_agree_with_statsmodels(family):
     assert (abs(slope) <= 0.7 * weights)[ours == 0].all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", CASES)
 def test_positive_with_free_and_excluded_columns(family):
     model, y, loss = CASES[family]
@@ -81,6 +83,7 @@ def test_poisson_with_an_offset_agrees_with_statsmodels():
     assert_allclose(fit.result.value, np.average(means - COUNTS * np.log(means), weights=ROWS))
 
 
+@pytest.mark.slow
 def test_derivatives_in_the_data_the_penalty_weights_and_the_offset():
     model = functools.partial(models.poisson, l1_ratio=0.8, offset=OFFSET - 3, positive=True)
     differentiated(model, X, COUNTS + 1, 0.05, ROWS)
@@ -107,6 +110,7 @@ def test_cross_validation_scores_held_out_counts_with_their_offsets():
     assert_allclose(search.scores, np.mean(np.exp(z) - COUNTS * z))
 
 
+@pytest.mark.slow
 def test_a_free_column_that_leaves_no_minimum_is_reported():
     marked, weights = np.c_[LABELS & (np.arange(150) < 20), X], np.r_[0, UNITS]
     with pytest.warns(ConvergenceWarning, match="separable"):

@@ -95,6 +95,7 @@ def test_a_search_holds_one_copy_of_the_solve(search):
     assert many.count("stablehlo.") < 1.25 * one.count("stablehlo.")
 
 
+@pytest.mark.slow
 def test_cross_validation_is_the_same_under_grad_and_has_the_derivatives_of_its_fits():
     alphas, folds = np.array([3.0, 0.3, 30.0]), np.arange(len(X)) % 2
 
@@ -134,6 +135,7 @@ def tall(rng, dtype=np.float64):
     return dtype(X), dtype(y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "rtol"), [(np.float64, 1e-10), (np.float32, 1e-5)])
 def test_a_tall_path_reaches_the_least_value_at_each_alpha(rng, dtype, rtol):
     X, y = tall(rng, dtype)

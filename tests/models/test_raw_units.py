@@ -17,6 +17,7 @@ LABELS = {k: np.argsort(np.argsort(SCORES)) * k // 80 for k in (2, 3)}
 CENTRED = (X - X.mean(0, float)) / UNITS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "l1_ratio"), [(2, 0), (3, 0), (3, 1)])
 def test_logistic_regression_is_stationary(count, l1_ratio):
     fit = models.logistic(X, LABELS[count], 0.01, l1_ratio)

@@ -101,6 +101,7 @@ def test_elastic_net_and_its_gradients():
     assert_same_coef(fit.coef, peer.fit(X, Y, WEIGHTS).coef_, 1e-7)
 
 
+@pytest.mark.slow
 def test_group_lasso_and_its_gradients():
     sizes = 1 + np.arange(7) / 7
     model = functools.partial(models.group_lasso, groups=GROUPS, group_weights=sizes, **TIGHT)

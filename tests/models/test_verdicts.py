@@ -46,6 +46,7 @@ def test_rounding_in_the_data_does_not_count_towards_the_rank(columns, dtype):
     assert_allclose(fit.coef, shortest, rtol=accuracy(dtype))
 
 
+@pytest.mark.slow
 @both_precisions
 @pytest.mark.parametrize(
     ("column", "labels"), [([-2, -1, 1, 2], [0, 0, 1, 1]), ([0, 0, 1, 1], [0, 1, 1, 1])]
@@ -79,6 +80,7 @@ def test_separation_is_found_where_a_linear_program_finds_it(count, rng):
     assert len(found) == 2
 
 
+@pytest.mark.slow
 def test_nnls_finds_two_decay_rates_among_thirty_or_admits_that_it_cannot():
     A = np.exp(-np.linspace(0, 5, 80)[:, None] * np.geomspace(0.1, 10, 30))
     expected = np.isin(np.arange(30), [10, 15])

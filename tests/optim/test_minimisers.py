@@ -86,6 +86,7 @@ OPTIMIZERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OPTIMIZERS)
 def test_ends_at_the_minimiser(name):
     cases = catalogue()

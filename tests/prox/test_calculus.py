@@ -62,6 +62,7 @@ def test_terms_add_up_to_the_operator(g):
     np.testing.assert_allclose(jax.jit(prox_by_splitting)(g, x, jnp.ones(())), g(x), atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("g", "dual"),
     [

@@ -12,6 +12,8 @@ from jaxprox import projections, prox
 from jaxprox.diagnostics._check_prox import check_prox
 from tests.catalogue import CATALOGUE, PENALTIES, SETS
 
+pytestmark = pytest.mark.contracts
+
 every_case = pytest.mark.parametrize("name", CATALOGUE)
 
 

@@ -42,6 +42,7 @@ def reference(penalty):
     return z.value, problem.value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_the_prox_and_the_value(name):
     g, penalty = CASES[name]
@@ -50,6 +51,7 @@ def test_the_prox_and_the_value(name):
     assert_allclose(g.value(z) + np.sum(np.abs(z - IMAGE) ** 2) / 2, least, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_solve_from_fourier_data():
     g, penalty = CASES["isotropic"]
     data = np.fft.fft2(IMAGE, norm="ortho")

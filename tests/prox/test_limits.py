@@ -31,6 +31,7 @@ SCALING = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SCALING)
 def test_extreme_scales_and_weights_in_float32(name):
     make, power = SCALING[name]
@@ -72,6 +73,7 @@ def test_neg_entropy_solves_its_equation_at_every_scale(dtype):
     assert np.all(np.abs(residual) <= 8 * np.finfo(dtype).eps * (np.abs(x) + w))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "g",
     [
@@ -100,6 +102,7 @@ def test_a_pytree_is_one_long_vector(name):
     np.testing.assert_allclose(np.append(z["a"], z["b"]), g(x), atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     ["quadratic", "group_lasso", "slope", "total_variation", "neg_entropy", "l_half", "conjugate"],

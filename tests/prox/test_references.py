@@ -68,6 +68,7 @@ FORMULAS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FORMULAS)
 def test_convex_penalties_match_cvxpy(name, rng):
     case = PENALTIES[name]
@@ -147,6 +148,7 @@ def test_sums_are_not_one_prox_after_the_other():
         prox.l0(0.5) + sets.box(0, 0.3)
 
 
+@pytest.mark.slow
 def test_known_jacobians():
     zero = np.zeros(2)
     for jacobian in (jax.jacfwd, jax.jacrev):

@@ -54,6 +54,7 @@ def test_differences_have_the_right_adjoint_and_norm(rng):
     np.testing.assert_allclose(D.norm(x), np.linalg.norm(matrix, 2))
 
 
+@pytest.mark.slow
 def test_the_isotropic_form_against_cvxpy(rng):
     image = np.kron(rng.uniform(size=(2, 3)), np.ones((4, 3))) + 0.1 * rng.normal(size=(8, 9))
     z = cp.Variable(image.shape)

@@ -12,6 +12,8 @@ from jaxprox import projections as sets
 from tests.catalogue import CATALOGUE
 from tests.problems import regression
 
+pytestmark = pytest.mark.contracts
+
 A, B = regression(20, 6)
 START = np.zeros(6)
 ON_HOST = r"custom_call @\w*(?:callback|lapack)\w*"

@@ -8,6 +8,8 @@ import sys
 import tempfile
 from pathlib import Path
 
+import pytest
+
 SECONDS = 600  # only so that a process that waits for a dead one ends
 ENVIRONMENT = {"JAX_PLATFORMS": "cpu", "JAX_ENABLE_X64": "1", "no_grpc_proxy": "127.0.0.1"}
 
@@ -26,10 +28,12 @@ def run_together(*commands):
         assert passed, log.read()
 
 
+@pytest.mark.slow
 def test_four_devices():
     run_together(["tests.scaling.four_devices"])
 
 
+@pytest.mark.slow
 def test_two_processes():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

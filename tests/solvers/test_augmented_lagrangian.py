@@ -194,6 +194,7 @@ def solve_case(name, dtype=np.float64, units=None):
     return solve(*(np.asarray(v, dtype) for v in arrays))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("number", HS)
 def test_hock_and_schittkowski_in_any_units(number, dtype, rng):
@@ -222,6 +223,7 @@ def test_a_saddle_sets_that_do_not_meet_and_no_lower_bound():
     assert solve_case("unbounded").status == Status.DIVERGED
 
 
+@pytest.mark.slow
 def test_derivatives_of_a_projection_on_a_sphere_beside_other_terms():
     def outputs(r):
         sphere = projections.constraint(lambda p: {"size": p["x"] @ p["x"] / r**2}, 1.0, 1.0)

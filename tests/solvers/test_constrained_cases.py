@@ -26,6 +26,7 @@ def test_quantile_regression_with_a_column_in_thousands(rng):
     assert_allclose(result.value, value, rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "dtype"), [(50, np.float64), (6, np.float32)])
 def test_the_graphical_lasso_has_exact_zeros(n, dtype, rng):
     eye = np.eye(n, dtype=dtype)
@@ -39,6 +40,7 @@ def test_the_graphical_lasso_has_exact_zeros(n, dtype, rng):
     assert ((x == 0) == (expected == 0)).all() and (expected == 0).sum() > n
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["affine_set", "halfspace"])
 def test_raw_units_under_a_set_with_a_projection(name):
     a = np.float32([1, 1e2, 1e4])
@@ -47,6 +49,7 @@ def test_raw_units_under_a_set_with_a_projection(name):
     assert_allclose(a * result.x, 1, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("terms", "dtype"), [(7, np.float32), (8, np.float64)])
 def test_the_polynomial_of_least_jerk_over_20_seconds(terms, dtype):
     powers, T = np.arange(terms), 20.0
@@ -61,6 +64,7 @@ def test_the_polynomial_of_least_jerk_over_20_seconds(terms, dtype):
     assert_allclose(x * T**powers, [0, 0, 0, 10, -15, 6, 0, 0][:terms], atol=accuracy)
 
 
+@pytest.mark.slow
 def test_the_can_and_the_box_of_least_surface_in_metres():
     volume = sets.constraint(lambda x: np.pi * x[0] ** 2 * x[1], 3.3e-4, 3.3e-4)
     surface, ones = lambda x: 2 * np.pi * x[0] * (x[0] + x[1]), np.ones(3, np.float32)
@@ -70,6 +74,7 @@ def test_the_can_and_the_box_of_least_surface_in_metres():
     assert_allclose(minimize(lambda x: 2 * x @ jnp.roll(x, 1), ones, prox=g).x, 0.02, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("negative", [1, 12])
 def test_an_indefinite_qp_ends_at_a_local_minimum(negative, rng):
     n, count = 12, 30
@@ -94,6 +99,7 @@ def test_an_indefinite_qp_ends_at_a_local_minimum(negative, rng):
         assert np.linalg.eigvalsh(moves.T @ Q @ moves).min(initial=0) >= 0
 
 
+@pytest.mark.slow
 def test_a_portfolio_with_a_turnover_cost_and_a_limit_on_its_variance(rng):
     n = 100
     held = np.full(n, 1 / n, np.float32)
@@ -110,6 +116,7 @@ def test_a_portfolio_with_a_turnover_cost_and_a_limit_on_its_variance(rng):
         assert_allclose(result.value, best.solve(cp.CLARABEL), rtol=2e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_the_derivative_of_an_entropy_whose_entries_differ_by_many_orders(dtype):
     def first(v):

@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose
 from jaxprox import Problem, Status, losses, minimize, projections, prox, solvers, steps
 from tests.problems import by_cvxpy, distance, regression, squares
 
+pytestmark = pytest.mark.contracts
+
 A, b = regression()
 y, D, X0 = np.sign(b), np.diff(np.eye(8), axis=0), np.zeros(8)
 LOW, HIGH = np.linalg.eigvalsh(A.T @ A)[[0, -1]]

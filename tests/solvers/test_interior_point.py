@@ -27,6 +27,7 @@ def degenerate(rng, rank):
     return (root @ root.T, -root @ (root.T @ x) - A.T @ y, A, *bounds), x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "accuracy"), [(np.float64, 1e-8), (np.float32, 1e-4)])
 @pytest.mark.parametrize("rank", [0, 2, N])
 def test_redundant_rows_and_a_singular_hessian(rank, dtype, accuracy, rng):
@@ -73,6 +74,7 @@ def test_bad_data_stays_with_its_problem():
     assert_allclose(result.x[0, :2], 0.5)
 
 
+@pytest.mark.slow
 def test_kinks_on_a_pytree_with_exact_zeros_and_a_warm_start():
     A, b = regression()
     D = scipy.sparse.csr_array(np.diff(np.eye(8), axis=0))
@@ -99,6 +101,7 @@ def test_kinks_on_a_pytree_with_exact_zeros_and_a_warm_start():
     assert again.converged and again.num_steps == 1
 
 
+@pytest.mark.slow
 def test_an_objective_that_is_defined_only_inside_its_bounds():
     def solve(mean):  # the die of greatest entropy that has this mean
         faces = np.arange(1.0, 7.0)

@@ -32,6 +32,7 @@ def test_plain_steps_that_blow_up_are_undone(name):
     assert_allclose(result.x, np.append(TARGET[0], shrunk()[1:]), atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["fista", "primal_dual"])
 def test_plain_steps_that_leave_the_domain_are_undone(name):
     counts = np.random.default_rng(1).uniform(0.2, 3, N)
@@ -61,6 +62,7 @@ def test_an_unrolled_derivative_passes_through_plain_steps():
     assert_allclose(jax.grad(fit)(0.5), (fit(0.5001) - fit(0.4999)) / 2e-4, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_each_problem_of_a_batch_has_its_own_verdict():
     solve = lambda c: minimize(
         weighted, np.zeros(N), args=(c,), prox=prox.l1(0.1), solver=solvers.fista(), max_steps=300
@@ -90,6 +92,7 @@ def test_steps_alone_hold_at_most_30_copies_of_x(g, options):
     assert jax.jit(solve).lower(y).compile().memory_analysis().temp_size_in_bytes <= 30 * y.nbytes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step_size", [None, 1.0])
 def test_a_resumed_solve_keeps_its_momentum_on_the_same_problem_only(step_size):
     options = {"prox": prox.l1(0.1), "solver": solvers.fista(step_size), "tol": 0}
@@ -107,6 +110,7 @@ def test_a_solve_does_not_end_on_plain_steps_that_have_blown_up():
     assert max(value(k) for k in range(1, 40)) < f(x0)
 
 
+@pytest.mark.slow
 def test_steps_outside_the_domain_reach_neither_the_state_nor_an_unrolled_derivative():
     counts = np.random.default_rng(1).uniform(0.2, 3, N)
 

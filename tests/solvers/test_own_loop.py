@@ -101,6 +101,7 @@ class Wrapped(NamedTuple):
         return self.inner.restart(problem, state, verdict)
 
 
+@pytest.mark.slow
 def test_a_users_solver_has_the_interface_of_ours():
     loss, g = losses.least_squares(*regression()), PENALTIES["fused"][0]
     solve = lambda solver, **more: minimize(loss, np.zeros(8), prox=g, solver=solver, **more)

@@ -28,6 +28,7 @@ def by_scipy(y, cap):
     return scipy.optimize.least_squares(fun, [100, 1e-3], bounds=(0, [cap, 1]), **tight).x
 
 
+@pytest.mark.slow
 @each_solver(LBFGS, NEWTON, MARQUARDT)
 def test_a_bounded_curve_fit_in_raw_units_with_its_derivatives(solver):
     def fit(cap, y):
@@ -52,6 +53,7 @@ def test_a_bounded_curve_fit_in_raw_units_with_its_derivatives(solver):
         assert (np.diff(values) <= 1e-12 * values[0]).all() and values[-1] < values[0] / 100
 
 
+@pytest.mark.slow
 @each_solver(LBFGS, NEWTON, MARQUARDT)
 def test_reverse_mode_and_going_on_from_a_state(solver):
     A, b = regression()
@@ -139,6 +141,7 @@ def test_a_far_start_beside_a_pole(start, solver):
     assert_allclose(result.x, 1, rtol=1e-5)
 
 
+@pytest.mark.slow
 @each_solver(solvers.fista(), solvers.proximal_gradient(), LBFGS, NEWTON)
 def test_a_line_search_never_ends_above_its_start(solver):
     f, starts = lambda x: x + 1 / x, np.float32(10.0 ** np.arange(-5, 8))
@@ -165,6 +168,7 @@ def test_a_poisson_regression_on_raw_columns_in_float32():
     assert_allclose(result.x, scipy.optimize.fsolve(score, [3, 5e-4]), rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("plain", [True, False])
 def test_curves_whose_parameters_differ_by_many_orders(dtype, plain):
@@ -205,6 +209,7 @@ def test_a_tail_that_ends_at_a_bound_is_no_divergence(solver):
     assert result.converged and (result.x == 45).all()
 
 
+@pytest.mark.slow
 @each_solver(NEWTON, MARQUARDT)
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_a_rate_does_not_leap_to_where_its_slope_underflows(solver, dtype):

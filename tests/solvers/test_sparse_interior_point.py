@@ -50,6 +50,7 @@ def solve_qp(A, curvature, cost, lower, upper):
     return minimize(losses.quadratic(Q, cost), jnp.zeros(N), prox=g)
 
 
+@pytest.mark.slow
 def test_a_batch_with_many_solutions_redundant_rows_and_each_way_to_fail(rng):
     A = with_redundant_rows(rng)
     problems, answers = map(list, zip(*(planted(rng, A) for _ in range(6)), strict=True))
@@ -75,6 +76,7 @@ def test_a_batch_with_many_solutions_redundant_rows_and_each_way_to_fail(rng):
         assert (x >= 0).all() and (z[x > 0] == 0).all()
 
 
+@pytest.mark.slow
 def test_derivatives_through_a_sparse_regression_under_sparse_equations(rng):
     n = 3000
     A, B = banded(rng, n // 2, n), sp.vstack([banded(rng, n, n), sp.eye_array(n)]).tocoo()
@@ -103,6 +105,7 @@ def test_large_sparse_equations_still_project(rng):
     assert C.contains(C(x)) and not C.contains(x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("weight", "as_matrix"), [(50, True), (2000, True), (50, False)])
 def test_a_trend_filter_on_5000_points(weight, as_matrix, rng):
     n = 5000
@@ -126,6 +129,7 @@ def transport(rng, n, dtype):
     return a, b, dtype(np.sum((sources[:, None] - sinks) ** 2, axis=2)), sums
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "dtype", "layout"),
     [(50, np.float64, Layout.DIAGONAL_HESSIAN), (100, np.float32, Layout.SPARSE)],
@@ -155,6 +159,7 @@ def test_transport_without_entropy_gives_the_plan_of_the_linear_program(rng):
     assert np.count_nonzero(result.x) == 199
 
 
+@pytest.mark.slow
 def test_an_indefinite_sparse_hessian_ends_at_a_local_minimum(rng):
     root = banded(rng, N, N)
     Q, cost, A = (root + root.T) / 2, rng.normal(size=N), banded(rng, 50, N).tocsr()
@@ -167,6 +172,7 @@ def test_an_indefinite_sparse_hessian_ends_at_a_local_minimum(rng):
     assert np.linalg.eigvalsh(moves.T @ (Q @ moves)).min(initial=0) >= -1e-9
 
 
+@pytest.mark.slow
 def test_the_default_leaves_out_images_and_matrices_whose_factor_fills_in(rng):
     image, n = jnp.zeros((64, 64)), 20_000
     denoise = Problem(lambda x: jnp.sum(x**2), prox.total_variation(1.0) + sets.non_negative())

@@ -167,6 +167,7 @@ def test_sparse_design_with_a_support_past_every_gram_matrix(rng):
         assert duality_gap(f, result.x, prox=g) <= 1e-10 * result.value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["lasso", "logistic"])
 def test_large_sparse_data_by_its_entries_agrees_with_its_gram_matrix(kind, rng):
     X = scipy.sparse.random(700, 900, 0.08, "csr", rng=rng)
@@ -183,6 +184,7 @@ def test_large_sparse_data_by_its_entries_agrees_with_its_gram_matrix(kind, rng)
     assert_stationary(w, X.T @ (weights * errors) / weights.sum(), prox.l1(1e-3), 1e-7)
 
 
+@pytest.mark.slow
 def test_the_derivative_on_large_sparse_data(rng):
     X = scipy.sparse.random(700, 900, 0.08, "csr", rng=rng)
     f = losses.least_squares(X, X[:, :30] @ rng.normal(size=30) + 0.1 * rng.normal(size=700))
@@ -201,6 +203,7 @@ def test_resamples_of_a_sparse_matrix_compile_nothing(rng, compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 def test_a_path_that_keeps_its_gram_matrix_agrees_with_single_fits():
     X, y = data(n=130, p=2100)
     fits = models.path(models.lasso, X, y, num_alphas=12)
@@ -246,6 +249,7 @@ print(program.as_text())
 """
 
 
+@pytest.mark.slow
 def test_sharded_rows_are_never_gathered():
     environment = {**os.environ, "JAX_NUM_CPU_DEVICES": "4"}
     run = subprocess.run(
@@ -310,6 +314,7 @@ def test_products_among_a_few_columns_of_a_large_matrix(rng):
         np.testing.assert_allclose(product(as_linear(X, "X"), chosen, v)[chosen], expected[chosen])
 
 
+@pytest.mark.slow
 def test_large_data_takes_its_own_way_to_the_same_answer():
     X, y = data(n=130, p=2100)
     result, f, g = lasso(X, y, 0.02)

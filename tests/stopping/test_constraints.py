@@ -11,7 +11,10 @@ from numpy.testing import assert_allclose
 
 from jaxprox import Status, losses, minimize, projections, prox, solvers
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxprox.ConvergenceWarning")
+pytestmark = [
+    pytest.mark.optimised,
+    pytest.mark.filterwarnings("ignore::jaxprox.ConvergenceWarning"),
+]
 ACCURACY = {np.float64: 1e-7, np.float32: 1e-4}
 SOLVERS = ["admm", "primal_dual", "interior_point"]
 INF = np.inf
@@ -42,6 +45,7 @@ def solve_all(name, problems, dtype):
     return batched(name)(*(np.array(part, dtype) for part in zip(*problems, strict=True)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ACCURACY)
 @pytest.mark.parametrize("name", SOLVERS)
 def test_a_large_entry_or_row_hides_no_other(name, dtype):
@@ -123,6 +127,7 @@ def test_units_change_neither_the_verdict_nor_the_answer(name, dtype):
     assert_allclose(result.x * columns, answers, atol=ACCURACY[dtype], rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["admm", None])
 def test_the_gradient_of_an_ill_conditioned_solution_in_float32(name):
     turn = np.array([[0.6, -0.8], [0.8, 0.6]])

@@ -24,7 +24,10 @@ from jaxprox import (
 )
 from tests.stopping import planted
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxprox.ConvergenceWarning")
+pytestmark = [
+    pytest.mark.optimised,
+    pytest.mark.filterwarnings("ignore::jaxprox.ConvergenceWarning"),
+]
 ACCURACY = {np.float64: 1e-7, np.float32: 1e-3}
 TIGHT = {"ftol": 1e-14, "xtol": 1e-14, "gtol": 1e-14}
 
@@ -43,6 +46,7 @@ def assert_right_if_converged(result, expected):
 # False verdicts
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "power"), [(np.float32, 1), (np.float64, 2)])
 def test_entries_of_a_row_that_are_almost_0(dtype, power):
     f = losses.quadratic(np.eye(3, dtype=dtype), dtype([1, -3, -1]))
@@ -53,6 +57,7 @@ def test_entries_of_a_row_that_are_almost_0(dtype, power):
     assert_right(minimize(f, np.zeros(3, dtype), prox=g), [-0.25, 1, 1])
 
 
+@pytest.mark.slow
 def test_an_unused_slack_with_a_heavy_cost():
     """A state `p = 1.5 + u`, whose limit of 1 is softened by `e`."""
     f = losses.quadratic(np.diag(np.float32([1, 1, 0])), np.float32([0, 0, 1e6]))
@@ -71,6 +76,7 @@ def test_a_row_that_does_not_bind_joins_a_huge_entry_to_small_ones():
     assert_right(minimize(f, np.zeros(3, np.float32), prox=g), [1e7, 4, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "size", "weight", "offset", "tol"),
     [(np.float32, 500, 20.0, 300, None), (np.float64, 5000, 2000.0, 1e4, 1e-6)],
@@ -102,6 +108,7 @@ def test_a_valley_that_falls_faster_than_the_penalty_rises_diverges():
     assert result.status == Status.DIVERGED
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ACCURACY)
 def test_equal_columns_with_unequal_costs_never_converge(dtype):
     rng = np.random.default_rng(0)
@@ -126,6 +133,7 @@ def test_a_stretched_exponential_whose_gradient_is_nan_at_time_0(dtype):
         assert any(re.search("gradient.*NaN", message) for message in said), said
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "centre", "width"), [(np.float64, 1.7e9, 3.0), (np.float32, 1550.0, 0.02)]
 )
@@ -150,6 +158,7 @@ def test_a_narrow_peak_far_from_0(dtype, centre, width):
     assert dtype is np.float32 or result.converged.all()
 
 
+@pytest.mark.slow
 def test_two_decays_under_linear_constraints():
     """The amplitudes sum to at most 4, and the first rate is the slower."""
     t, truth, rng = np.linspace(0, 5, 40), np.array([2, 0.5, 1.5, 3]), np.random.default_rng(0)
@@ -172,6 +181,7 @@ def test_two_decays_under_linear_constraints():
         assert np.exp(-p[[1, 3]] * t[1]).min() > 1e-8, p
 
 
+@pytest.mark.slow
 def test_a_path_around_a_disc_does_not_end_on_the_saddle_of_the_straight_line():
     ends = np.float32([[-2, 0], [2, 0]])
     legs = lambda x, xp=jnp: xp.sum(xp.diff(xp.vstack([ends[0], x, ends[1]]), axis=0) ** 2)
@@ -181,6 +191,7 @@ def test_a_path_around_a_disc_does_not_end_on_the_saddle_of_the_straight_line():
     assert not result.converged or legs(np.float64(result.x), np) == pytest.approx(8.5, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_gaussian_process_likelihood_that_rounding_makes_noisy():
     t, rng = np.linspace(0, 5, 25, dtype=np.float32), np.random.default_rng(0)
     Y = np.float32(np.sin(t) + 0.003 * rng.normal(size=(16, 25)))
@@ -262,6 +273,7 @@ def test_poisson_means_of_many_sizes_above_a_tiny_bound():
     assert result.converged
 
 
+@pytest.mark.slow
 def test_matrix_completion_converges_despite_the_rounding_of_its_svd():
     rng = np.random.default_rng(1)
     full = np.float32(rng.normal(size=(200, 5)) @ rng.normal(size=(5, 200)))
@@ -275,11 +287,13 @@ def test_matrix_completion_converges_despite_the_rounding_of_its_svd():
     assert_allclose(X, U * np.maximum(s - 2, 0) @ Vt, atol=1e-3, rtol=0)
 
 
+@pytest.mark.slow
 def test_slow_progress_inside_a_ball_is_no_walk_down_a_tail():
     case = planted.draw("ball", np.float32, 48, 91)
     assert jax.jit(planted.solve, static_argnums=0)("ball", case.data)[1] != Status.DIVERGED
 
 
+@pytest.mark.slow
 def test_an_early_guess_at_the_active_set_does_not_pass_beside_huge_terms():
     """From a long hunt: a violated row or a ray is within `tol` of the terms of a shift."""
     solve = jax.jit(lambda d: jax.lax.map(functools.partial(planted.solve, "interior_point"), d))
@@ -292,6 +306,7 @@ def test_an_early_guess_at_the_active_set_does_not_pass_beside_huge_terms():
         assert status == Status.CONVERGED or case.changes != ["shift"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "index"), [(49, 96), (66, 82), (98, 26)])
 def test_a_ray_beside_curved_constraints_is_neither_converged_nor_infeasible(seed, index):
     """From a long hunt: `x` runs out to 1e20, where the constraints' curvature is rounding."""
@@ -300,6 +315,7 @@ def test_a_ray_beside_curved_constraints_is_neither_converged_nor_infeasible(see
     assert "ray" in case.changes and status not in (Status.CONVERGED, Status.INFEASIBLE)
 
 
+@pytest.mark.slow
 def test_a_ray_whose_slope_is_lost_beside_growing_multipliers_is_not_converged():
     solve = jax.jit(planted.solve, static_argnums=0)
     for draw in [(41, 94), (64, 108)]:
@@ -308,6 +324,7 @@ def test_a_ray_whose_slope_is_lost_beside_growing_multipliers_is_not_converged()
         assert "ray" in case.changes and status not in (Status.CONVERGED, Status.INFEASIBLE)
 
 
+@pytest.mark.slow
 def test_a_violated_row_is_judged_at_its_bound_whatever_the_sign_of_its_multiplier():
     case = planted.draw("primal_dual", np.float64, 30, 46)
     status = jax.jit(planted.solve, static_argnums=0)("primal_dual", case.data)[1]

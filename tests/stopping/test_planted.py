@@ -29,7 +29,7 @@ LIMITS = {
     "augmented_lagrangian": {"slack", "huge"},
 }
 
-pytestmark = [
+pytestmark = [pytest.mark.optimised, []
     pytest.mark.parametrize("dtype", [np.float32, np.float64]),
     pytest.mark.parametrize("name", planted.FAMILIES),
 ]
@@ -86,6 +86,7 @@ def report(name, dtype, outcomes, culprits):
     return "\n".join(lines)
 
 
+@pytest.mark.slow
 def test_no_verdict_is_false_and_most_problems_converge(name, dtype):
     outcomes = hunt(name, dtype)
     false = [one for one in outcomes if one.false]

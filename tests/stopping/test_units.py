@@ -13,6 +13,8 @@ from sklearn.linear_model import LassoLars
 
 from jaxprox import losses, minimize, projections, prox, solvers
 
+pytestmark = pytest.mark.optimised
+
 ACCURACY = {np.float64: 1e-7, np.float32: 1e-3}
 WEIGHT = 0.3
 
@@ -53,6 +55,7 @@ def problems(size, count, condition=10):
     return tuple(map(np.array, zip(*found, strict=True)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ACCURACY)
 @pytest.mark.parametrize(
     ("size", "solver", "must_converge"),
@@ -86,6 +89,7 @@ def test_rescaling_changes_nothing(dtype, size, solver, must_converge):
     assert_array_equal((x == dtype(0.5) * dtype(units))[claimed], expected[claimed] == 0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ACCURACY)
 @pytest.mark.parametrize("solver", [None, solvers.lbfgs()], ids=["default", "lbfgs"])
 def test_ill_conditioning_is_solved_or_admitted(dtype, solver):
@@ -109,6 +113,7 @@ def test_ill_conditioning_is_solved_or_admitted(dtype, solver):
     assert (excess <= 8 * np.finfo(dtype).eps * least)[result.converged].all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ACCURACY)
 @pytest.mark.parametrize("size", [6, 120])
 def test_a_singular_problem_has_solutions_and_converges(dtype, size):
@@ -123,6 +128,7 @@ def test_a_singular_problem_has_solutions_and_converges(dtype, size):
     assert np.abs((A @ np.asarray(result.x)[..., None])[..., 0] - fitted).max() <= ACCURACY[dtype]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ACCURACY)
 def test_a_curve_of_solutions_converges(dtype):
     t, rng = np.linspace(0, 2, 20, dtype=dtype), np.random.default_rng(4)
@@ -146,11 +152,13 @@ def verdict_at(fun, x):
     return jax.jit(lambda x: minimize(fun, x, max_steps=0).converged)(x)
 
 
+@pytest.mark.slow
 def test_a_warm_start_in_a_valley_of_a_large_problem_is_not_taken_for_its_floor():
     valley = lambda x: jnp.sum(jnp.diff(x.reshape(2, -1), axis=0) ** 2) + 1e-11 * x @ x
     assert not verdict_at(valley, 1 + 1e-10 * np.sin(np.arange(200)))
 
 
+@pytest.mark.slow
 def test_a_slope_beneath_rounding_is_found_in_a_large_problem():
     rng = np.random.default_rng(6)
     best = rng.uniform(1, 2, 200).astype(np.float32)
@@ -166,6 +174,7 @@ def test_rounding_alone_keeps_no_ordinary_problem_from_converging():
     assert verdict_at(lambda x: x @ Q @ x / 2 - c @ x, best)
 
 
+@pytest.mark.slow
 def test_a_curved_valley_whose_walls_rounding_cannot_leave():
     """Off the floor of a circular valley, the curvature along it is far more than on the floor."""
     valley = lambda x, steep: steep * (x @ x - 1) ** 2 + x[0] / 100
@@ -183,6 +192,7 @@ def test_a_curved_valley_whose_walls_rounding_cannot_leave():
     assert (mild.x[:, 0] < -0.999).all()
 
 
+@pytest.mark.slow
 def test_a_flat_direction_with_no_gap_to_the_others_is_no_null_space():
     """Bennett's power law, whose scaled Hessian has eigenvalues near 3, 1e-4 and 1e-9."""
     t = np.linspace(7, 13, 60, dtype=np.float32)
@@ -197,6 +207,7 @@ def test_a_flat_direction_with_no_gap_to_the_others_is_no_null_space():
     assert result.value.min() <= 1.01 * loss(truth)
 
 
+@pytest.mark.slow
 def test_newton_tests_a_dense_hessian_with_enough_products_to_find_its_flat_directions():
     rng = np.random.default_rng(8)
     bases = np.linalg.qr(rng.normal(size=(8, 50, 50)))[0]
@@ -209,6 +220,7 @@ def test_newton_tests_a_dense_hessian_with_enough_products_to_find_its_flat_dire
     assert np.abs(result.x - best)[result.converged].max() < 0.02
 
 
+@pytest.mark.slow
 def test_short_steps_that_still_lower_the_objective_are_no_stall():
     rng = np.random.default_rng(5)
     A = rng.normal(size=(80, 160)) + 2 * rng.normal(size=(80, 1))

@@ -10,7 +10,10 @@ from numpy.testing import assert_allclose
 from jaxprox import ConvergenceWarning, Status, losses, minimize, projections, prox, solvers
 from tests.problems import SOLUTION, B, distance, regression, squares
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxprox.ConvergenceWarning")
+pytestmark = [
+    pytest.mark.optimised,
+    pytest.mark.filterwarnings("ignore::jaxprox.ConvergenceWarning"),
+]
 ACCURACY = {np.float64: 1e-7, np.float32: 1e-4}
 
 
@@ -23,6 +26,7 @@ def test_scale_offset_and_units_do_not_matter(dtype):
         assert_allclose(result.x, SOLUTION * unit, rtol=ACCURACY[dtype])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ACCURACY)
 @pytest.mark.parametrize("g", [None, projections.box(-100, 100)], ids=["free", "slack"])
 def test_far_warm_and_zero_solutions(dtype, g):
@@ -86,6 +90,7 @@ def test_a_steep_entry_does_not_hide_a_flat_one():
     assert_allclose(result.x, [0, 1, 1], rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("f", "status"),
     [
@@ -120,6 +125,7 @@ def test_a_slack_constraint_does_not_hide_a_flat_entry():
     assert_allclose(result.x, 1, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_with_no_f_the_units_come_from_g():
     x0 = np.float32([3e4, -2e4])
     for g in (prox.l1(1e-9), prox.compose(prox.l1(1e-3), np.float32([[1, 1], [0, 1]]))):
@@ -129,6 +135,7 @@ def test_with_no_f_the_units_come_from_g():
     assert_allclose(minimize(None, 0 * x0, prox=g).x / 1e9, [0, 1], atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [solvers.admm(), solvers.fista()])
 def test_an_inexact_zero_from_a_start_at_zero(solver):
     g = prox.compose(prox.l1(10.0), [[1.0, 1.0], [0.0, 1.0]])
@@ -142,6 +149,7 @@ def test_a_tolerance_below_rounding_stalls_early():
     assert result.status == Status.STALLED and result.num_steps <= 1024
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ACCURACY)
 @pytest.mark.parametrize("solver", [solvers.fista(), solvers.admm(), solvers.proximal_newton()])
 def test_convergence_is_never_claimed_at_a_wrong_point(dtype, solver):
@@ -180,6 +188,7 @@ def test_convergence_is_never_claimed_at_a_wrong_point(dtype, solver):
         assert not claimed or value(x) - value(answer) <= ACCURACY[dtype] * value(0 * answer)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("f", "options", "words", "remedy"),
     [
@@ -204,6 +213,7 @@ def test_a_warning_names_a_remedy_that_works(f, options, words, remedy):
     assert minimize(f, [1.0, 2.0], **options | remedy).converged
 
 
+@pytest.mark.slow
 def test_entries_that_fall_to_0_long_after_the_others_have_settled():
     """A helical valley, whose minimum is on the jump of its angle."""
 

@@ -196,6 +196,7 @@ def test_lowers_for_cuda_with_no_callback():
     assert "custom_call" not in jax.export.export(run, platforms=["cuda"])(Y).mlir_module()
 
 
+@pytest.mark.slow
 def test_sharded_rows():
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=4", "JAX_ENABLE_X64": "1"}
     script = Path(__file__).with_name("sharded_training.py")
