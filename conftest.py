@@ -5,8 +5,7 @@ import importlib.metadata
 import os
 
 # The tests compile thousands of tiny programs, so compile time is what they cost. Setting this
-# variable to 0, as the Makefile does for tests marked `optimised`,
-# gives the compiler that users have.
+# variable to 0, as the Makefile does for the `optimised` tests, gives the compiler that users have.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 if os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] == "1":
     flags = "--xla_cpu_parallel_codegen_split_count=1"

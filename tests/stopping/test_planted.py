@@ -29,7 +29,8 @@ LIMITS = {
     "augmented_lagrangian": {"slack", "huge"},
 }
 
-pytestmark = [pytest.mark.optimised, []
+pytestmark = [
+    pytest.mark.optimised,
     pytest.mark.parametrize("dtype", [np.float32, np.float64]),
     pytest.mark.parametrize("name", planted.FAMILIES),
 ]
