@@ -27,9 +27,10 @@ class Members(NamedTuple):
 class Choice(NamedTuple):
     members: Members
     unchanged: Array  # so many of the first are those of the set before
+    support: Array
     waiting: Array  # the columns outside that set and the support that violate optimality
     error: Array  # the squared distance of `−grad` from `∂g(x)`, in the metric
-    is_complete: Array  # it has every column that waits, or is full and must first lose some
+    is_complete: Array  # it has every column that waits
     fits: Array  # it has the support, and room to grow
 
 
@@ -38,7 +39,7 @@ def room(A: Matrix) -> int:
     n, p = A.shape
     fitting = (math.sqrt(n * n + 15 * max(A.stored, _SMALL)) - n) / 6
     # A lasso needs at most `n`. Any other penalty may need more.
-    most, width = min(p, fitting, max(1.5 * n, 384), _MOST), BLOCK if p > BLOCK else 16
+    most, width = min(p, fitting, max(1.3 * n, 384), _MOST), BLOCK if p > BLOCK else 16
     return width * math.ceil(most / width)
 
 
@@ -66,7 +67,7 @@ def choose(model: QuadraticModel, step_size: Array, old: Members, fewest: int) -
         score**2 / penalty.pool(jnp.ones_like(x)),
     )
     need = staying + jnp.minimum(waiting, margin)
-    more = jnp.minimum(waiting, jnp.clip(waiting >> 3, support >> 1, support))
+    more = jnp.minimum(waiting, jnp.clip(waiting >> 3, support >> 2, support))
     wanted = jnp.maximum(jnp.maximum(need, staying + more), fewest)
     wanted = jnp.minimum((wanted + BLOCK - 1) & -BLOCK, min(size, p))
     wanted = jnp.where(need > unchanged, wanted, unchanged)
@@ -77,9 +78,10 @@ def choose(model: QuadraticModel, step_size: Array, old: Members, fewest: int) -
     return Choice(
         members=Members(jnp.where(places < unchanged, old.indices, later), unchanged + added.used),
         unchanged=unchanged,
+        support=support,
         waiting=waiting,
         error=error,
-        is_complete=(staying + waiting <= wanted) | (wanted == size),
+        is_complete=staying + waiting <= wanted,
         fits=need <= size,
     )
 

@@ -47,7 +47,7 @@ def step(model: QuadraticModel, H: Restricted, z: Array, goal: Array, budget: Ar
     )
     if isinstance(H, Gram):
         # The factor is of all the room, so it pays only once the Krylov solves have grown long.
-        is_cheaper = budget * H.count.astype(z.dtype) ** 2 > len(z) ** 2 * (len(z) / 25 + 8)
+        is_cheaper = budget * H.count.astype(z.dtype) ** 2 > len(z) ** 2 * (len(z) / 12 + 32)
         direct = lambda: (_cholesky(model, H, face, rhs), budget)
         move, products = control.cond(across_batch(jnp.any, is_cheaper), direct, iterative)
     else:

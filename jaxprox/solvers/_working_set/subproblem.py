@@ -55,7 +55,7 @@ def _by_entries(subproblem: Subproblem) -> Outcome:
     hessian, model, p = subproblem.hessian, subproblem.model, len(subproblem.model.x)
     nobody = columns.Members(indices=jnp.full(p, p, jnp.int32), used=jnp.int32(0))
     choice = columns.choose(model, subproblem.step_size, nobody, columns.BLOCK)
-    indices, goal = choice.members.indices, _goal(subproblem, choice)
+    indices, goal = choice.members.indices, _goal(subproblem, choice, choice.is_complete)
     H = sparse_columns.restricted(hessian.A, hessian.curvature, choice.members)
     z, is_hard = _minimise(model.take(indices), H, goal, free_work=0)
     image = in_one_kernel(lambda: H.image(z))
@@ -81,7 +81,10 @@ def _by_gram(subproblem: Subproblem, growths: int) -> Outcome:
     def grow(old: _Growth) -> _Growth:
         last, model = old.found, first.replace(x=old.found.x, grad=old.grad)
         choice = columns.choose(model, last.step_size, last.kept.members, columns.least(A))
-        goal = _goal(subproblem, choice)
+        is_last = choice.is_complete & ((choice.waiting == 0) | (old.left == 1))
+        # A support beyond the rank is mostly spurious. Only a close solve keeps it within the room.
+        is_crowded = choice.support > A.shape[0]
+        goal = _goal(subproblem, choice, closely=is_last | is_crowded)
         fits = True if has_room_for_all else across_batch(jnp.all, choice.fits)
         found = _on_working_set(hessian, model, last, choice, goal, fits)
         if not has_room_for_all:
@@ -213,8 +216,8 @@ def _on_all_columns(hessian: Hessian, model: QuadraticModel, last: Outcome, goal
     )
 
 
-def _goal(subproblem: Subproblem, choice: columns.Choice) -> Array:
-    return choice.error * jnp.where(choice.is_complete, subproblem.accuracy, _LOOSE) ** 2
+def _goal(subproblem: Subproblem, choice: columns.Choice, closely: Array) -> Array:
+    return choice.error * jnp.where(closely, subproblem.accuracy, _LOOSE) ** 2
 
 
 def _shortest_step(model: QuadraticModel, H: Restricted) -> Array:
