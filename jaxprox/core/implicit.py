@@ -118,6 +118,7 @@ def fixed_point(
 
         def checked(way: Any, matvec: Linear, b: Array) -> Array:
             first = direct and functools.partial(way, lambda b, _: (direct(P, b, data), 0))
+            solves: tuple[Any, Any]
             if not symmetric:
                 solves = None, functools.partial(_unsymmetric, matvec, tol)
             else:
