@@ -117,13 +117,13 @@ def fixed_point(
             return c + signs * ((p := P(u)) - K(p)), count
 
         def checked(way: Any, matvec: Linear, b: Array) -> Array:
-            first = direct and functools.partial(way, lambda b, _: (direct(P, b, data), 0))
-            solves: tuple[Any, Any]
+            first: Any = direct and functools.partial(way, lambda b, _: (direct(P, b, data), 0))
+            repeated: Any = functools.partial(way, iterative)
             if not symmetric:
-                solves = None, functools.partial(_unsymmetric, matvec, tol)
-            else:
-                solves = (first, functools.partial(way, iterative)) if iterates else (None, first)
-            w = _refine(*solves, (tol, max_steps, eps), matvec, b)
+                repeated = functools.partial(_unsymmetric, matvec, tol)
+            elif not iterates:
+                first, repeated = None, first
+            w = _refine(first, repeated, (tol, max_steps, eps), matvec, b)
             if saddle:  # without this, an exact 0 would be the rounding of the multipliers
                 stays = flat & jnp.all(P(b)[primal_size:] == 0) & (signs > 0)
                 w = jnp.where(stays, 0 * w, w)
