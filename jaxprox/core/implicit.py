@@ -124,7 +124,7 @@ def fixed_point(
             elif not iterates:
                 first, repeated = None, first
             w = _refine(first, repeated, (tol, max_steps, eps), matvec, b)
-            if saddle:  # without this, an exact 0 would be the rounding of the multipliers
+            if saddle:  # a vertex does not move with the costs, but rounding would show a move
                 stays = flat & jnp.all(P(b)[primal_size:] == 0) & (signs > 0)
                 w = jnp.where(stays, 0 * w, w)
             return jnp.where(jnp.isnan(w), jnp.asarray(failure, w.dtype), w)

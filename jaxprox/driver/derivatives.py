@@ -71,19 +71,13 @@ def _implicit(
     settings: Settings,
     options: dict[str, Any],
 ) -> tuple[Tree, Array, Any]:
-    stated, ok, options, y = (
-        problem._without_kinks(),
-        options["ok"],
-        settings.backward | options,
-        None,
-    )
+    options = settings.backward | options
     if (mapping := candidate.mapping) is not None:
         field = lambda x: tree.sub(x, mapping(x))
-        return (
-            implicit.fixed_point(candidate.x, field, symmetric=False, **options),
-            outcome.value,
-            None,
-        )
+        x = implicit.fixed_point(candidate.x, field, symmetric=False, **options)
+        return x, outcome.value, None
+
+    stated, ok, y = problem._without_kinks(), options["ok"], None
     if candidate.implicit_rule is not None:
         x, y, point, lagrangian = candidate.implicit_rule(**options)
     elif candidate.has_multipliers:

@@ -17,7 +17,7 @@ from jaxprox.linalg.krylov import solve_unsymmetric
 from jaxprox.stopping.criteria import Criteria, shrink, zero_threshold
 
 _NOISE = 2  # of `T(x) − x`, in eps of the size
-_MARGIN = 4  # a residual within this factor of `tol` may be a step beyond it
+_MARGIN = 4  # a residual above `tol / _MARGIN` may give a Newton step above `tol`
 _MORE_PROBES = 6
 _REDUCTION = 0.01  # of Newton's residual. The step needs to be right only in its size
 _WEAK = 0.6  # a row of `I − J` below eps to this power magnifies rounding past any default `tol`
@@ -25,11 +25,8 @@ _UNSOLVED = 0.5  # with more than this left, Newton's equation counts as having 
 
 
 def judge(candidate: Candidate, criteria: Criteria) -> Verdict:
-    (x, unravel), eps, mapping = (
-        tree.ravel_real(candidate.x),
-        tree.eps(candidate.x),
-        candidate.mapping,
-    )
+    x, unravel = tree.ravel_real(candidate.x)
+    eps, mapping = tree.eps(candidate.x), candidate.mapping
     assert mapping is not None
     image, J = jax.linearize(lambda v: tree.ravel_real(mapping(unravel(v)))[0], x)
     # Where the map has an infinite slope, the residual alone must decide.
@@ -67,11 +64,13 @@ def judge(candidate: Candidate, criteria: Criteria) -> Verdict:
     )
 
 
-def _has_drifted(probes: Array, pulls: Array, eps: float) -> Array:
+def _has_drifted(probes: Array, changes: Array, eps: float) -> Array:
     """Whether an entry has moved to where `I − J` nearly vanishes, as under `x + exp(−x)`.
+
+    `changes` are `I − J` times the `probes`, of which the last is `x − x0`.
 
     Its residual is then lost in rounding with no fixed point near. A row that is exactly 0 is
     another matter: the map leaves that entry alone, as a projection does inside its set.
     """
-    is_weak = jnp.all(abs(pulls) <= eps**_WEAK * abs(probes), axis=0)
-    return jnp.any(is_weak & (abs(pulls[-1]) > 0))
+    is_weak = jnp.all(abs(changes) <= eps**_WEAK * abs(probes), axis=0)
+    return jnp.any(is_weak & (abs(changes[-1]) > 0))

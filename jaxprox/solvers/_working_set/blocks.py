@@ -15,7 +15,7 @@ from jaxprox.core.operator import Operator, finite_part, weighted
 from jaxprox.linalg.sparse_maps import take
 from jaxprox.prox._group_lasso import GroupLasso
 from jaxprox.prox._stretched_groups import StretchedGroups, shrink_groups
-from jaxprox.solvers._working_set.scope import is_familiar
+from jaxprox.solvers._working_set.scope import has_closed_form
 
 
 class BlockFace(NamedTuple):
@@ -24,14 +24,10 @@ class BlockFace(NamedTuple):
     free: Array  # the entries that can move along it
     slope: Array
     curvature: Array  # the diagonal part of its Hessian
-    normal: Any = None  # in a group, the Hessian is less by this times its transpose
+    normal: Any = None  # within a group, the Hessian is `diag(curvature) − normal·normalᵀ`
 
 
 class BlockPenalty(Struct):
-    @property
-    def convex(self) -> bool:
-        return True
-
     @property
     def is_pointwise(self) -> bool:
         """Whether its prox is known to be plain arithmetic, which one kernel can hold."""
@@ -74,12 +70,12 @@ class BlockPenalty(Struct):
     def face(self, x: Array) -> BlockFace:
         raise NotImplementedError
 
-    def bend(self, face: BlockFace, d: Array, count: Array) -> Array:
+    def hessian_product(self, face: BlockFace, d: Array, count: Array) -> Array:
         """The face's Hessian times `d`, which is 0 off the face and past the first `count`."""
         return jnp.where(face.free, face.curvature * d, 0)
 
     def coupling(self, face: BlockFace) -> Any:
-        """The matrix by which the face's Hessian is less than its diagonal part."""
+        """The `normal·normalᵀ` of each group, as a dense block-diagonal matrix."""
         return 0
 
     def kinked(self, x: Array) -> Array:
@@ -91,12 +87,8 @@ class EntryBlocks(BlockPenalty):
     g: Operator
 
     @property
-    def convex(self) -> bool:
-        return bool(self.g._convex)
-
-    @property
     def is_pointwise(self) -> bool:
-        return is_familiar(self.g)
+        return has_closed_form(self.g)
 
     def take(self, indices: Array) -> BlockPenalty:
         own = lambda v: take(v, indices) if jnp.size(v) > 1 else v
@@ -117,7 +109,7 @@ class EntryBlocks(BlockPenalty):
     def excess(self, x: Array, grad: Array, step: Array) -> Array:
         lower, upper = self._interval(x)
         excess = jnp.maximum(lower + grad, -grad - upper)
-        if self.convex:
+        if self.g._convex:
             return excess
         jump = jnp.abs(self.prox(x - step * grad, step)) / step
         return jnp.where((x == 0) & (jump > 0), jump, excess)
@@ -180,13 +172,13 @@ class GroupBlocks(BlockPenalty):
         free, slope = (norm > 0) | (self.weight == 0), self.weight * normal
         return BlockFace(free, slope, curvature * self.stretch**2, jnp.sqrt(curvature) * normal)
 
-    def bend(self, face: BlockFace, d: Array, count: Array) -> Array:
+    def hessian_product(self, face: BlockFace, d: Array, count: Array) -> Array:
         def add(j: Array, sums: Array) -> Array:  # `pool`, without its scatter
             leader = get(self.leader, j)
             return put(sums, get(sums, leader) + get(face.normal, j) * get(d, j), leader)
 
         along = control.fori_loop(np.int32(0), count, add, 0 * d)[self.leader]
-        return super().bend(face, d, count) - face.normal * along
+        return super().hessian_product(face, d, count) - face.normal * along
 
     def coupling(self, face: BlockFace) -> Array:
         together = self.leader[:, None] == self.leader[None]

@@ -30,12 +30,12 @@ class Choice(NamedTuple):
     support: Array
     waiting: Array  # the columns outside that set and the support that violate optimality
     error: Array  # the squared distance of `−grad` from `∂g(x)`, in the metric
-    is_complete: Array  # it has every column that waits
+    is_complete: Array  # the set has every column that violates optimality
     fits: Array  # it has the support, and room to grow
 
 
 def room(A: Matrix) -> int:
-    """For a Gram matrix. With its columns and its factor, it takes about the memory of `A`."""
+    """The most columns of a Gram matrix. With them and its factor, it is about as large as `A`."""
     n, p = A.shape
     fitting = (math.sqrt(n * n + 15 * max(A.stored, _SMALL)) - n) / 6
     # A lasso needs at most `n`. Any other penalty may need more.
@@ -49,7 +49,7 @@ def least(A: Matrix) -> int:
 
 
 def choose(model: QuadraticModel, step_size: Array, old: Members, fewest: int) -> Choice:
-    """The `old` set and the support, and up to as many again of the columns that wait."""
+    """The `old` set and the support, and the columns that most violate optimality."""
     x, penalty, p, size = model.x, model.penalty, len(model.x), len(old.indices)
     held, places = penalty.pool(jnp.abs(x)) > 0, np.arange(size, dtype=np.int32)
     (support,) = reductions.sums(held.astype(jnp.int32))
@@ -87,7 +87,7 @@ def choose(model: QuadraticModel, step_size: Array, old: Members, fewest: int) -
 
 
 def _priorities(model: QuadraticModel, excess: Array, stays: Array, typical: Array) -> Array:
-    """Above 3 for what stays, above 1 for what waits, and then by how near it is to that."""
+    """Above 3 for columns that stay, above 1 for violators, and below by nearness to violating."""
     penalty, score = model.penalty, excess / jnp.sqrt(model.metric)
     near = excess / (jnp.sqrt(penalty.pool(model.grad**2)) - excess)
     priority = jnp.where(score > 0, 1.25 + score / (score + typical), 1 + near)

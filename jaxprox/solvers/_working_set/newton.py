@@ -103,7 +103,7 @@ def _conjugate_gradients(
 
     def advance(old: _Iterate) -> _Iterate:
         p = old.direction
-        product = H.product(H.image(p), face.free) + model.penalty.bend(face, p, H.count)
+        product = H.product(H.image(p), face.free) + model.penalty.hessian_product(face, p, H.count)
         curvature = dot(p, product)
         alpha = jnp.where(curvature > 0, old.squared / curvature, 0)
         residual = old.residual - alpha * product

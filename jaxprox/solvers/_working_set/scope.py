@@ -52,13 +52,13 @@ def suits(problem: Problem, x: Tree) -> bool:
     return len(x) >= 16 and (x.ndim == 1 or not problem.fun.A.is_small)
 
 
-def is_familiar(g: Operator) -> bool:
+def has_closed_form(g: Operator) -> bool:
     """Whether `g` is made of the usual penalties, whose prox and slopes have closed forms."""
     return all(isinstance(part, L1 | SquaredL2 | Box | MCP | SCAD) for part in _parts(g))
 
 
 def _has_slopes(g: Operator, x: Tree) -> bool:
-    if is_familiar(g):
+    if has_closed_form(g):
         return True  # without tracing, which would take longer than a small solve
     try:
         jax.eval_shape(lambda g, x: g._subdifferential(x), g, x)

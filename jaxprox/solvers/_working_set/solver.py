@@ -93,7 +93,7 @@ class WorkingSet(Solver):
         return state._replace(step_size=jnp.where(step < jnp.inf, step, 1).astype(x.dtype))
 
     def _kept(self, loss: Any, dtype: Any) -> gram.Kept | None:
-        """A Gram matrix can take as much memory as the data, so only a lone path keeps one."""
+        """A Gram matrix can be as large as the data, so only an unbatched path keeps one."""
         A = loss.A
         if (
             not (self.keeps_gram and loss._quadratic)

@@ -53,8 +53,8 @@ def solve(subproblem: Subproblem, *, is_exact: bool) -> Outcome:
 
 def _by_entries(subproblem: Subproblem) -> Outcome:
     hessian, model, p = subproblem.hessian, subproblem.model, len(subproblem.model.x)
-    nobody = columns.Members(indices=jnp.full(p, p, jnp.int32), used=jnp.int32(0))
-    choice = columns.choose(model, subproblem.step_size, nobody, columns.BLOCK)
+    empty = columns.Members(indices=jnp.full(p, p, jnp.int32), used=jnp.int32(0))
+    choice = columns.choose(model, subproblem.step_size, empty, columns.BLOCK)
     indices, goal = choice.members.indices, _goal(subproblem, choice, choice.is_complete)
     H = sparse_columns.restricted(hessian.A, hessian.curvature, choice.members)
     z, is_hard = _minimise(model.take(indices), H, goal, free_work=0)
@@ -82,7 +82,7 @@ def _by_gram(subproblem: Subproblem, growths: int) -> Outcome:
         last, model = old.found, first.replace(x=old.found.x, grad=old.grad)
         choice = columns.choose(model, last.step_size, last.kept.members, columns.least(A))
         is_last = choice.is_complete & ((choice.waiting == 0) | (old.left == 1))
-        # A support beyond the rank is mostly spurious. Only a close solve keeps it within the room.
+        # With more entries than rows, a loose solve leaves spurious ones that would fill the room.
         is_crowded = choice.support > A.shape[0]
         goal = _goal(subproblem, choice, closely=is_last | is_crowded)
         fits = True if has_room_for_all else across_batch(jnp.all, choice.fits)
