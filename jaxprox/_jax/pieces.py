@@ -1,5 +1,6 @@
 """Cut a traced program at its main loop, so that Python can run the loop."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ import jax
 import jax.extend.core as jaxprs
 from jax import lax
 
-_LOOPS = "while", "custom_vmap_call"  # the loop of steps has a batching rule around it
+_SECOND_HALF = "compiled_apart"
 _VIEWS = "stop_gradient", "reshape", "squeeze", "transpose", "broadcast_in_dim"
 
 
@@ -22,6 +23,11 @@ class Pieces(NamedTuple):
     advance: Callable[..., Any]  # inputs, made, allowance, state -> carried
     review: Callable[..., Any]  # inputs, made, carried -> unfinished, state
     after: Callable[..., Any]  # inputs, made, state -> outputs
+
+
+def compiled_apart() -> contextlib.AbstractContextManager[Any]:
+    """In the main loop's body, where the piece `review` begins."""
+    return jax.named_scope(_SECOND_HALF)
 
 
 def cut(closed: Any, mark: str, remake: bool) -> Pieces | None:
@@ -86,10 +92,10 @@ def _cut(closed: Any, mark: str, remake: bool) -> Pieces:
 
 
 def _halves(closed: Any, num_constants: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
-    """A loop's body, cut at its last inner loop. Each half takes the constants and a list."""
+    """A loop's body, cut at `compiled_apart`. Each half takes the constants and a list."""
     jaxpr = closed.jaxpr
-    loops = [i for i, eqn in enumerate(jaxpr.eqns) if eqn.primitive.name in _LOOPS]
-    at = loops[-1] if len(loops) > 1 else len(jaxpr.eqns)
+    is_marked = [_SECOND_HALF in str(eqn.source_info.name_stack) for eqn in jaxpr.eqns]
+    at = [*is_marked, True].index(True)
     early, late = jaxpr.eqns[:at], jaxpr.eqns[at:]
     constants, carry = jaxpr.invars[:num_constants], jaxpr.invars[num_constants:]
     atoms = [*(v for eqn in late for v in eqn.invars), *jaxpr.outvars]

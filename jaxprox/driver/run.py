@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprox._jax import control
 from jaxprox._jax.batching import thinning_while
 from jaxprox._jax.eager import in_slices
+from jaxprox._jax.pieces import compiled_apart
 from jaxprox.base import tree
 from jaxprox.base.loop import iterate
 from jaxprox.core.candidate import Verdict
@@ -126,7 +128,10 @@ class _Driver:
         run = self.advance(run, allowance)
         if checks:  # none after a pause, and several after a stall or a polish
             due = lambda run: self.goes_on(run) & self.check_is_due(run)
-            run = iterate(self.check_and_restart, run, due, NEVER)[0]
+            check_all = lambda run: iterate(self.check_and_restart, run, due, NEVER)[0]
+            # XLA moves much of a check out of its loop, so without the branch a pause pays for it.
+            with compiled_apart():
+                run = control.cond(due(run), check_all, lambda run: run, run)
         count = run.steps.num_steps
         bar = monitor.update(run.progress_bar, count, lambda: self.metrics(run), count > first)
         return run._replace(progress_bar=bar)
