@@ -148,6 +148,8 @@ def as_array(value: Any, name: str) -> Array:
         value = as_numbers(value, name)
     elif jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
         raise TypeError(f"`{name}` must hold numbers, got a random key.")
+    elif _is_ready(value):
+        return value
     # Staying concrete inside `jit` lets later checks raise rather than give NaN.
     with jax.ensure_compile_time_eval(), _guard_for(value):
         array = value if isinstance(value, np.ndarray) else jnp.asarray(value)
@@ -157,6 +159,13 @@ def as_array(value: Any, name: str) -> Array:
             # The copy is made in the background, and the caller may refill its buffer at once.
             return jax.block_until_ready(jnp.asarray(array.astype(dtype, copy=False)))
         return jnp.asarray(array, dtype)
+
+
+def _is_ready(value: Any) -> bool:
+    """Whether this is a concrete array that a conversion would not change."""
+    if is_traced(value) or value.weak_type or value.dtype.kind not in "fc":
+        return False
+    return value.dtype == jax.dtypes.canonicalize_dtype(value.dtype)
 
 
 def _guard_for(value: Any) -> contextlib.AbstractContextManager[Any]:
