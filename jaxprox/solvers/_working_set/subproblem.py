@@ -13,6 +13,7 @@ from jaxprox.base import tree
 from jaxprox.base.loop import iterate
 from jaxprox.core.momentum import momentum_step
 from jaxprox.linalg import reductions
+from jaxprox.linalg.linear_maps import Matrix
 from jaxprox.solvers._working_set import columns, descent, gram, newton, sparse_columns
 from jaxprox.solvers._working_set.blocks import GroupBlocks, spread
 from jaxprox.solvers._working_set.hessian import Hessian
@@ -23,6 +24,9 @@ _ROUNDS = 100  # of sweeps and a Newton step
 _SWEEPS = 4  # between two Newton steps
 _MOST_PRODUCTS = 200  # on all columns, before the model is renewed
 _LOOSE = 0.05  # the fraction of the error to leave while columns are missing
+
+_STEP_OVERHEAD = 4e5  # the small kernels of a step take as long as a pass over so many entries
+_ROWS_PER_SWEEP = 10  # forming a Gram matrix takes as long as a sweep for each so many rows
 
 
 class Subproblem(NamedTuple):
@@ -86,7 +90,9 @@ def _by_gram(subproblem: Subproblem, growths: int) -> Outcome:
         is_crowded = choice.support > A.shape[0]
         goal = _goal(subproblem, choice, closely=is_last | is_crowded)
         fits = True if has_room_for_all else across_batch(jnp.all, choice.fits)
-        found = _on_working_set(hessian, model, last, choice, goal, fits)
+        is_discarded = is_last & (subproblem.kept is None and A.gram is None)
+        free_work = _free_work(A, choice.members.used, is_discarded)
+        found = _on_working_set(hessian, model, last, choice, goal, free_work, fits)
         if not has_room_for_all:
             on_set = lambda: found._replace(kept=None)
             on_all = lambda: _on_all_columns(hessian, model, last._replace(kept=None), goal)
@@ -114,13 +120,12 @@ def _on_working_set(
     last: Outcome,
     choice: columns.Choice,
     goal: Array,
+    free_work: Array,
     fits: Any,
 ) -> Outcome:
     """If the support does not fit, the set is left empty: a branch would copy the Gram matrix."""
     members = choice.members._replace(used=jnp.where(fits, choice.members.used, 0))
     A, kept = hessian.A, gram.extended(last.kept, hessian, members, choice.unchanged)
-    # So many sweeps cost a third of what a pass over the data and the rest of a step do.
-    free_work = 0.3 * (A.stored + 4e5) / (members.used + 64.0) ** 2
     z, is_hard = _minimise(model.take(members.indices), kept.as_gram(), goal, free_work)
     x = spread(z, members.indices, len(model.x))
     has_columns = kept.columns is not None and hessian.u is None and not A.is_small
@@ -131,6 +136,15 @@ def _on_working_set(
         is_hard=last.is_hard | is_hard,
         kept=kept,
     )
+
+
+def _free_work(A: Matrix, count: Array, is_discarded: Array) -> Array:
+    """The sweeps over `count` columns that cost a third of one more step, which they may save.
+
+    A step makes a pass over the data, and forms the Gram matrix again if that `is_discarded`.
+    """
+    step = (A.stored + _STEP_OVERHEAD) / (count + float(columns.BLOCK)) ** 2
+    return 0.3 * (step + jnp.where(is_discarded, A.shape[0] / _ROWS_PER_SWEEP, 0))
 
 
 class _Round(NamedTuple):
