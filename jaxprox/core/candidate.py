@@ -25,8 +25,7 @@ class Candidate(NamedTuple):
         newton_step: the size of each entry of the flat Newton step, if the solver has a
             factorisation to give it; infinite if the point is not ready to be judged.
         hessian: `f` to second order at `x`, if the state holds that already.
-        extra_products: products with the Hessian that cost no more than the solve has, beyond the
-            two for each step that the check takes anyway.
+        extra_products: added to `Criteria.products`, by a solver whose steps are costly.
         first_order: the steps use no curvature, so the residual may take long to halve.
         error_per_residual: about how many times the solver's residual the error is, if known.
         evaluation: `f` at `x` before the first step, from a solver whose steps may end above it.
@@ -85,7 +84,8 @@ class Verdict(NamedTuple):
         newton_point: for a solver to go on from.
         feasible: whether the terms of a split `g` have `x` in their domains.
         infeasible: there is proof that the constraints have no point in common.
-        unbounded: there is proof that the objective has no lower bound.
+        unbounded: the objective falls along a ray with no curvature to stop it. Without
+            multipliers that ray is `x − x0`, and it counts only after a stall.
         saddle: the Lagrangian curves downward in a direction that the constraints allow.
     """
 

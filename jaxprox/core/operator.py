@@ -324,7 +324,10 @@ def keep_nan(z: Array, *sources: Tree) -> Array:
 
 
 def rounding(x: Tree) -> float:
-    """The relative error that a projection of `x` may carry from rounding and inner loops."""
+    """The relative error that a projection of `x` may carry from rounding and inner loops.
+
+    It is 4e-10 in float64, just within the default `tol`, and 7e-5 in float32.
+    """
     eps = tree.eps(x)
     return eps**0.6 if eps < 1e-4 else 4 * eps
 

@@ -65,6 +65,7 @@ class Solver(Struct):
     def restart(self, problem: Problem, state: Any, verdict: Verdict) -> Any:
         """The state to go on from, after the check has refused its candidate.
 
+        This is no restart of momentum, and by default the state stays as it is.
         A state with a new point and a `residual` of 0 is checked again before it takes a step.
         """
         return state

@@ -82,8 +82,8 @@ class _Driver:
         self.has_multipliers, self.first_order = candidate.has_multipliers, candidate.first_order
         self.error_per_residual = candidate.error_per_residual
         # An unrolled derivative replays the steps, and so could not follow a restart.
-        self.restarts = settings.unrolled_steps is None and not settings.checks_once
-        self.polishes = self.restarts and is_polishable(candidate)
+        self.calls_restart = settings.unrolled_steps is None and not settings.checks_once
+        self.polishes = self.calls_restart and is_polishable(candidate)
         # The multipliers of the result come from the gradient at the last check.
         self.keeps_grad = not problem.prox._is_zero and candidate.own_measure is None
 
@@ -188,7 +188,7 @@ class _Driver:
         verdict = check(problem, candidate, self.criteria(run))
 
         outcome = self.outcome(run, verdict)
-        restarted = self.solver.restart(problem, state, verdict) if self.restarts else state
+        restarted = self.solver.restart(problem, state, verdict) if self.calls_restart else state
         polished: Any = False
         if self.polishes:
             polished, undo = self.judge_polish(run, verdict, restarted)
@@ -210,10 +210,10 @@ class _Driver:
             found_no_step=state.status == int(Status.STALLED),
             cannot_go_on=restarted.status == int(Status.STALLED),
         )
-        # `run` still has the old plan, so a stall ends the solve one check later.
+        # `run` has the old plan: a stall found now gets its last chance before it ends the solve.
         status = self.status(run, verdict, checks_again=(trend.due == count) & (self.tol > 0))
         if restarted is not state:
-            state = tree.where((status == RUNNING) & ~plan.stalled, restarted, state)
+            state = tree.where((status == RUNNING) & ~plan.last_chance, restarted, state)
         steps = run.steps._replace(state=state, trend=trend)
         outcome = outcome._replace(status=status)
         return self.recorded(run._replace(steps=steps, plan=plan, outcome=outcome))
@@ -225,7 +225,7 @@ class _Driver:
         error, so the checks at one step come to an end.
         """
         has_stepped = run.steps.num_steps > run.plan.last_check
-        after_polish = ~has_stepped & ~run.plan.stalled & run.plan.has_checked
+        after_polish = ~has_stepped & ~run.plan.last_chance & run.plan.has_checked
         undo = after_polish & ~(verdict.error <= 2 * run.outcome.error)
         gaining = has_stepped | (verdict.error < run.outcome.error / 2)
         return (restarted.residual == 0) & gaining & (self.tol > 0) & ~undo, undo
@@ -241,7 +241,7 @@ class _Driver:
         else:
             verdict = check(self.problem, candidate, self.criteria(run))
         stalled = found_no_step & (self.tol > 0)
-        plan = run.plan._replace(target=self.tol, last_check=count, stalled=stalled)
+        plan = run.plan._replace(target=self.tol, last_check=count, last_chance=stalled)
         run = run._replace(plan=plan, outcome=self.outcome(run, verdict))
         status = self.status(run, verdict, checks_again=jnp.array(False))
         # Only a gradient that is not finite can refuse a residual that has met `tol`.
@@ -270,12 +270,12 @@ class _Driver:
             tol=jnp.where(self.tol > 0, self.tol, default_tol(run.steps.state.x)),
             start=self.x0,
             products=jnp.where(routine, count // 8, 2 * jnp.minimum(count, 2**29)),
-            stalled=run.plan.stalled,
+            last_chance=run.plan.last_chance,
             whole_step=found_no_step | routine,  # for `restart` to try
         )
 
     def status(self, run: Run, verdict: Verdict, checks_again: Array) -> Array:
-        state, count, stalled = run.steps.state, run.steps.num_steps, run.plan.stalled
+        state, count, stalled = run.steps.state, run.steps.num_steps, run.plan.last_chance
         status = status_if(
             (verdict.error <= self.tol, Status.CONVERGED),
             (verdict.infeasible, Status.INFEASIBLE),

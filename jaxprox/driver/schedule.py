@@ -34,7 +34,7 @@ class CheckPlan(NamedTuple):
     least_error: Array
     least_objective: Array
     last_progress: Array  # the step of the last check that lowered either
-    stalled: Array  # the next check is the last: it follows at once, with rounding excused
+    last_chance: Array  # the solve has stalled, so one more check follows, with rounding excused
 
     @property
     def has_checked(self) -> Array:
@@ -50,7 +50,7 @@ def start(dtype: Any) -> tuple[CheckPlan, Trend]:
         least_error=inf,
         least_objective=inf,
         last_progress=zero,
-        stalled=jnp.array(False),
+        last_chance=jnp.array(False),
     )
     return plan, Trend(last_halved=inf, due=jnp.int32(_PATIENCE))
 
@@ -72,7 +72,8 @@ def is_promising(
     error_per_residual: float | None,
 ) -> Array:
     """Whether the residual has reached its target."""
-    # A linear rate leaves an error of `residual / (1 − rate)`; that factor is about num_steps / 4.
+    # A linear rate leaves an error of `residual / (1 − rate)`, and that factor is the steps over
+    # the e-folds gained. To count only 4 checks a little late, which is cheaper than twice.
     factor = error_per_residual or 1 + num_steps / 4
     first = jnp.maximum(tol / factor, jnp.minimum(tol, 4 * jnp.finfo(tol.dtype).eps))
     first = jnp.maximum(first, _POLISH_FACTOR) if has_multipliers else first
@@ -83,7 +84,7 @@ def is_promising(
 def may_be_slow(plan: CheckPlan, trend: Trend, num_steps: Array, eps: float) -> Array:
     """Whether a first-order method that is overdue may merely be slow, and so gets more steps."""
     above_rounding = trend.last_halved > eps**NEGLIGIBLE
-    return above_rounding & ~plan.stalled & (num_steps - _LONG < trend.due)
+    return above_rounding & ~plan.last_chance & (num_steps - _LONG < trend.due)
 
 
 def is_overdue(plan: CheckPlan, trend: Trend, num_steps: Array, has_multipliers: bool) -> Array:
@@ -152,7 +153,7 @@ def after_check(
         least_error=jnp.fmin(old.least_error, error),
         least_objective=jnp.fmin(old.least_objective, objective),
         last_progress=jnp.where(progress, num_steps, old.last_progress),
-        stalled=stalled,
+        last_chance=stalled,
     )
     due = jnp.where(stalled | polished, num_steps, _later(num_steps, num_steps))
     return plan, Trend(last_halved=residual, due=due)

@@ -87,7 +87,7 @@ def suits_one_at_a_time(solver: Solver) -> bool:
     return isinstance(solver, _interior_point.InteriorPoint)
 
 
-def with_last(solver: Solver, settings: Settings) -> Solver:
+def with_path_state(solver: Solver, settings: Settings) -> Solver:
     """On a path, the working set can start from the products that its last solve ended with."""
     if not isinstance(solver, WorkingSet):
         return solver

@@ -30,8 +30,8 @@ class Cadence(NamedTuple):
 def start_cadence(problem: Problem, x: Tree, first: Any) -> Cadence | None:
     """`None` if every step is to be measured.
 
-    Beside products with a matrix that costs little. In an unrolled derivative, a step that was
-    undone could still give NaN.
+    With a matrix in the loss, measuring costs little next to the products. In an unrolled
+    derivative, a step that was undone could still give NaN.
     """
     has_matrix = isinstance(problem.fun, LinearLoss) and isinstance(problem.fun.A, Matrix)
     if tree.size(x) < LONG or has_matrix or problem._unrolled or not problem.prox._convex:

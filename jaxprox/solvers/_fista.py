@@ -64,7 +64,7 @@ class Fista(Descent):
     """
 
     strong_convexity: Array
-    restarts: bool = static()
+    restarts: bool = static()  # its momentum, when that points uphill
 
     def init(self, problem: Problem, x0: Tree, previous: Any = None) -> FistaState:
         point, progress = begin(problem, self.rule, x0, previous)
@@ -155,14 +155,15 @@ class Fista(Descent):
 
     def candidate(self, problem: Problem, state: FistaState) -> Candidate:
         # `f` is not evaluated at `x`, so unless it is convex the steps may end above the start.
-        convex = problem.fun is None or isinstance(problem.fun, LinearLoss)
+        # The driver reads `evaluation` from the first state, where `y` is `x0`, to fall back on it.
+        known_convex = problem.fun is None or isinstance(problem.fun, LinearLoss)
         return Candidate(
             x=state.x
             if state.cadence is None
             else last_finite(state.x, state.cadence.checkpoint.x),
             step_size=state.progress.step_size,
             first_order=True,
-            evaluation=state.iterate.y if self.rule._searches and not convex else None,
+            evaluation=state.iterate.y if self.rule._searches and not known_convex else None,
         )
 
     def _constant_beta(self, size: Array) -> Array | None:

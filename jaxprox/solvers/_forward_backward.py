@@ -82,6 +82,7 @@ def begin(problem: Problem, rule: Rule, x0: Tree, previous: Any = None) -> tuple
     if previous is None:
         return point, progress
     # A step that has collapsed, or one from a problem in other units, is worse than a new one.
+    # The range is uneven: a long step costs a few failures, but a short one grows slowly.
     old = previous.progress
     suits = (old.memory.size > 1e-3 * memory.size) & (old.memory.size < 1e6 * memory.size)
     return point, progress._replace(

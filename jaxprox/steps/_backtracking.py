@@ -14,6 +14,11 @@ from jaxprox.linalg import reductions
 from jaxprox.steps._line_search import excess
 from jaxprox.steps._rule import EAGER, Memory, Rule, Trial
 
+_TINY_STEP = 1e-2  # of `‖x‖`. If a longer step has not moved `x`, the prox holds it, not rounding
+_KEPT_UP_TO = 1.8  # `γL`. Below 2 a step still lowers `f + g`, so only the next one is shortened
+_SHRINK_IF_KEPT = 0.8  # milder than after a failure, as the step was nearly right
+_FAR_TOO_SHORT = 0.25  # `γL` at which a doubled step still passes with a margin of 2
+
 
 class Move(NamedTuple):
     """A step of `size` from `start` to `x`, and the squared lengths that describe it."""
@@ -80,7 +85,7 @@ def assess(problem: Problem, move: Move, cached: Tree, end: Point, largest_norm:
         by_values = jnp.where(counts, 2 * step * amount / moved, jnp.nan)
     # If x has not moved, a longer step can still help where this one was tiny relative to x.
     was_tiny = (move.squared_gradient_step > 0) & (
-        move.squared_gradient_step < 1e-4 * move.squared_norm
+        move.squared_gradient_step < _TINY_STEP**2 * move.squared_norm
     )
     may_grow = (moved > 0) | was_tiny
     if may_be_unrolled(problem):
@@ -111,19 +116,17 @@ class Backtracking(Rule):
         limit = 2 * (1 - self.sufficient_decrease)
         limit = jnp.minimum(limit, 1) if cautious else limit
         gamma_l = jnp.fmax(trial.gamma_l, trial.gamma_l_by_values) / limit
-        meets_target = (
-            gamma_l <= 1.001
-        )  # the exact step of a quadratic must pass in spite of rounding
-        # Below γL = 2 a step still lowers f + g, so it can be kept and only the next one shortened.
-        accept = gamma_l <= 1.8 if lenient else meets_target
-        eager = (memory.streak >= EAGER) & (self.grow > 1) & (gamma_l < 0.25)
+        # The exact step of a quadratic must pass in spite of rounding.
+        meets_target = gamma_l <= 1.001
+        accept = gamma_l <= _KEPT_UP_TO if lenient else meets_target
+        eager = (memory.streak >= EAGER) & (self.grow > 1) & (gamma_l < _FAR_TOO_SHORT)
         growth = jnp.where(
             trial.may_grow, jnp.where(eager, jnp.maximum(self.grow, 2), self.grow), 1
         )
         factor = jnp.where(
             meets_target,
             growth,
-            shrinkage(problem, memory, gamma_l, jnp.where(accept, 0.8, self.shrink)),
+            shrinkage(problem, memory, gamma_l, jnp.where(accept, _SHRINK_IF_KEPT, self.shrink)),
         )
         memory = memory._replace(streak=jnp.where(accept & ~meets_target, 0, memory.streak))
         return accept, after_trial(memory, accept, factor)

@@ -2,11 +2,12 @@
 
 It asks these questions, and each can only refuse.
 
-1. Are `f` and its gradient finite, and is `x` not running away along a ray? (`rays.py`)
+1. Are `f` and its gradient finite (here), and is `x` not running away along a ray (`rays.py`)?
 2. With multipliers: do the optimality conditions hold, each relative to its own terms? (`kkt.py`)
 3. Is the Newton step short, and would it gain nothing? (`distance.py`)
    With multipliers the gap stands for the gain, and a huge problem has no step. (`kkt_step.py`)
 
+`split.py` puts the answers together if there are multipliers, and `distance.py` if there are none.
 A problem `x = T(x)` has no objective, and so only a Newton step. (`fixed_point.py`)
 """
 

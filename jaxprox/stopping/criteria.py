@@ -27,14 +27,14 @@ class Criteria(NamedTuple):
         tol: the error that passes; positive.
         start: the flat `x0`. It is the only scale for a solution at 0.
         products: about how many products with the Hessian a large problem may take.
-        stalled: no more steps will help, so an error that rounding can explain is excused.
+        last_chance: no more steps will help, so an error that rounding can explain is excused.
         whole_step: solve for the Newton step even once it is known to be too long.
     """
 
     tol: Array
     start: Array
     products: Array
-    stalled: Array
+    last_chance: Array
     whole_step: Array
 
     def krylov_budget(self, unknowns: int) -> Any:
@@ -62,7 +62,7 @@ def zero_threshold(x: Array, criteria: Criteria, other_start: Any = 0) -> Array:
     of its start, or within `tol` once the solve has stalled. `other_start` serves for a start at 0.
     """
     start = jnp.where(criteria.start != 0, jnp.abs(criteria.start), other_start)
-    threshold = jnp.where(criteria.stalled, 1, criteria.tol) * criteria.tol * start
+    threshold = jnp.where(criteria.last_chance, 1, criteria.tol) * criteria.tol * start
     return jnp.where(jnp.abs(x) <= threshold, threshold, 0)
 
 
@@ -78,7 +78,7 @@ def square_if_rounding_limited(
 
     A stall with a gradient far above its rounding is the solver's fault, and excuses nothing.
     """
-    limited = backward_error <= jnp.where(criteria.stalled, eps**0.5, ROUNDING * eps)
+    limited = backward_error <= jnp.where(criteria.last_chance, eps**0.5, ROUNDING * eps)
     return jnp.where(limited, jnp.minimum(error, jnp.maximum(error**2, eps)), error)
 
 

@@ -2,6 +2,8 @@
 
 The error is `maxᵢ |dᵢ| / sizeᵢ`. The size of an entry is its magnitude, plus how far it would have
 to move to balance the other terms of its gradient, so an entry whose solution is 0 has one too.
+Where the step by the Hessian's diagonal alone is longer, it stands for `d`. Where rounding keeps
+the error from falling, it is squared. It is at least the relative decrease that `d` predicts.
 """
 
 import functools
@@ -19,7 +21,7 @@ from jaxprox.core.candidate import Candidate, NewtonPoint, Verdict
 from jaxprox.core.expansion import Expansion, by_entry, expand
 from jaxprox.core.problem import Problem
 from jaxprox.core.scales import FEW, Scales, measure, with_hessian
-from jaxprox.core.tolerances import FLAT, REDUCTION, ROUNDING
+from jaxprox.core.tolerances import FLAT, KRYLOV_REDUCTION, ROUNDING
 from jaxprox.linalg import reductions
 from jaxprox.linalg.equilibration import signs, uneven_signs
 from jaxprox.linalg.linear_maps import dot
@@ -46,7 +48,7 @@ class _Estimate(NamedTuple):
     error: Array  # the step relative to the sizes
     error_relative_to_x: Array  # the same, where no entry has a size from the others
     objective_error: Array  # what the step would gain, relative to the objective
-    may_square: Array  # if rounding limits the error, its square is the error in the objective
+    may_square: Array  # `error²` may stand for `error`, if rounding limits that
     unbounded: Array
 
 
@@ -220,7 +222,10 @@ def _estimate(
         drift = drift_from(along)
     else:
         # What this leaves could hide an error of `tol` only at a condition number above `1/tol`.
-        rtol = jnp.maximum(tol**2, REDUCTION * jnp.minimum(eps, backward_error)) / backward_error
+        rtol = (
+            jnp.maximum(tol**2, KRYLOV_REDUCTION * jnp.minimum(eps, backward_error))
+            / backward_error
+        )
         solved = stage(
             lambda: newton_solve.by_conjugate_gradients(
                 equation,
@@ -248,13 +253,13 @@ def _estimate(
     leaves_a_pole = (longest_outward == longest) & (longest > 0)
     error = jnp.where(leaves_a_pole, error_without_threshold, error)
 
-    rounding = system.curvature * (jnp.where(criteria.stalled, ROUNDING, 1) * eps * size + zero)
+    rounding = system.curvature * (jnp.where(criteria.last_chance, ROUNDING, 1) * eps * size + zero)
     objective = f.value + problem._g(candidate.x)
     return _Estimate(
         newton_step=d,
         prox_step=system.prox_step,
         backward_error=backward_error,
-        error=jnp.where(solved.no_minimum | drift.diverging, jnp.inf, error),
+        error=jnp.where(solved.no_minimum | drift.on_flat_ray, jnp.inf, error),
         error_relative_to_x=error_relative_to_x,
         objective_error=_objective_error(
             objective,
@@ -265,9 +270,10 @@ def _estimate(
             error_relative_to_x,
             criteria,
         ),
-        # Near a null space, a long step shows that other directions are nearly flat too.
+        # Near a null space, a long step shows that other directions are nearly flat too. So only
+        # an error halfway from `tol` to `√tol`, in digits, may still be squared.
         may_square=~solved.singular | (error <= tol**0.75),
-        unbounded=drift.unbounded & criteria.stalled & (not problem.prox._constrains),
+        unbounded=drift.unbounded & criteria.last_chance & (not problem.prox._constrains),
     )
 
 
@@ -294,7 +300,7 @@ def _objective_error(
     # Where the least value is 0, the step removes all but 1% of the objective however close `x` is.
     waived = entries_are_close & (jnp.abs(objective - predicted) <= predicted / 100)
     # At a stall the objective may be noise, of which the step still removes 1% or more.
-    waived |= criteria.stalled & (magnitude <= 100 * decrease) & (error_relative_to_x <= tol)
+    waived |= criteria.last_chance & (magnitude <= 100 * decrease) & (error_relative_to_x <= tol)
     # A large constant in `f` must not hide the decrease, unless its rounding does.
     varying = jnp.fmin(magnitude, since_start + (tol + ROUNDING * eps / tol) * magnitude)
     scale = jnp.where(entries_are_close, magnitude, varying)

@@ -27,7 +27,8 @@ from jaxprox.linalg import reductions
 from jaxprox.stopping.criteria import Criteria, only_if, shrink, zero_threshold
 from jaxprox.stopping.rows import Rows, as_rows
 
-LARGE = 1024  # unknowns. Beyond, a Newton step by a Krylov method seldom clears the rounding
+# With more unknowns a Krylov polish seldom gives exact zeros, so floors come from typical sizes.
+_MOST_FOR_LOCAL_FLOORS = 1024
 
 
 class Conditions(NamedTuple):
@@ -142,7 +143,7 @@ def _with_floors(at: _Point) -> tuple[_Sizes, Conditions]:
     entry_holds, complementarity = at.stationarity(own).error <= tol, at.complementarity(own)
     # Scales a floor so that it allows an error of rounding size, not of `tol`.
     to_rounding = jnp.minimum(ROUNDING * tree.eps(at.candidate.x) / tol, 1)
-    if len(x) > LARGE and at.candidate.newton_step is None:
+    if len(x) > _MOST_FOR_LOCAL_FLOORS and at.candidate.newton_step is None:
         floors = _typical_floors(at.parts, at.candidate, own)
     else:
         # With no `f`, a penalty on several entries ties them together as a constraint does.
@@ -155,12 +156,13 @@ def _with_floors(at: _Point) -> tuple[_Sizes, Conditions]:
         )
     zero = zero_threshold(x, at.criteria) / tol
     row_floor = rows.row_terms(floors.x + zero)
-    if constrains.any():  # a row on a bound has a size of its own, unless that is 1e-16 for 0
+    if constrains.any():
+        # A row whose `Ax`, moved into its set, is above rounding needs only rounding for a floor.
         dust = tree.eps(at.candidate.x) ** NEGLIGIBLE * row_floor
         outside = rows.distance_to_domain(at.argument())
-        bound = jnp.where(outside != 0, at.argument() - outside, complementarity.point)
-        on_bound = constrains & (jnp.abs(bound - rows.offset) > dust)
-        row_floor *= jnp.where(on_bound, to_rounding, 1)
+        in_set = jnp.where(outside != 0, at.argument() - outside, complementarity.point)
+        has_own_size = constrains & (jnp.abs(in_set - rows.offset) > dust)
+        row_floor *= jnp.where(has_own_size, to_rounding, 1)
     sizes = _Sizes(
         x=own.x + zero + to_rounding * floors.x,
         gradient=own.gradient + scales.curvature * zero + floors.gradient,
@@ -201,12 +203,16 @@ def _of_rows(at: _Point, sizes: _Sizes) -> tuple[Array, Array, Array]:
     """
     rows, argument, criteria = at.rows, at.argument(), at.criteria
     error, z, slope = at.complementarity(sizes)
-    row_rounding = jnp.where(criteria.stalled, ROUNDING, 1) * tree.eps(at.candidate.x) * sizes.row
+    row_rounding = (
+        jnp.where(criteria.last_chance, ROUNDING, 1) * tree.eps(at.candidate.x) * sizes.row
+    )
     residual = shrink(argument - z, row_rounding)
     gap = jnp.abs(rows.value(z + residual) - rows.value(z) - jnp.sum(slope * residual))
     # A kink far steeper than its multiplier, as in a hard-margin SVM, turns the noise in its row
     # into most of the objective. Once no step helps, it is judged as a constraint.
-    gap = jnp.where(criteria.stalled, jnp.minimum(gap, jnp.sum(jnp.abs(at.y() * residual))), gap)
+    gap = jnp.where(
+        criteria.last_chance, jnp.minimum(gap, jnp.sum(jnp.abs(at.y() * residual))), gap
+    )
     allowed = jnp.maximum(criteria.tol, rounding(at.f.x)) * sizes.row
     outside = rows.distance_to_domain(argument)
     if at.problem.fun is not None and rows.where(lambda h: h._constrains).any():

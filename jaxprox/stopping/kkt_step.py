@@ -24,7 +24,7 @@ from jaxprox.core.expansion import Expansion, linearise_prox
 from jaxprox.core.problem import Problem
 from jaxprox.core.scales import Scales
 from jaxprox.core.splitting import Splitting
-from jaxprox.core.tolerances import FLAT, NEGLIGIBLE, REDUCTION, ROUNDING
+from jaxprox.core.tolerances import FLAT, KRYLOV_REDUCTION, NEGLIGIBLE, ROUNDING
 from jaxprox.linalg import reductions
 from jaxprox.linalg.equilibration import uneven_signs
 from jaxprox.linalg.hessian import Field
@@ -41,7 +41,7 @@ Pair = tuple[Array, Array]  # a vector like `u`, and one like `w`
 class KktStep(NamedTuple):
     step: Array  # of the flat `x`, in the user's units, without what is only rounding
     prox_step: Array
-    diverging: Array
+    on_flat_ray: Array
     newton_point: NewtonPoint | None = None
     infeasible: Any = False
     unbounded: Any = False
@@ -68,11 +68,11 @@ def solve(
     # On a large problem the stages run one after another, to limit the peak memory.
     in_turn = functools.partial(only_if, ~jnp.isnan(pair.gamma), f.x)
     found = KktStep(
-        step=jnp.zeros_like(f.x),
+        step=jnp.zeros_like(f.x),  # it stays 0 if the problem is too large to solve for it
         prox_step=pair.gamma * pair.columns**2,
-        diverging=_drift(pair, criteria, in_turn).diverging,
+        on_flat_ray=_drift(pair, criteria, in_turn).on_flat_ray,
     )
-    if candidate.newton_step is not None:  # its factorisation finds rays and saddles too
+    if candidate.newton_step is not None:  # that solver reports rays and saddles in its status
         return found._replace(step=candidate.newton_step)
     if not problem.prox._curved:  # a linearisation's lack of a solution says nothing
         infeasible = lambda: rays.certifies_infeasible(parts, pair.point, pair.multipliers())
@@ -240,7 +240,7 @@ def _newton_step(
     rounding: Array,
     budget: Array,
 ) -> tuple[Tree, Tree]:
-    """The two halves of `d − r`, where `d − P(d − Kd) = r`; 0 if it shows nothing.
+    """Solve `d − P(d − Kd) = r`, and give the two halves of `d − r`; 0 if it has no curvature.
 
     `K` and `P` are the Jacobians `field` and `resolvent`. As in the implicit rule, `d = r + Pv`
     gives a system that is symmetric once the rows of the multipliers change sign.
@@ -251,7 +251,7 @@ def _newton_step(
     rhs = signed(P(tree.sub(residual, K(residual))))
     norm = tree.norm(rhs)
     unit = tree.divide(rhs, tree.or_one(norm))
-    v = minres(matvec, unit, jnp.fmin(rounding / norm, REDUCTION), budget)[0]
+    v = minres(matvec, unit, jnp.fmin(rounding / norm, KRYLOV_REDUCTION), budget)[0]
     # Where the solutions are not unique, rounding sends the step along them, however far.
     product = matvec((v[0], jnp.zeros_like(v[1])))
     curvature = tree.vdot((v[0], product[1]), product)

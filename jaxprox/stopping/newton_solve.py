@@ -14,7 +14,9 @@ from jaxprox.linalg.hessian import Field
 from jaxprox.linalg.linear_maps import dot
 
 _NOISE_MARGIN = 4  # the measured rounding is one sample, so a slope may be this much larger
-_GAP = 0.4  # flat directions are a null space only if the others curve by eps to this power
+# Flat directions are a null space only if the others curve by eps to this power: clearly more than
+# `√eps`, up to which a curvature may count as flat.
+_GAP = 0.4
 
 
 class Equation(NamedTuple):

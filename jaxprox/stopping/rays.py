@@ -20,14 +20,14 @@ from jaxprox.linalg.hessian import Field
 from jaxprox.linalg.row_norms import row_norms
 
 _FAR = 0.35  # `eps^−_FAR` times a size counts as infinite; from ½ on, rounding hides any proof
-_AGAIN = 0.7  # no power of 2
+_SECOND_PROBE = 0.7  # times the first. It is no power of 2, so its product rounds differently
 _OVERSHOOT = 10  # the sets are seen from so many times further, where the normals cancel better
 
 
 class Drift(NamedTuple):
-    """What the line from `x0` to `x` shows."""
+    """What the line from `x0` to `x` shows. Only `unbounded` ends a solve; the other refuses."""
 
-    diverging: Array  # `x` has grown along a flat direction, and is at no minimum on it
+    on_flat_ray: Array  # `x` has grown along a flat direction, and is at no minimum on it
     unbounded: Array  # and no curvature would stop it for a hundred times as far
 
 
@@ -40,7 +40,7 @@ class Line(NamedTuple):
     @property
     def probes(self) -> Array:
         """Two multiples, which round differently in case the slope has rounded to 0 by luck."""
-        return np.array([[1], [_AGAIN]], self.direction.dtype) * self.direction[None]
+        return np.array([[1], [_SECOND_PROBE]], self.direction.dtype) * self.direction[None]
 
     def products(self, hessian: Field) -> Array:
         """With the `probes`, one at a time: a batch of two is slower, and takes more memory."""
@@ -81,7 +81,7 @@ def along_line(
     (v, length), eps = line, tree.eps(line.direction)
     of_f, again, of_g, slope, rounding, by_diagonal, at_start = reductions.sums(
         v * products[0],
-        v * products[1] * (1 / _AGAIN),
+        v * products[1] * (1 / _SECOND_PROBE),
         v * hessian_of_g(v),
         v * descent / length,
         jnp.abs(v * noise) / length,
@@ -93,11 +93,11 @@ def along_line(
     flat_and_grown = (curvature < eps**0.5 * by_diagonal) & (by_diagonal > at_start)
     step = (jnp.abs(slope) + rounding + jnp.abs(of_f - again)) / curvature
     # At a solution, rounding may leave `√tol` of an entry's size, which is about twice its value.
-    diverging = flat_and_grown & (step > 2 * jnp.sqrt(tol))
+    on_flat_ray = flat_and_grown & (step > 2 * jnp.sqrt(tol))
     falls_straight = (curvature <= FLAT * eps * by_diagonal) & (slope > 100 * curvature)
     # So far out, all else about `x` is lost in rounding, and so is the sign of the slope.
     beyond_precision = curvature <= eps**1.5 * by_diagonal
-    return Drift(diverging, unbounded=diverging & (falls_straight | beyond_precision))
+    return Drift(on_flat_ray, unbounded=on_flat_ray & (falls_straight | beyond_precision))
 
 
 def proves_infeasible(margin: Array, imbalance: Array, eps: float) -> Array:
@@ -141,11 +141,11 @@ def certifies_infeasible(parts: Splitting, point: Tree, y: Array) -> Array:
 
 
 def certifies_unbounded(
-    problem: Problem, parts: Splitting, point: Tree, f: Expansion, diagonal: Array, drift: Array
+    problem: Problem, parts: Splitting, point: Tree, f: Expansion, diagonal: Array, step: Array
 ) -> Array:
     """Whether `f + g` falls without end on a ray that stays in the sets, to rounding.
 
-    The ray is that of `x` if the steps have grown, and that of the `drift` if they could not.
+    The ray is that of `x` if the steps have grown, and that of the `step` if they could not.
 
     Args:
         problem: in the user's units.
@@ -153,10 +153,11 @@ def certifies_unbounded(
         point: `x`, in their units.
         f: the expansion there.
         diagonal: that of its Hessian.
-        drift: a prox-gradient step from `x`.
+        step: a prox-gradient step from `x`.
     """
+    # Such a loss is bounded below, and a `g` with no value cannot be shown to fall.
     if isinstance(problem.fun, LinearLoss) or not problem.prox._has_value:
-        return jnp.array(False)  # the first is bounded below, and the second may be
+        return jnp.array(False)
     (x, as_point), eps = tree.ravel_real(point), tree.eps(point)
     far, zero = float(jnp.finfo(x.dtype).max) ** 0.4, jnp.zeros((), x.dtype)  # its square is finite
     grad = f.grad
@@ -186,5 +187,5 @@ def certifies_unbounded(
         least += 2 * jnp.sqrt(jnp.abs(curvature)) * jnp.sqrt(gain)
         return straight & inside & (slope + mean_slope(problem._g) < -least)
 
-    rays = jnp.stack([x, drift])
+    rays = jnp.stack([x, step])
     return jnp.any(jax.vmap(falls)(rays) if len(x) < reductions.LONG else jax.lax.map(falls, rays))

@@ -32,7 +32,7 @@ def judge(problem: Problem, candidate: Candidate, criteria: Criteria) -> Verdict
     newton = kkt_step.solve(problem, parts, candidate, criteria, f, scales, conditions)
     distance = tree.max_abs(tree.ratio(newton.step, conditions.size))
     distance = square_if_rounding_limited(distance, conditions.backward_error, criteria, eps)
-    refused = newton.diverging | newton.unbounded | newton.saddle
+    refused = newton.on_flat_ray | newton.unbounded | newton.saddle
     error = jnp.maximum(jnp.maximum(conditions.backward_error, conditions.gap), distance)
     return Verdict(
         error=jnp.where(refused, jnp.inf, error),
