@@ -78,6 +78,14 @@ def _implicit(
         return x, outcome.value, None
 
     stated, ok, y = problem._without_kinks(), options["ok"], None
+
+    def grad(x: Tree) -> Tree:
+        """At the solution alone. It is the check's own, so only a derivative evaluates `f`."""
+        formula = tree.cast(stated._evaluate(x).grad, x)
+        if outcome.grad is None:
+            return formula
+        return with_derivatives(tree.ravel_real(x)[1](outcome.grad), formula)
+
     if candidate.implicit_rule is not None:
         x, y, point, lagrangian = candidate.implicit_rule(**options)
     elif candidate.has_multipliers:
@@ -86,7 +94,7 @@ def _implicit(
         step = outcome.prox_step
         if settings.stop == "residual":  # no check has measured the units of the entries
             step = detached(lambda: distance.prox_step(stated, candidate))
-        x, point, lagrangian = _without_multipliers(stated, candidate.x, step, options)
+        x, point, lagrangian = _without_multipliers(stated, candidate.x, grad, step, options)
 
     if problem.prox._has_value:
         value = detached(lambda: outcome.value + stated._g(candidate.x))
@@ -94,14 +102,8 @@ def _implicit(
     else:  # the value is then f alone, which x does not minimise
         value = problem._f(x) + problem._g(x)
 
-    def grad() -> Tree:
-        """The check's own, so that only a derivative evaluates it again."""
-        formula = tree.cast(stated._evaluate(x).grad, x)
-        if outcome.grad is None:
-            return formula
-        return with_derivatives(tree.ravel_real(x)[1](outcome.grad), formula)
-
-    return x, value, multipliers.as_written(problem, candidate._replace(x=x, multipliers=y), grad)
+    solution = candidate._replace(x=x, multipliers=y)
+    return x, value, multipliers.as_written(problem, solution, lambda: grad(x))
 
 
 def _has_derivative(problem: Problem, x: Tree, outcome: Outcome, settings: Settings) -> Array:
@@ -135,7 +137,11 @@ def _with_multipliers(
 
 
 def _without_multipliers(
-    problem: Problem, x: Tree, prox_step: Array, options: dict[str, Any]
+    problem: Problem,
+    x: Tree,
+    grad: Callable[[Tree], Tree],
+    prox_step: Array,
+    options: dict[str, Any],
 ) -> tuple[Tree, Tree, Callable[[Tree], Array]]:
     """In the variables `u = x/√γ`, where each entry's prox step is 1 and its units are gone."""
     # A power of 2 changes no digit of x, and so keeps it on its kinks.
@@ -145,7 +151,7 @@ def _without_multipliers(
     inward = lambda v: jax.tree.map(jnp.divide, v, root)
     step = outward(root) if by_entry(problem, x) else jnp.min(flat, initial=jnp.inf) ** 2
     prox = lambda v: v if problem.prox._is_zero else problem._prox(v, step)
-    field = lambda u: outward(problem._evaluate(outward(u)).grad)
+    field = lambda u: outward(grad(outward(u)))
     shortcut = support_shortcut(problem, x, root)
     u = implicit.fixed_point(
         inward(x), field, lambda u: inward(prox(outward(u))), shortcut=shortcut, **options
