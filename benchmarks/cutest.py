@@ -9,6 +9,7 @@ going on from the answer for at most `--seconds`.
 - solved: CONVERGED, accurate and within the bounds.
 - FALSE: CONVERGED otherwise; INFEASIBLE; or DIVERGED where SciPy comes to rest.
 - unsolved: any other status, with "accurate" added if the value is good all the same.
+- out of time: still running after two minutes.
 
 With `--speed` the best value is the least that any contender reaches at a tight tolerance, in
 about `--seconds` and at most 10,000 steps. One that ends in a worse local minimum has not solved
@@ -48,6 +49,7 @@ jax.config.update("jax_enable_x64", True)
 
 ACCURACY = 1e-6
 MAX_STEPS = 10_000
+LIMIT = 120  # seconds for one solve
 PATIENCE = 20  # iterations without a lower value that end a peer's run
 TOLERANCES = [10.0**-p for p in range(1, 13)]
 
@@ -202,7 +204,11 @@ def reliability(cases, solver, seconds, floor):
         solve = functools.partial(minimize, problem.fun, prox=problem.prox, solver=solver)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
-            first, result = timing.once(solve, problem.x0)
+            first, result = timing.within(LIMIT, solve, problem.x0)
+        if result is None:
+            verdicts["out of time"].append(problem.name)
+            timing.row(problem.name, problem.x0.size, *[""] * 5, first, "out of time")
+            continue
         status = Status(int(result.status))
         value, best, verdict = judge(problem, np.asarray(result.x), status, seconds, floor)
         verdicts[verdict].append(problem.name)

@@ -5,9 +5,9 @@
 
 import argparse
 import contextlib
+import functools
 import pathlib
 import select
-import signal
 import subprocess
 import tempfile
 import warnings
@@ -156,21 +156,7 @@ def peers(case):
 
 def timed(fit):
     """A function from a tolerance to the seconds and the answer, which is `None` at the limit."""
-
-    def give_up(*_):
-        raise TimeoutError
-
-    def run(tol):
-        signal.signal(signal.SIGALRM, give_up)
-        signal.alarm(LIMIT)
-        try:
-            return timing.once(fit, tol)
-        except TimeoutError:
-            return LIMIT, None
-        finally:
-            signal.alarm(0)
-
-    return run
+    return functools.partial(timing.within, LIMIT, fit)
 
 
 @contextlib.contextmanager

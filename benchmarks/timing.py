@@ -1,5 +1,6 @@
 """How every benchmark takes and prints its times."""
 
+import signal
 import statistics
 import time
 
@@ -11,6 +12,22 @@ def once(fn, *args):
     start = time.perf_counter()
     output = jax.block_until_ready(fn(*args))
     return time.perf_counter() - start, output
+
+
+def within(limit, fn, *args):
+    """Like `once`, but after `limit` seconds the result is `None`."""
+
+    def give_up(*_):
+        raise TimeoutError
+
+    signal.signal(signal.SIGALRM, give_up)
+    signal.alarm(limit)
+    try:
+        return once(fn, *args)
+    except TimeoutError:
+        return float(limit), None
+    finally:
+        signal.alarm(0)
 
 
 def median(fn, *args, runs=7, budget=3.0):
