@@ -111,7 +111,7 @@ def thinning_while(going: Callable[[Any], Any], advance: Callable[[Any], Any], c
 def sequential_map(fn: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """`fn`, which under `vmap` takes one problem at a time on each CPU device.
 
-    Each then runs its own bucket for its own number of steps, with one Gram matrix in the cache.
+    Each then takes its own number of steps, with one Gram matrix in the cache.
     """
     if jax.default_backend() != "cpu":
         return fn

@@ -11,7 +11,6 @@ from jax.scipy.linalg import cho_solve
 from jaxprox._jax import control
 from jaxprox._jax.batching import across_batch, sequential_map
 from jaxprox._jax.closure import detached
-from jaxprox._jax.one_kernel import in_one_kernel
 from jaxprox.base import tree
 from jaxprox.base.tree import Tree
 from jaxprox.core.implicit import Linear, Shortcut
@@ -76,10 +75,9 @@ def _by_entries(b: Array, slopes: Array, A: Matrix, weights: Array, root: Array)
     members = positions(slopes != 0, len(b))
     p, rhs, root = (pick(v, members.indices, 0) for v in (slopes, b, root))
     H, unit = sparse_columns.restricted(A, weights.astype(b.dtype), members), p * root
-    product = lambda d: in_one_kernel(lambda: H.product(H.image(d), p != 0))
     diagonal = unit**2 * H.diagonal + p - p * p
     u, _ = cg(
-        lambda v: unit * product(unit * v) + (p - p * p) * v,
+        lambda v: unit * H.product(unit * v, p != 0) + (p - p * p) * v,
         rhs,
         tree.eps(b) ** 0.9,
         6 * members.used,

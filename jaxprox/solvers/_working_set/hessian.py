@@ -8,7 +8,6 @@ from jax import Array
 
 from jaxprox._jax import control
 from jaxprox._jax.batching import across_batch, sequential_map
-from jaxprox._jax.one_kernel import in_one_kernel
 from jaxprox.linalg.linear_maps import Dense, Matrix, dot
 from jaxprox.solvers._working_set import sparse_columns
 from jaxprox.solvers._working_set.blocks import pick, spread
@@ -93,10 +92,7 @@ class Hessian(NamedTuple):
 
 
 def _through(H: Restricted, indices: Array, chosen: Array) -> Callable[[Array], Array]:
-    def product(arguments: Any) -> Array:
-        H, d, wanted = arguments
-        return in_one_kernel(lambda: H.product(H.image(d), wanted))
-
+    product = lambda arguments: Restricted.product(*arguments)
     own = lambda v: (H, pick(v, indices, 0), pick(chosen, indices, False))
     return lambda v: spread(sequential_map(product)(own(v)), indices, len(chosen))
 

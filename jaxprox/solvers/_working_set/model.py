@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxprox._jax import control
+from jaxprox._jax.one_kernel import in_one_kernel
 from jaxprox.base.indexing import get, put
 from jaxprox.base.struct import Struct
 from jaxprox.solvers._working_set.blocks import BlockPenalty, pick
@@ -57,9 +58,13 @@ class Restricted(Struct):
     def each(self, body: Callable[[Array, T], T], start: T) -> T:
         return control.fori_loop(np.int32(0), self.count, body, start)
 
-    def product(self, image: Any, wanted: Array) -> Array:
+    def product(self, d: Array, wanted: Array) -> Array:
         """The `wanted` entries of `Hd`, and 0 for the others."""
-        zeros = jnp.zeros_like(self.diagonal)
+        return in_one_kernel(lambda: self.product_by_loops(d, wanted))
+
+    def product_by_loops(self, d: Array, wanted: Array) -> Array:
+        """The same, for a caller that is itself in one kernel."""
+        image, zeros = self.image(d), jnp.zeros_like(self.diagonal)
         entry = lambda j: control.cond(
             get(wanted, j), lambda: self.slope(image, j), lambda: zeros[0]
         )

@@ -22,6 +22,8 @@ from jaxprox.solvers._working_set.model import QuadraticModel, Restricted
 # The last two stop short of it, for a penalty that is not quadratic on its face.
 _POWERS = 0, 0.25, 0.5, 0.75, 1, 1, 1
 _FACTORS = 1, 1, 1, 1, 1, 0.5, 0.1
+# A Cholesky factor of size m takes as long as `m/_LAPACK_SPEED + _FACTOR_OVERHEAD` products.
+_LAPACK_SPEED, _FACTOR_OVERHEAD = 12, 32
 
 
 class NewtonStep(NamedTuple):
@@ -39,7 +41,7 @@ def step(model: QuadraticModel, H: Restricted, z: Array, goal: Array, budget: Ar
     ridge = (8 + H.count.astype(z.dtype) / 2) * eps * metric
     free = face.free & (np.arange(len(z), dtype=np.int32) < H.count)
     face = face._replace(free=free, curvature=face.curvature + ridge)
-    product = lambda d: in_one_kernel(lambda: H.product(H.image(d), free))
+    product = lambda d: H.product(d, free)
     grad = model.grad + product(z - model.x)
     rhs = jnp.where(free, -grad - face.slope, 0)
     iterative = lambda: in_one_kernel(
@@ -47,7 +49,8 @@ def step(model: QuadraticModel, H: Restricted, z: Array, goal: Array, budget: Ar
     )
     if isinstance(H, Gram):
         # The factor is of all the room, so it pays only once the Krylov solves have grown long.
-        is_cheaper = budget * H.count.astype(z.dtype) ** 2 > len(z) ** 2 * (len(z) / 12 + 32)
+        factor_cost = len(z) ** 2 * (len(z) / _LAPACK_SPEED + _FACTOR_OVERHEAD)
+        is_cheaper = budget * H.count.astype(z.dtype) ** 2 > factor_cost
         direct = lambda: (_cholesky(model, H, face, rhs), budget)
         move, products = control.cond(across_batch(jnp.any, is_cheaper), direct, iterative)
     else:
@@ -103,7 +106,7 @@ def _conjugate_gradients(
 
     def advance(old: _Iterate) -> _Iterate:
         p = old.direction
-        product = H.product(H.image(p), face.free) + model.penalty.hessian_product(face, p, H.count)
+        product = H.product_by_loops(p, face.free) + model.penalty.hessian_product(face, p, H.count)
         curvature = dot(p, product)
         alpha = jnp.where(curvature > 0, old.squared / curvature, 0)
         residual = old.residual - alpha * product

@@ -25,6 +25,8 @@ _SWEEPS = 4  # between two Newton steps
 _MOST_PRODUCTS = 200  # on all columns, before the model is renewed
 _LOOSE = 0.05  # the fraction of the error to leave while columns are missing
 
+_WELL_PAST = 0.01  # of the error at the goal, to aim for while that costs little
+_FIRST_PRODUCTS = 10  # of a Newton step. The budget doubles each time that no kink blocks one
 _STEP_OVERHEAD = 4e5  # the small kernels of a step take as long as a pass over so many entries
 _ROWS_PER_SWEEP = 10  # forming a Gram matrix takes as long as a sweep for each so many rows
 
@@ -170,7 +172,7 @@ def _minimise(
         for_sweeps = model.replace(metric=in_one_kernel(lambda: descent.group_metric(model, H)))
 
     def round_(old: _Round) -> _Round:
-        aim = jnp.where(old.work < free_work, 1e-4 * goal, goal)
+        aim = jnp.where(old.work < free_work, _WELL_PAST**2 * goal, goal)
         swept = compiled(lambda: descent.sweeps(for_sweeps, H, old.z, aim, old.sweeps))
         step = newton.step(model, H, swept.z, aim, old.budget)
         # A long Krylov solve is wasted while the support is still changing.
@@ -191,7 +193,7 @@ def _minimise(
         z=model.x,
         work=jnp.int32(0),
         sweeps=jnp.int32(_SWEEPS),
-        budget=jnp.int32(10),
+        budget=jnp.int32(_FIRST_PRODUCTS),
         is_hard=jnp.array(False),
         unfinished=H.count > 0,
     )
