@@ -63,4 +63,4 @@ def fixed_point(
     settings = as_settings(solver=solver, tol=tol, max_steps=max_steps, diff_fallback=diff_fallback)
     result = solve(Problem(None), x0, settings)
     warn_if_failed(result, settings, stacklevel=2, advice=_ADVICE)
-    return watched(result.replace(multipliers=None, state=None))
+    return watched(result.replace(multipliers=None, state=None), "x")

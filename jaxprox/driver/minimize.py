@@ -114,7 +114,7 @@ def minimize(
     x0 = holder.hold(x0)
     result = solve(problem, x0, holder.adapt(settings))
     warn_if_failed(result, settings, stacklevel=2, problem=problem, x0=x0)
-    result = watched(result)
+    result = watched(result, "x")
     return result.replace(x=holder.restore(result.x), aux=holder.restore(result.aux))
 
 

@@ -1,7 +1,7 @@
 """Tell the user, outside `jit`, that a solve did not converge or that its derivative failed."""
 
 import warnings
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jaxprox._jax.program_cache import compiled
 from jaxprox._jax.watch import watch
 from jaxprox.base import inputs, tree
 from jaxprox.base.function import functions_in
+from jaxprox.base.struct import Struct
 from jaxprox.base.tree import Tree
 from jaxprox.core.problem import Problem, as_point
 from jaxprox.core.result import ConvergenceWarning, Result, Status
@@ -20,6 +21,8 @@ from jaxprox.core.tolerances import default_tol
 from jaxprox.driver.settings import Settings
 from jaxprox.prox._compose import Compose
 from jaxprox.solvers._subgradient import Subgradient
+
+Answer = TypeVar("Answer", bound=Struct)
 
 _GRADIENT_IS_NOT_FINITE = (
     "the gradient of `fun` is NaN or infinite at or beside x, where its value is finite. Look for "
@@ -117,11 +120,15 @@ def warn_of_nan_derivative() -> None:
     )
 
 
-def watched(result: Result) -> Result:
-    """`result`, which outside `jit` warns if forward mode gives its `x` a NaN derivative."""
+def watched(answer: Answer, *fields: str) -> Answer:
+    """`answer`, which outside `jit` warns if forward mode gives those fields a NaN derivative.
+
+    Reverse mode is watched at the arguments, by `on_nan_derivative` of `compiled_on_mesh`.
+    """
     if not is_differentiated_at_once():
-        return result
-    return result.replace(x=watch(result.x, warn_of_nan_derivative, reverse=False))
+        return answer
+    values = {name: getattr(answer, name) for name in fields}
+    return answer.replace(**watch(values, warn_of_nan_derivative, reverse=False))
 
 
 def _bad_input(problem: Problem, x0: Tree) -> str | None:

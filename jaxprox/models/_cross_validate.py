@@ -1,5 +1,6 @@
 """Choose alpha by cross-validation."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -14,6 +15,7 @@ from jaxprox._jax.mesh import compiled_on_mesh
 from jaxprox.base import inputs, tree
 from jaxprox.base.struct import Struct, static
 from jaxprox.core.result import Result, Status
+from jaxprox.driver.warning import warn_of_nan_derivative, watched
 from jaxprox.models._data import check_length
 from jaxprox.models._fit import Fit
 from jaxprox.models._frames import check_rows
@@ -97,10 +99,10 @@ def cross_validate(
     search, metrics = _cross_validate(task.at(grid.alphas), grid, _as_folds(folds, task))
     task.report(metrics, stacklevel=2)
     task.report(search.fit.result, stacklevel=2)
-    return search.replace(fit=search.fit.replace(feature_names=task.names))
+    return watched(search.replace(fit=task.handed_over(search.fit)), "scores", "fold_scores")
 
 
-@compiled_on_mesh
+@functools.partial(compiled_on_mesh, on_nan_derivative=warn_of_nan_derivative)
 def _cross_validate(task: Task, grid: Grid, folds: Folds) -> tuple[CrossValidation, Result]:
     task, fold_of, last = for_loops(task), folds.on(task), folds.count
     alphas = grid.on(task.prepared())

@@ -14,6 +14,7 @@ from jaxprox._jax.mesh import compiled_on_mesh
 from jaxprox.base import inputs
 from jaxprox.base.struct import Struct, static
 from jaxprox.core.result import Result, Status
+from jaxprox.driver.warning import warn_of_nan_derivative, watched
 from jaxprox.models._kernel_ridge import kernel_ridge, kernel_ridge_task
 from jaxprox.models._lasso import (
     elastic_net,
@@ -114,7 +115,7 @@ def path(
     task, grid = as_search(model, X, y, alphas, num_alphas, min_ratio, arguments)
     fits, metrics = _path(task.at(grid.alphas), grid)
     task.report(metrics, stacklevel=2)
-    return fits
+    return watched(fits, "coefs", "intercepts")
 
 
 def as_search(
@@ -159,7 +160,7 @@ def _as_task(model: Any, X: Any, y: Any, arguments: dict[str, Any]) -> Task:
     return _TASKS[function](**given.pop("options"), **given)
 
 
-@compiled_on_mesh
+@functools.partial(compiled_on_mesh, on_nan_derivative=warn_of_nan_derivative)
 def _path(task: Task, grid: Grid) -> tuple[Path, Result]:
     problem = for_loops(task).prepared().for_many()
     alphas, first = grid.on(problem), problem.start()

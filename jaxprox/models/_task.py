@@ -14,7 +14,7 @@ from jaxprox._jax.modes import at_least_float32
 from jaxprox.base import inputs
 from jaxprox.base.struct import Struct, static
 from jaxprox.core.result import Result, Status
-from jaxprox.driver.warning import warn_if_failed, warn_of_nan_derivative
+from jaxprox.driver.warning import warn_if_failed, warn_of_nan_derivative, watched
 from jaxprox.linalg.linear_maps import Matrix
 from jaxprox.models import _data as data
 from jaxprox.models._fit import Fit
@@ -79,6 +79,11 @@ class Task(Struct):
         kind = self.X.shape[1], intercept.shape, self.model.probabilistic, self.model.log_link
         x = coef.T if result.status.ndim else coef
         return Fit(coef, intercept, result.replace(x=x), self.classes, predictor, *kind)
+
+    def handed_over(self, fit: Fit) -> Fit:
+        """With what the compiled program leaves out: the names, and a watch on the derivative."""
+        fit = fit.replace(feature_names=self.names, result=watched(fit.result, "x"))
+        return watched(fit, "coef", "intercept")
 
     def report(self, result: Result, stacklevel: int) -> None:
         """Raise on bad entries of `X`, and warn of the worst solve in `result`.
@@ -177,7 +182,7 @@ def fit_task(task: Task, alpha: Any) -> Fit:
         )
     fit = _fit(task.at(alpha), alpha)
     task.report(fit.result, stacklevel=3)
-    return fit.replace(feature_names=task.names)
+    return task.handed_over(fit)
 
 
 _fit = compiled_on_mesh(Task.fit, on_nan_derivative=warn_of_nan_derivative)

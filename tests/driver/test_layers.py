@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxprox import ConvergenceWarning, losses, minimize, projections, prox, solvers
+from jaxprox import ConvergenceWarning, losses, minimize, models, projections, prox, solvers
 
 RNG = np.random.default_rng(0)
 G, H, C = RNG.normal(size=(12, 5)), 0.5 + RNG.random(12), RNG.normal(size=5)
@@ -27,6 +27,31 @@ def test_a_derivative_that_fails_warns_outside_jit():
     assert np.isnan(jax.jit(jax.grad(twin_columns))(0.0))
     for transform in jax.grad, jax.jacfwd:
         assert transform(lambda s: twin_columns(s, diff_fallback="zero"))(0.0) == 0
+
+
+@pytest.mark.parametrize("transform", [jax.jacfwd, pytest.param(jax.grad, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "coef",
+    [
+        lambda X, y, **options: models.lasso(X, y, 0.1, **options).coef,
+        pytest.param(
+            lambda X, y, **options: models.path(models.lasso, X, y, [0.1], **options).coefs,
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(
+            lambda X, y, **options: (
+                models.cross_validate(models.lasso, X, y, [0.1], 2, **options).scores
+            ),
+            marks=pytest.mark.slow,
+        ),
+    ],
+    ids=["fit", "path", "cross_validate"],
+)
+def test_a_models_derivative_that_fails_warns_outside_jit(coef, transform):
+    X = np.random.default_rng(0).normal(size=(12, 4))
+    total = lambda s: coef(X, s * X.sum(1), diff_max_steps=0).sum()  # no linear solve can succeed
+    with pytest.warns(ConvergenceWarning, match="derivative.*is NaN"):
+        assert np.isnan(transform(total)(1.0))
 
 
 @pytest.mark.parametrize("constrained", [False, True])
