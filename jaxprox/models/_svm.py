@@ -43,6 +43,8 @@ class Svm(Model):
         self, setup: Any, y: Array, w: Array, alpha: Array, x0: Any, options: Options
     ) -> Estimate:
         columns, solver = setup
+        if options.settings.unrolled_steps is not None:  # its line search has no reverse mode
+            solver = None
         loss, ridge = losses.hinge(columns.design, y, weights=w), L2().operator(columns, alpha, 1)
         result = options.minimize(loss, x0, ridge, columns.coef, solver)
         x = result.x

@@ -54,6 +54,13 @@ class AugmentedLagrangian(Solver):
         return fresh._replace(y=tree.where(usable, previous.y, fresh.y))
 
     def step(self, problem: Problem, state: LagrangianState) -> LagrangianState:
+        if problem._unrolled and problem.prox._curved:  # the user may have named no solver
+            raise ValueError(
+                'diff="unroll" cannot take a projections.constraint, as the only method for one '
+                "has steps that hold loops of their own. Leave `diff` out to get the derivative of "
+                "the solution. To unroll, state the constraint as another set from `projections`, "
+                "or as a penalty in `fun`."
+            )
         if problem._unrolled:
             self._refuse('diff="unroll"', "its steps hold loops of their own", "fista")
         problem = problem._without_kinks()

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxprox import Problem, losses, minimize, projections, prox, solvers, steps
+from jaxprox import Problem, losses, minimize, models, projections, prox, solvers, steps
 
 RNG = np.random.default_rng(0)
 A, B, X0 = RNG.normal(size=(9, 5)) * [1, 2, 0.7, 1, 3], RNG.normal(size=9), RNG.normal(size=5)
@@ -143,6 +143,24 @@ def test_a_solver_that_cannot_be_unrolled_says_so_in_a_users_loop(name):
     solve = lambda w: by_scan(getattr(solvers, name)(), squares(A, w), prox.l1(w), X0, 2).sum()
     with pytest.raises(ValueError, match=f"solvers.{name} cannot be unrolled"):
         jax.eval_shape(jax.grad(solve), 0.3)
+
+
+def test_a_curved_constraint_is_refused_with_a_way_out_that_works():
+    def solve(bound, **options):
+        g = projections.constraint(lambda x: x**2, upper=bound)
+        return minimize(lambda x: -x, 1.0, prox=g, **options).x
+
+    with pytest.raises(ValueError, match=r"projections\.constraint.*Leave `diff` out") as raised:
+        solve(4.0, diff="unroll")
+    assert "solvers." not in str(raised.value)
+    assert jax.eval_shape(jax.grad(solve), 4.0).shape == ()
+
+
+def test_an_svm_can_be_unrolled():
+    """Both rows are inside the margin, so `1 − w + alpha·w²/2` is least at `1/alpha`."""
+    options = {"fit_intercept": False, "diff": "unroll", "max_steps": 200}
+    coef = lambda alpha: models.svm([[-1.0], [1.0]], [0, 1], alpha, **options).coef[0]
+    assert_allclose(jax.jit(jax.value_and_grad(coef))(2.0), [1 / 2, -1 / 4], rtol=1e-6)
 
 
 def test_only_a_derivative_that_is_used_is_refused():
