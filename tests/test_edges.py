@@ -94,6 +94,13 @@ def test_no_tracer_leaks(name):
         assert jax.eval_shape(jax.grad(fit), 0.1).shape == ()
 
 
+@pytest.mark.slow
+def test_no_tracer_leaks_from_a_closure_outside_jit():
+    with jax.checking_leaks():
+        slope = jax.grad(lambda w: minimize(lambda x: (x - 2 * w) ** 2, 0.0).x)(1.0)
+    assert_allclose(slope, 2.0)
+
+
 def test_batches_under_strict_promotion():
     rows, wide = jnp.array([[2.0, 0.0], [0.0, 4.0]]), RNG.normal(size=(2, 400))
     with jax.numpy_dtype_promotion("strict"):
