@@ -150,3 +150,20 @@ def test_each_problem_of_a_batch_has_its_own_answer():
 def test_it_has_derivatives():
     total = lambda c: jnp.trace(covariance(lambda x: c * (x @ x) / 2, np.ones(2)))  # 2 / c
     assert_allclose(jax.value_and_grad(total)(2.0), [1, -0.5], rtol=1e-12)
+
+
+def test_an_all_but_exact_fit_loses_only_what_rounding_takes_from_s():
+    """NIST's Lanczos1, whose only noise is that of keeping 13 digits, and its certified errors."""
+    t, true = np.arange(24) / 20, np.array([0.0951, 1, 0.8607, 3, 1.5576, 5])
+    certified = [5.3347304234e-11, 2.7473038179e-10, 1.3576062225e-10]
+    certified += [3.3308253069e-10, 1.8815731448e-10, 1.1057500538e-10]
+    model = lambda b, xp=np: xp.exp(-t[:, None] * b[1::2]) @ b[::2]
+    y = np.array([float(f"{v:.12e}") for v in model(true)])
+    tight = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15, "method": "lm"}
+    x = scipy.optimize.least_squares(lambda b: model(b) - y, true, **tight).x
+    ratios = (
+        np.diag(covariance(losses.residuals(lambda b: model(b, jnp) - y), x)) ** 0.5 / certified
+    )
+    assert_allclose(ratios, ratios[0], rtol=1e-7)
+    rounding = np.finfo(float).eps * np.linalg.norm(y) / 1.4307867721e-25**0.5
+    assert_allclose(ratios[0], 1, atol=rounding)
