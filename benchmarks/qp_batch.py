@@ -16,7 +16,7 @@ import piqp
 import qpax
 from timing import header, median, once, row
 
-from jaxprox import losses, minimize, projections, prox
+from jaxprox import losses, minimize, projections, prox, solvers
 
 jax.config.update("jax_enable_x64", True)
 
@@ -33,9 +33,14 @@ def as_box(A, b, G, h):
     return jnp.vstack([A, G]), jnp.append(b, jnp.full_like(h, -jnp.inf)), jnp.append(b, h)
 
 
-def as_sets(tol, Q, q, A, b, G, h):
+def as_sets(tol, Q, q, A, b, G, h, solver=None):
     g = projections.affine_set(A, b) + projections.polyhedron(G, h)
-    return minimize(losses.quadratic(Q, q), jnp.zeros(N), prox=g).x
+    return minimize(losses.quadratic(Q, q), jnp.zeros(N), prox=g, solver=solver).x
+
+
+def smoothed(tol, *data):
+    """The same `x`, with the derivative of a point on the central path."""
+    return as_sets(tol, *data, solver=solvers.interior_point(smoothing=0.01))
 
 
 def as_rows(tol, Q, q, *constraints):
@@ -65,6 +70,7 @@ def by_piqp(tol, Q, q, A, b, G, h):
 
 CONTENDERS = {
     "sets": ("jaxprox, `affine_set + polyhedron`", as_sets),
+    "smoothed": ("jaxprox, `interior_point(smoothing=0.01)`", smoothed),
     "rows": ("jaxprox, `compose(box, A)`", as_rows),
     "qpax": ("qpax", by_qpax),
     "jaxopt": ("JAXopt `BoxOSQP`", by_jaxopt),
