@@ -21,6 +21,17 @@ by_rule.defvjp(lambda x: (by_rule(x),) * 2, lambda y, t: (y * t,))
 by_callback = jax.custom_vjp(lambda x: on_host(np.exp, x))
 by_callback.defvjp(lambda x: (by_callback(x), x), lambda x, t: (_times_exp(x, t),))
 
+
+def _varying_like(value, x):
+    """Inside `shard_map`, JAX takes the result of a callback to be the same on all devices."""
+    return jax.lax.pcast(value, tuple(jax.typeof(x).manual_axis_type.varying), to="varying")
+
+
+by_varying_callback = jax.custom_vjp(lambda x: _varying_like(on_host(np.exp, x), x))
+by_varying_callback.defvjp(
+    lambda x: (by_varying_callback(x), x), lambda x, t: (_varying_like(_times_exp(x, t), x),)
+)
+
 by_forward_callback = jax.custom_jvp(lambda x: on_host(np.exp, x))
 by_forward_callback.defjvp(lambda x, t: (by_forward_callback(*x), _times_exp(*x, *t)))
 

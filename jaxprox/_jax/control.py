@@ -119,9 +119,26 @@ def is_manual() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
 
 
+def varying(kind: Any) -> frozenset[Any]:
+    """The axes along which a value of this type varies."""
+    return getattr(getattr(kind, "manual_axis_type", None), "varying", frozenset())
+
+
+def as_type(value: Any, kind: Any) -> Any:
+    """The array `value` in the dtype of `kind`, and varying along its axes too."""
+    return _widen(value.astype(kind.dtype), [varying(kind)])
+
+
+def by_axes(kinds: dict[int, Any]) -> list[list[int]]:
+    """The keys, in groups whose types vary alike. Only those can share a vector and part again."""
+    groups: dict[frozenset[Any], list[int]] = {}
+    for key, kind in kinds.items():
+        groups.setdefault(varying(kind), []).append(key)
+    return list(groups.values())
+
+
 def _axes(value: Any) -> Axes:
-    kinds = (getattr(jax.typeof(v), "manual_axis_type", None) for v in jax.tree.leaves(value))
-    return [getattr(kind, "varying", frozenset()) for kind in kinds]
+    return [varying(jax.typeof(v)) for v in jax.tree.leaves(value)]
 
 
 def _union(*several: Axes) -> Axes:

@@ -4,6 +4,7 @@ A `custom_vjp` has no forward mode, a `while_loop` no reverse mode, and a callba
 derivative and often no `vmap`. The solvers, the check and the implicit rule use all of these.
 """
 
+import functools
 import weakref
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -11,12 +12,13 @@ from typing import Any
 import jax
 import jax.extend.core as jaxprs
 import jax.numpy as jnp
+from jax.interpreters import ad
 
+from jaxprox._jax import control
 from jaxprox._jax.closure import detached, inexact, lift
 from jaxprox._jax.fingerprint import has_closed_rule
 from jaxprox._jax.partial_primitive import bind
-from jaxprox._jax.partials import VALUE, Partials, traced
-from jaxprox.base import tree
+from jaxprox._jax.partials import VALUE, Partials, as_vector, traced
 from jaxprox.base.function import ByIdentity, Function
 from jaxprox.base.tree import Tree
 
@@ -45,14 +47,20 @@ def in_every_mode(
     pure, constants = lift(call, x)
     whole = lambda inputs: pure(inputs[len(leaves) :], structure.unflatten(inputs[: len(leaves)]))
     inputs = [*leaves, *constants]
-    outputs, layout = jax.tree.flatten(jax.eval_shape(whole, inputs))
-    smooth = [i for i, v in enumerate(outputs) if jnp.issubdtype(v.dtype, jnp.inexact)]
+    closed, shapes = jax.make_jaxpr(whole, return_shape=True)(inputs)
+    outputs, layout = jax.tree.flatten(shapes)
+    smooth = {i: v for i, v in enumerate(closed.out_avals) if jnp.issubdtype(v.dtype, jnp.inexact)}
     if len(smooth) < len(outputs):  # counts and flags, as in `aux`
         outputs = jax.tree.leaves(detached(lambda: whole(inputs)))
-    if smooth:
-        unravel = tree.ravel_real([tree.zeros_like(outputs[i]) for i in smooth])[1]
-        partials = Partials(lambda inputs: _flat(whole(inputs)), inputs, getattr(fun, "name", ""))
-        for i, value in zip(smooth, unravel(bind(partials, VALUE, inputs, [])), strict=True):
+
+    def joined(group: list[int], inputs: list[Any]) -> jax.Array:
+        values = jax.tree.leaves(whole(inputs))
+        return _flat([values[i] for i in group])
+
+    for group in control.by_axes(smooth):
+        unravel = as_vector([ad.zeros_like_aval(smooth[i]) for i in group])[1]
+        partials = Partials(functools.partial(joined, group), inputs, getattr(fun, "name", ""))
+        for i, value in zip(group, unravel(bind(partials, VALUE, inputs, [])), strict=True):
             outputs[i] = value
     return jax.tree.unflatten(layout, outputs)
 
@@ -67,7 +75,7 @@ def output_shapes(fun: Callable[..., Tree], x: Tree, *args: Any) -> Tree:
 
 def _lacks_a_mode(fun: Callable[..., Tree], x: Tree, args: tuple[Any, ...]) -> bool:
     # The package's own functions have no name, and call the user's through here.
-    if not (isinstance(fun, Function) and fun.name) or not jax.sharding.get_abstract_mesh().empty:
+    if not (isinstance(fun, Function) and fun.name):
         return False
     known, form = _lacks.setdefault(fun.identity, {}), _form(x, args)
     if form not in known:
@@ -84,7 +92,7 @@ def _form(x: Tree, args: tuple[Any, ...]) -> Hashable:
 
 
 def _flat(output: Tree) -> jax.Array:
-    return tree.ravel_real(list(filter(inexact, jax.tree.leaves(output))))[0]
+    return as_vector(list(filter(inexact, jax.tree.leaves(output))))[0]
 
 
 def _survey(closed: Any) -> bool:

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.interpreters import ad, batching, mlir
 
+from jaxprox._jax import control
 from jaxprox._jax.closure import lift
 from jaxprox._jax.modes import plain_modes
-from jaxprox._jax.partials import VALUE, Partial, Partials, mapped
-from jaxprox.base import tree
+from jaxprox._jax.partials import VALUE, Partial, Partials, as_vector, mapped
 
 _primitive = jaxprs.Primitive("jaxprox_partial")
 
@@ -69,7 +69,9 @@ def _jvp(primals: Any, tangents: Any, *, call: _Call, jaxpr: Any) -> tuple[Array
     if not moving:
         value = _primitive.bind(*primals, call=call, jaxpr=jaxpr)
         return value, ad.Zero(jax.typeof(value).to_tangent_aval())
-    is_scalar = call.partial == VALUE and call.partials.output.size == 1
+    is_scalar = call.partial == VALUE and call.partials.has_gradient(
+        i - call.hidden for i in moving
+    )
     rule: Any = functools.partial(_scalar_jvp if is_scalar else _tangent, call)
     for axes in call.axes:
         rule = jax.vmap(rule, (list(axes), {i: axes[i] for i in moving}))
@@ -85,28 +87,25 @@ def _tangent(call: _Call, primals: list[Any], moving: dict[int, Any]) -> Array:
     for j in (i - first for i in moving if i >= first):
         changed = [*vectors[:j], moving[first + j], *vectors[j + 1 :]]
         terms.append(bind(call.partials, partial, inputs, changed))
-    if moved := [i for i in moving if i < first]:
+    kinds = {i: call.partials.types[i - call.hidden] for i in moving if i < first}
+    for moved in control.by_axes(kinds):
         directions = (*partial.directions, tuple(i - call.hidden for i in moved))
-        vector = _as_vector([moving[i] for i in moved])
+        vector = as_vector([moving[i] for i in moved])[0]
         higher = partial._replace(directions=directions)
         terms.append(bind(call.partials, higher, inputs, [*vectors, vector]))
     return functools.reduce(jnp.add, terms)
-
-
-def _as_vector(tangents: list[Any]) -> Array:
-    return tree.ravel_real(list(map(jnp.asarray, tangents)))[0]
 
 
 def _scalar_jvp(call: _Call, primals: list[Any], moving: dict[int, Any]) -> tuple[Array, Array]:
     """The value and the gradient from one pass, as `value_and_grad` has them."""
     partials, inputs = call.partials, call.split(primals)[0]
     gradient = Partial(directions=(tuple(i - call.hidden for i in moving),), result=1)
-    one = jnp.ones(1, partials.output.dtype)
+    one = control.as_type(jnp.ones(1), partials.output)
     # One call whose operands are all hidden, so that it too can be batched in turns.
     both, hidden = lift(lambda: jnp.concatenate(partials.value_and_pull(gradient, inputs, one)))
     constant = call._replace(hidden=len(hidden), axes=())
     value, slope = jnp.split(_bind(constant, lambda *hidden: both(list(hidden)), hidden), [1])
-    direction = _as_vector(list(moving.values()))
+    direction = as_vector(list(moving.values()))[0]
     value, slope = value.astype(one.dtype), slope.astype(direction.dtype)
     slope = bind(partials, gradient, inputs, [one], known=slope)
     change = jnp.sum(slope * direction, keepdims=True)

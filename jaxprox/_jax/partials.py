@@ -3,23 +3,32 @@
 The derivative of order `k` of `F` is the multilinear form `⟨c, DᵏF[v₁, …, vₖ]⟩`. With all its
 vectors given but one, it is a vector: `Jv` without `c`, `Jᵀc` without `v₁`, a Hessian product
 without `v₂`. Every vector is flat and real.
+
+Inside `shard_map`, `c` varies along the axes of `F`, and each `vᵢ` along those of its inputs, which
+must all vary alike. The form is then the sum over the devices.
 """
 
 import contextlib
 import contextvars
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.extend.core as jaxprs
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.sharding import PartitionSpec
 
+from jaxprox._jax import collectives, control
 from jaxprox.base import tree
 from jaxprox.base.differences import central_difference
 
 _BATCH = 32  # rows or columns of a Jacobian that are held at once
+_IN_SHARD_MAP = (
+    "Inside shard_map a rule must return values that vary as its arguments do, which those of a "
+    'callback do not: pass them through lax.pcast(..., to="varying"). '
+)
 
 Inputs: TypeAlias = list[Any]
 Vectors: TypeAlias = dict[int, Array]  # `c` at 0, and `vᵢ` at `i`
@@ -68,6 +77,17 @@ def traced(fn: Callable[..., Any], types: list[Any]) -> Any:
     return closed
 
 
+def as_vector(parts: list[Any]) -> tuple[Array, Callable[[Array], list[Array]]]:
+    """`tree.ravel_real`. On Explicit axes the vector is whole, as the shardings may differ."""
+    shardings = [jax.typeof(v).sharding for v in parts]
+    place = lambda v, own, spec: jax.reshard(v, own.update(spec=spec)) if any(own.spec) else v
+    whole = [
+        place(jnp.asarray(v), s, PartitionSpec()) for v, s in zip(parts, shardings, strict=True)
+    ]
+    vector, unravel = tree.ravel_real(whole)
+    return vector, lambda v: list(map(place, unravel(v), shardings, [s.spec for s in shardings]))
+
+
 def mapped(fn: Callable[..., Array], axes: tuple[int | None, ...], *args: Any) -> Array:
     """`jax.vmap(fn, axes)(*args)`, or one at a time if `fn` cannot be batched."""
     with contextlib.suppress(Exception):
@@ -84,6 +104,7 @@ class Partials:
         self.name, self.types = name, list(map(jax.typeof, inputs))
         value = Formed(jax.make_jaxpr(lambda *inputs: fn(list(inputs)))(*self.types), exact=True)
         self.output = value.closed.out_avals[0]
+        self.coupled = collectives.coupled_axes(value.closed.jaxpr)
         self._known: dict[Partial, Formed | str] = {VALUE: value}
 
     def formed(self, partial: Partial) -> Formed:
@@ -96,6 +117,12 @@ class Partials:
         if not found.exact and _refusing.get():
             raise TypeError(f"`{self.name}` has no second derivative.")
         return found
+
+    def has_gradient(self, direction: Iterable[int]) -> bool:
+        """Whether `Jᵀ1` is all of `J` in these inputs: `F` is a scalar, of each device's own."""
+        axes = control.varying(self.output)
+        alike = all(control.varying(self.types[i]) == axes for i in direction)
+        return self.output.size == 1 and alike and not axes & self.coupled
 
     def value_and_pull(self, partial: Partial, inputs: Inputs, c: Array) -> tuple[Array, Array]:
         """`F` and `Jᵀc`, from one pass if `F` has a reverse mode."""
@@ -117,7 +144,7 @@ class Partials:
 
         def flat(way: Way, *args: Any) -> Array:
             vectors = dict(zip(partial.given, args[count:], strict=True))
-            return way(list(args[:count]), vectors).astype(result.dtype)
+            return control.as_type(way(list(args[:count]), vectors), result)
 
         for way, exact in self._ways(partial):
             try:
@@ -130,11 +157,12 @@ class Partials:
                 "finite differences stand in only for the second time. Write its derivative rule "
                 f"in jax.numpy, or give that a rule of its own. JAX said: {reasons[0]}."
             )
+        on_devices = _IN_SHARD_MAP if any(map(control.varying, self.types)) else ""
         return (
             f"JAX can differentiate `{self.name}` neither forward nor in reverse. Give a callback "
             "a jax.custom_vjp, and pass such a rule what it is differentiated in as an argument. "
             "A lax.while_loop (forward only) cannot be mixed with a custom_vjp (reverse only): "
-            f"write the loop as a lax.scan. JAX said: {'; and '.join(reasons)}."
+            f"write the loop as a lax.scan. {on_devices}JAX said: {'; and '.join(reasons)}."
         )
 
     def _ways(self, partial: Partial) -> list[tuple[Way, bool]]:
@@ -168,30 +196,45 @@ class Partials:
     def _transposed(self, partial: Partial, inputs: Inputs, vectors: Vectors) -> Array:
         """`Jv` as the transpose of `c ↦ Jᵀc`."""
         back = lambda c: self._exactly(partial._replace(result=1), inputs, vectors | {0: c})
-        return jax.vjp(back, jnp.zeros(self.output.shape, self.output.dtype))[1](vectors[1])[0]
+        zero = control.as_type(jnp.zeros(self.output.shape), self.output)
+        return jax.vjp(back, zero)[1](vectors[1])[0]
 
     def _by_entries(self, partial: Partial, inputs: Inputs, vectors: Vectors) -> Array:
         """`Jv` from the rows of `J`, or `Jᵀc` from its columns: a pass for each entry."""
         own, other, kind = partial.result, 1 - partial.result, self._type(partial, partial.result)
         native = self._forward if own else self._reverse
 
+        # Devices that pass nothing to each other each find their own entries, in the same passes.
+        together = control.varying(kind) & self.coupled
+        summed = together | (control.varying(self._type(partial, other)) - control.varying(kind))
+        device, devices = collectives.place(together)
+        size, first = devices * kind.size, device * kind.size
+
         def entry(index: Array) -> Array:
-            unit = (jnp.arange(kind.size) == index).astype(kind.dtype)
+            unit = control.as_type(first + jnp.arange(kind.size) == index, kind)
             line = native(partial._replace(result=other), own, inputs, {own: unit})
             return jnp.sum(line * vectors[other])
 
         batch = functools.partial(mapped, entry, (0,))
-        if kind.size <= _BATCH:
-            return batch(jnp.arange(kind.size))
-        indices = jnp.arange(kind.size + -kind.size % _BATCH) % kind.size
-        return lax.map(batch, indices.reshape(-1, _BATCH)).ravel()[: kind.size]
+        if size <= _BATCH:
+            entries = batch(jnp.arange(size))
+        else:
+            indices = jnp.arange(size + -size % _BATCH) % size
+            entries = lax.map(batch, indices.reshape(-1, _BATCH)).ravel()[:size]
+        entries = collectives.total(entries, summed)
+        return lax.dynamic_slice_in_dim(entries, first, kind.size) if together else entries
 
     def _by_differences(self, partial: Partial, i: int, inputs: Inputs, vectors: Vectors) -> Array:
         # A rule that closes over an input would not see it move, and the difference would be 0.
         self.formed(Partial(directions=(partial.directions[i - 1],), result=1))
         lower, point = self._without(partial, i, partial.result, inputs, vectors)
         eps = tree.eps([self.output, *(self.types[j] for j in partial.directions[i - 1])])
-        return central_difference(lower, point, vectors[i], eps)
+        # Devices must take the same steps if they pass values to each other, or share the point.
+        closed = jax.make_jaxpr(lower)(point)
+        sharing = control.varying(closed.out_avals[0]) - control.varying(closed.in_avals[0])
+        axes = collectives.coupled_axes(closed.jaxpr) | sharing
+        max_abs = lambda v: collectives.largest(tree.max_abs(v), axes)
+        return central_difference(lower, point, vectors[i], eps, max_abs)
 
     def _without(
         self, partial: Partial, i: int, result: int, inputs: Inputs, vectors: Vectors
@@ -200,7 +243,7 @@ class Partials:
         directions, place = partial.directions, lambda j: j - (j > i)
         lower = Partial(directions=directions[: i - 1] + directions[i:], result=place(result))
         rest = {place(j): v for j, v in vectors.items() if j != i}
-        point, unravel = tree.ravel_real([inputs[j] for j in directions[i - 1]])
+        point, unravel = as_vector([inputs[j] for j in directions[i - 1]])
 
         def at(v: Array) -> Array:
             moved = dict(zip(directions[i - 1], unravel(v), strict=True))
@@ -217,7 +260,7 @@ class Partials:
         if i == 0:
             return self.output
         parts = [self.types[j] for j in partial.directions[i - 1]]
-        return jax.eval_shape(lambda *parts: tree.ravel_real(parts)[0], *parts)
+        return jax.make_jaxpr(lambda *parts: as_vector(list(parts))[0])(*parts).out_avals[0]
 
 
 def _holds(jaxpr: Any, primitive: str) -> bool:

@@ -22,20 +22,27 @@ class _Search(NamedTuple):
     relative_gap: Array
 
 
-def central_difference(fn: Callable[[Array], Array], x: Array, v: Array, eps: float) -> Array:
+def central_difference(
+    fn: Callable[[Array], Array],
+    x: Array,
+    v: Array,
+    eps: float,
+    max_abs: Callable[[Array], Array] = tree.max_abs,
+) -> Array:
     """The derivative of `fn` at `x` along `v`.
 
     The first step suits entries of size `max(|x|, 1)`, as an entry near 0 shows no size of its own.
     It shrinks until two quotients agree, since a small entry may instead have a small unit.
+    With a `max_abs` that spans several devices, they all take the same steps.
     """
-    peak = tree.max_abs(v / jnp.maximum(jnp.abs(x), 1))
+    peak = max_abs(v / jnp.maximum(jnp.abs(x), 1))
     unit, signs = tree.ratio(v, peak), jnp.array([1, -1], x.dtype)
 
     def shorten(search: _Search) -> _Search:
         ahead, behind = jax.lax.map(lambda sign: fn(x + sign * search.step * unit), signs)
         quotient = (ahead - behind) / (2 * search.step).astype(ahead.dtype)
-        gap = tree.max_abs(quotient - search.last)
-        relative_gap = gap / tree.max_abs(quotient)
+        gap = max_abs(quotient - search.last)
+        relative_gap = gap / max_abs(quotient)
         # A derivative of 0 gives only rounding, on which no steps agree. Then the least gap wins.
         some_agree = jnp.fmin(relative_gap, search.relative_gap) < eps**0.25
         better = jnp.where(some_agree, relative_gap < search.relative_gap, gap < search.gap)
@@ -53,7 +60,7 @@ def central_difference(fn: Callable[[Array], Array], x: Array, v: Array, eps: fl
     unknown, far = jnp.full(shape.shape, jnp.nan, shape.dtype), jnp.full((), jnp.inf, shape.dtype)
     first = jnp.asarray(_SHRINK * eps ** (1 / 3), x.dtype)
     start = _Search(step=first, last=unknown, best=unknown, gap=far, relative_gap=far)
-    shortest = eps ** (1 / 3) / tree.max_abs(tree.ratio(unit, x))  # suits a size of `|x|`
+    shortest = eps ** (1 / 3) / max_abs(tree.ratio(unit, x))  # suits a size of `|x|`
     unfinished = lambda s: (s.relative_gap > eps**0.5) & (s.step * _SHRINK > shortest) & (peak > 0)
     best = iterate(shorten, start, unfinished, _STEPS)[0].best
     return jnp.where(peak == 0, 0, peak * best)

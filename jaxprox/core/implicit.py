@@ -16,8 +16,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxprox._jax import control
+from jaxprox._jax import collectives, control
 from jaxprox._jax.closure import inexact, lift
+from jaxprox._jax.linear_solve import linear_solve
 from jaxprox._jax.modes import plain_modes
 from jaxprox.base import tree
 from jaxprox.base.loop import iterate
@@ -130,7 +131,7 @@ def fixed_point(
             return jnp.where(jnp.isnan(w), jnp.asarray(failure, w.dtype), w)
 
         system = lambda w: w - P(w) + P(K(w))
-        dv = lax.custom_linear_solve(
+        dv = linear_solve(
             system, r, *(functools.partial(checked, way) for way in (forward, backward))
         )
         return v, _nan_unless(ok, dv, moved, failure)
@@ -214,6 +215,7 @@ def _nan_unless(ok: Any, tangent: Array, inputs: list[Array], failure: Any = jnp
         return tangent
     ok, failure = control.widened((ok, jnp.asarray(failure, tangent.dtype)), tangent)
     tie = sum(jnp.sum(t).real.astype(tangent.dtype) for t in inputs)
+    tie = collectives.total_like(tie, tangent)
     return lax.custom_linear_solve(
         lambda t: t,
         tangent + jnp.where(ok, 0, tie),

@@ -6,11 +6,13 @@ import numpy as np
 import pytest
 import scipy.optimize
 from jax.experimental.ode import odeint
+from jax.sharding import Mesh
 from numpy.testing import assert_allclose
 
 from jaxprox import Problem, diagnostics, losses, minimize, projections
 from jaxprox.base.differences import central_difference
 from tests.one_way import by_callback, by_loop, by_rule, on_host
+from tests.scaling import one_mode
 
 T = np.linspace(0, 2, 40)
 Y = 2 * np.exp(-0.7 * T) + 0.02 * np.sin(9 * T)
@@ -74,6 +76,23 @@ def test_aux_may_hold_the_count_of_a_loop():
         return aux["cube"], aux["count"]
 
     assert_allclose(jax.jit(jax.grad(cube, has_aux=True))(2.0), [12, 3], rtol=1e-7)
+
+
+def test_on_explicit_axes():
+    one_mode.sharded(by_rule, jax.make_mesh((1,), ("rows",)))
+
+
+@pytest.mark.parametrize(
+    ("check", "exp"),
+    [(one_mode.apart, by_rule), (one_mode.together, by_loop), (one_mode.together, jnp.exp)],
+)
+def test_inside_shard_map(check, exp):
+    check(exp, Mesh(jax.devices()[:1], ("rows",)))
+
+
+def test_inside_shard_map_a_rule_that_does_not_vary_is_refused():
+    with pytest.raises(TypeError, match="Inside shard_map.*pcast"):
+        one_mode.apart(by_callback, Mesh(jax.devices()[:1], ("rows",)))
 
 
 def test_a_problem_has_a_gradient_outside_a_solve():

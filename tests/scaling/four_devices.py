@@ -7,7 +7,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxprox import minimize, solvers
 from jaxprox.solvers._working_set.solver import WorkingSetState
-from tests.scaling import fits
+from tests.one_way import by_loop, by_rule, by_varying_callback
+from tests.scaling import fits, one_mode
 from tests.scaling.fits import check, check_batch
 
 
@@ -42,6 +43,12 @@ def main():
         check(fits.structured, explicit, solver=solvers.fista())
     check_batch(fits.structured, by_rows[1])
     check_shard_map(meshes[0])
+    one_mode.sharded(by_rule, meshes[1])
+    one_mode.closed_over(by_rule, meshes[1])
+    one_mode.together_twice(meshes[0])
+    for exp in (by_loop, by_varying_callback):
+        one_mode.apart(exp, meshes[0])
+        one_mode.together(exp, meshes[0])
 
 
 if __name__ == "__main__":
