@@ -26,7 +26,14 @@ from jaxprox.driver.derivatives import differentiate, replay
 from jaxprox.driver.ending import conclude
 from jaxprox.driver.flat import flattened, restored, suits_flat
 from jaxprox.driver.run import Run, run
-from jaxprox.driver.selection import Outside, seen_outside, select, suits_one_at_a_time, with_last
+from jaxprox.driver.selection import (
+    Outside,
+    seen_outside,
+    select,
+    suits_one_at_a_time,
+    with_kinks,
+    with_last,
+)
 from jaxprox.driver.settings import Settings, as_settings
 from jaxprox.driver.user_solver import users_state
 from jaxprox.driver.warning import warn_if_failed, warn_of_nan_derivative, watched
@@ -145,7 +152,8 @@ def _solve(given: Problem, x0: Tree, settings: Settings, outside: Outside) -> Re
             with on_mesh(mesh):
                 solver, problem = select(given, x0, outside, settings, on_mesh=mesh is not None)
         with on_mesh(mesh):
-            solver, problem = with_last(solver, settings), problem._with(_fixed=True)
+            problem = with_kinks(solver, problem)._with(_fixed=True)
+            solver = with_last(solver, settings)
             if suits_flat(solver, problem, x0):
                 result = restored(_run(solver, *flattened(problem, x0, settings)))
             else:

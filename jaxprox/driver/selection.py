@@ -1,6 +1,7 @@
 """The solver for `solver=None`: the one place that selects it."""
 
 import jax
+from jax import Array
 
 from jaxprox import solvers
 from jaxprox._jax.batching import is_large_batch
@@ -8,6 +9,7 @@ from jaxprox.base import tree
 from jaxprox.base.struct import Struct, static
 from jaxprox.base.tree import Tree
 from jaxprox.core.expansion import has_second_derivative
+from jaxprox.core.loss import Loss
 from jaxprox.core.operator import Operator, is_whole
 from jaxprox.core.problem import Problem
 from jaxprox.core.solver import Solver
@@ -22,6 +24,7 @@ from jaxprox.solvers import _interior_point
 from jaxprox.solvers._admm_update import DENSE_LIMIT
 from jaxprox.solvers._faces import has_faces
 from jaxprox.solvers._proximal_newton import NEWTON_LIMIT
+from jaxprox.solvers._subgradient import Subgradient
 from jaxprox.solvers._working_set import WorkingSet, suits, working_set
 
 _NEWTON_LIMIT_IN_A_BATCH = 16  # where each problem's inner loops wait for the slowest
@@ -51,14 +54,14 @@ def select(
     g, size, unrolled = problem.prox, tree.size(x), settings.unrolled_steps is not None
     if g._curved:
         return solvers.augmented_lagrangian(), problem
+    if _cannot_be_split(problem):
+        return solvers.subgradient(), problem
     # `tol=0` and `stop="residual"` ask for cheap steps, which a sparse factorisation is not.
     may_be_sparse = not (settings.checks_once or outside.fills_in)
     if not unrolled and not on_mesh and _interior_point.suits(problem, x, may_be_sparse):
         return solvers.interior_point(), problem
     if g._convex and (not problem._smooth or not is_whole(g, x)):
         return solvers.admm() if size <= DENSE_LIMIT else solvers.primal_dual(), problem
-    if not problem._smooth:
-        return solvers.subgradient(), problem
     if unrolled or problem.fun is None:
         return solvers.fista(), problem
     if isinstance(problem.fun, Residuals) and g._convex:
@@ -92,6 +95,25 @@ def with_last(solver: Solver, settings: Settings) -> Solver:
     if not isinstance(solver, WorkingSet):
         return solver
     return solver.replace(last=settings.last, keeps_gram=settings.lone_path)
+
+
+def with_kinks(solver: Solver, problem: Problem) -> Problem:
+    """The driver moves the kinks of a loss into `g`. Where they cannot go, hide them from it."""
+    if isinstance(solver, Subgradient) and _cannot_be_split(problem):
+        return problem._with(fun=_Opaque(problem.fun))
+    return problem
+
+
+class _Opaque(Loss):
+    loss: Loss
+
+    def _value(self, x: Tree) -> Array:
+        return self.loss._value(x)
+
+
+def _cannot_be_split(problem: Problem) -> bool:
+    """A loss with kinks and a non-convex `g` have no prox together."""
+    return not (problem._smooth or problem.prox._convex)
 
 
 def _has_one_l1_weight(g: Operator) -> bool:

@@ -1,6 +1,7 @@
 """The subgradient method, and its classic traps."""
 
 import cvxpy as cp
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -79,3 +80,19 @@ def test_steepest_descent_on_a_lasso_lands_on_the_kinks():
     )
     assert result.converged
     assert_allclose(result.x, SOLUTION, atol=0)
+
+
+def test_it_is_the_default_for_a_hinge_with_a_non_convex_penalty():
+    """`Σ max(0, 1 − x) + 0.5·[x₀ ≠ 0] + 9·[x₁ ≠ 0]` is least at `x₀ ≥ 1`, `x₁ = 0`."""
+    loss, g = losses.hinge(np.eye(2), np.ones(2)), prox.l0(np.array([0.5, 9.0]))
+    result = minimize(loss, np.array([0.9, 0.1]), prox=g, tol=0, max_steps=200)
+    assert result.x[0] >= 1 and result.x[1] == 0 and result.value == 1.5
+
+
+def test_a_hinge_with_a_non_convex_penalty_can_be_unrolled():
+    def one_step(a):  # from 2, far beyond the threshold of `l0`, along the slope `a`
+        loss, solver = losses.hinge(a * jnp.ones((1, 1)), np.ones(1)), solvers.subgradient(0.5)
+        options = {"solver": solver, "tol": 0, "max_steps": 1, "diff": "unroll"}
+        return minimize(loss, np.full(1, 2.0), prox=prox.l0(0.01), **options).x[0]
+
+    assert_allclose(jax.jit(jax.value_and_grad(one_step))(0.25), [2 + 0.5 * 0.25, 0.5])
