@@ -31,6 +31,7 @@ from jaxprox.driver.selection import (
     seen_outside,
     select,
     suits_one_at_a_time,
+    with_kinks,
     with_path_state,
 )
 from jaxprox.driver.settings import Settings, as_settings
@@ -120,7 +121,7 @@ def minimize(
     x0 = holder.hold(x0)
     result = solve(problem, x0, holder.adapt(settings))
     warn_if_failed(result, settings, stacklevel=2, problem=problem, x0=x0)
-    result = watched(result)
+    result = watched(result, "x")
     return result.replace(x=holder.restore(result.x), aux=holder.restore(result.aux))
 
 
@@ -151,7 +152,8 @@ def _solve(given: Problem, x0: Tree, settings: Settings, outside: Outside) -> Re
             with on_mesh(mesh):
                 solver, problem = select(given, x0, outside, settings, on_mesh=mesh is not None)
         with on_mesh(mesh):
-            solver, problem = with_path_state(solver, settings), problem._with(_fixed=True)
+            problem = with_kinks(solver, problem)._with(_fixed=True)
+            solver = with_path_state(solver, settings)
             if suits_flat(solver, problem, x0):
                 result = restored(_run(solver, *flattened(problem, x0, settings)))
             else:
