@@ -143,7 +143,7 @@ class Problem:
         value = jax.eval_shape(lambda: self._f(x))
         return control.widened((self, x), (value, x, self.prox, others))
 
-    def _without_kinks(self) -> Self:
+    def _with_kinks_in_g(self) -> Self:
         """The same problem, with a loss that is not smooth moved into `g`."""
         if self._smooth:
             return self

@@ -58,7 +58,7 @@ def _optimality(given: Problem, x: Tree, step: Array | None) -> Array:
     if not tree.size(x):
         return jnp.zeros((), tree.real_dtype(x))
     with jax.default_matmul_precision("highest"):
-        problem = given._without_kinks()
+        problem = given._with_kinks_in_g()
         g, point = problem.prox, problem._evaluate(x)
         intervals = _intervals(g, x) if step is None else None
         inside: Any = True

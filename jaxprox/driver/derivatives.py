@@ -77,7 +77,7 @@ def _implicit(
         x = implicit.fixed_point(candidate.x, field, symmetric=False, **options)
         return x, outcome.value, None
 
-    stated, ok, y = problem._without_kinks(), options["ok"], None
+    stated, ok, y = problem._with_kinks_in_g(), options["ok"], None
 
     def grad(x: Tree) -> Tree:
         """At the solution alone. It is the check's own, so only a derivative evaluates `f`."""

@@ -31,7 +31,7 @@ from jaxprox.driver.selection import (
     seen_outside,
     select,
     suits_one_at_a_time,
-    with_kinks,
+    with_kinks_hidden,
     with_path_state,
 )
 from jaxprox.driver.settings import Settings, as_settings
@@ -152,7 +152,7 @@ def _solve(given: Problem, x0: Tree, settings: Settings, outside: Outside) -> Re
             with on_mesh(mesh):
                 solver, problem = select(given, x0, outside, settings, on_mesh=mesh is not None)
         with on_mesh(mesh):
-            problem = with_kinks(solver, problem)._with(_fixed=True)
+            problem = with_kinks_hidden(solver, problem)._with(_fixed=True)
             solver = with_path_state(solver, settings)
             if suits_flat(solver, problem, x0):
                 result = restored(_run(solver, *flattened(problem, x0, settings)))
@@ -182,7 +182,7 @@ def _run(solver: Solver, problem: Problem, x0: Tree, settings: Settings) -> Resu
         y = multipliers.as_written(problem, solver.candidate(problem, state))
     elif settings.constant or (eager is not None and not eager.differentiated):
         candidate = solver.candidate(problem, state)
-        x, value = candidate.x, outcome.value + problem._without_kinks()._g(candidate.x)
+        x, value = candidate.x, outcome.value + problem._with_kinks_in_g()._g(candidate.x)
         grad = None if outcome.grad is None else lambda: tree.ravel_real(x)[1](outcome.grad)
         y = multipliers.as_written(problem, candidate, grad)
     else:

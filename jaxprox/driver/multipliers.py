@@ -52,7 +52,12 @@ def as_written(
     if isinstance(problem.prox, OnLeaves):
         slope = restored(problem._evaluate(candidate.x).grad if grad is None else grad())
         return from_gradient(problem.prox.g, problem.prox.g, restored(candidate.x), slope)
-    given, stated, x, y = problem.prox, problem._without_kinks(), candidate.x, candidate.multipliers
+    given, stated, x, y = (
+        problem.prox,
+        problem._with_kinks_in_g(),
+        candidate.x,
+        candidate.multipliers,
+    )
     if given._is_zero:
         return ()
     if candidate.implicit_rule is not None:

@@ -200,7 +200,7 @@ class _Driver:
         plan, trend = schedule.after_check(
             run.plan,
             verdict,
-            objective=verdict.value + problem._without_kinks()._g(candidate.x),
+            objective=verdict.value + problem._with_kinks_in_g()._g(candidate.x),
             residual=jnp.where(polished, self.residual(state), self.residual(restarted)),
             num_steps=count,
             tol=self.tol,

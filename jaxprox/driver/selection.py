@@ -97,7 +97,7 @@ def with_path_state(solver: Solver, settings: Settings) -> Solver:
     return solver.replace(last=settings.last, keeps_gram=settings.lone_path)
 
 
-def with_kinks(solver: Solver, problem: Problem) -> Problem:
+def with_kinks_hidden(solver: Solver, problem: Problem) -> Problem:
     """The driver moves the kinks of a loss into `g`. Where they cannot go, hide them from it."""
     if isinstance(solver, Subgradient) and _cannot_be_split(problem):
         return problem._with(fun=_Opaque(problem.fun))

@@ -70,7 +70,7 @@ class Admm(Splitter):
 
     def step(self, problem: Problem, state: AdmmState) -> AdmmState:
         parts, y = splitting_of(problem, state), state.y
-        smooth = parts.smooth(problem._without_kinks())
+        smooth = parts.smooth(problem._with_kinks_in_g())
         tau, omega = state.step_size, _copy_weight(parts, state.copy)
         factors = detached(lambda: refresh(smooth, parts, omega, state.copy, tau, state.factors))
 
@@ -127,7 +127,7 @@ class Admm(Splitter):
         return new._replace(primal_residual=primal, dual_residual=dual, status=status)
 
     def init(self, problem: Problem, x0: Tree, previous: Any = None) -> AdmmState:
-        problem = problem._without_kinks()
+        problem = problem._with_kinks_in_g()
         # A step that the user gives is in the user's units.
         units = (
             equilibrate(problem, x0) if self.first_step is None else units_by_term(problem.prox, x0)
@@ -173,7 +173,7 @@ class Admm(Splitter):
         x, y, better = polished(problem, self.candidate(problem, state), verdict)
         parts, s, zero = splitting_of(problem, state), state.s, jnp.zeros_like(state.residual)
         if not isinstance(parts.direct, Zero):
-            grad = parts.smooth(problem._without_kinks())._evaluate(x).grad
+            grad = parts.smooth(problem._with_kinks_in_g())._evaluate(x).grad
             s = tree.scale(-1, tree.add(grad, parts.adjoint(y, x)))
         moved = state._replace(
             copy=x, u=x, z=parts.image(x), s=s, y=y, primal_residual=zero, dual_residual=zero

@@ -47,7 +47,7 @@ class LagrangianState(NamedTuple):
 
 class AugmentedLagrangian(Solver):
     def init(self, problem: Problem, x0: Tree, previous: Any = None) -> LagrangianState:
-        fresh = detached(lambda: _start(problem._without_kinks(), x0))
+        fresh = detached(lambda: _start(problem._with_kinks_in_g(), x0))
         if previous is None:
             return fresh
         usable = tree.all_finite(previous.y) & (previous.status == RUNNING)
@@ -63,7 +63,7 @@ class AugmentedLagrangian(Solver):
             )
         if problem._unrolled:
             self._refuse('diff="unroll"', "its steps hold loops of their own", "fista")
-        problem = problem._without_kinks()
+        problem = problem._with_kinks_in_g()
         return detached(lambda: _step(problem, state))
 
     def validate(self, problem: Problem, x: Tree) -> None:

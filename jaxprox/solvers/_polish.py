@@ -43,7 +43,7 @@ class Splitter(Solver):
 
 
 def splitting_of(problem: Problem, state: Any) -> Splitting:
-    return split(problem._without_kinks().prox, state.x, state.units)
+    return split(problem._with_kinks_in_g().prox, state.x, state.units)
 
 
 def can_polish(verdict: Verdict) -> bool:
@@ -57,7 +57,7 @@ def polished(problem: Problem, candidate: Any, verdict: Any) -> tuple[Tree, list
     the splitting, or leave only rounding.
     """
     parts, newton = candidate.splitting, verdict.newton_point
-    smooth = parts.smooth(problem._without_kinks())
+    smooth = parts.smooth(problem._with_kinks_in_g())
     step = tree.max_abs(verdict.prox_step / parts.flat_units(candidate.x)[0] ** 2)
 
     def in_units(x: Tree, y: list[Tree]) -> tuple[Tree, list[Tree]]:

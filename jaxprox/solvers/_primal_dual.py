@@ -75,14 +75,14 @@ class PrimalDualState(NamedTuple):
 class PrimalDual(Splitter):
     def step(self, problem: Problem, state: PrimalDualState) -> PrimalDualState:
         parts = splitting_of(problem, state)
-        smooth = parts.smooth(problem._without_kinks())
+        smooth = parts.smooth(problem._with_kinks_in_g())
         if not problem._fixed:
             state = state._replace(iterate=_with_gradient(smooth, state.iterate))
         plain, measured = partial(_plain, smooth, parts), partial(_measured, smooth, parts)
         return step_in_cadence(problem, state, plain, measured)
 
     def init(self, problem: Problem, x0: Tree, previous: Any = None) -> PrimalDualState:
-        stated = problem._without_kinks()
+        stated = problem._with_kinks_in_g()
         units = equilibrate(stated, x0)
         # The norms behind the rows' scales are estimates from below.
         units = units._replace(rows=tree.scale(0.97, units.rows))
@@ -126,7 +126,7 @@ class PrimalDual(Splitter):
         if not can_polish(verdict):
             return state
         x, y, better = polished(problem, self.candidate(problem, state), verdict)
-        grad = splitting_of(problem, state).smooth(problem._without_kinks())._evaluate(x).grad
+        grad = splitting_of(problem, state).smooth(problem._with_kinks_in_g())._evaluate(x).grad
         iterate = PrimalDualPoint(x=x, grad=grad, base=(x, grad), y=y)
         moved = state._replace(iterate=iterate, residual=0 * state.residual)
         return tree.where(better, moved, state)

@@ -51,7 +51,7 @@ class ProximalPoint(Solver):
 
     def step(self, problem: Problem, state: BackwardState) -> BackwardState:
         size = self.rule(state.num_steps).astype(state.step_size.dtype)
-        x = _resolvent(problem._without_kinks(), state.x, size)
+        x = _resolvent(problem._with_kinks_in_g(), state.x, size)
 
         after, before = lax.stop_gradient((x, state.x))
         norm, finite = tree.norm(after), tree.all_finite(after)

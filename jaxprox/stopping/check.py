@@ -30,7 +30,7 @@ def check(problem: Problem, candidate: Candidate, criteria: Criteria) -> Verdict
     if candidate.mapping is not None:
         return fixed_point.judge(candidate, criteria)
     judge = split.judge if candidate.has_multipliers else distance.judge
-    verdict = judge(problem._without_kinks(), candidate, criteria)
+    verdict = judge(problem._with_kinks_in_g(), candidate, criteria)
     finite = tree.all_finite((verdict.value, verdict.grad))
     # `fmin` turns the NaN of a step that could not be computed into a refusal.
     error = jnp.fmin(verdict.error, 1 / tree.eps(candidate.x))
@@ -47,7 +47,7 @@ def check_residual(
     """
     if candidate.own_measure is not None:
         return _by_own_measure(problem, candidate, candidate.own_measure)
-    problem, x = problem._without_kinks(), candidate.x
+    problem, x = problem._with_kinks_in_g(), candidate.x
     point, step = problem._evaluate(x), candidate.step_size.astype(tree.real_dtype(x))
     grad = tree.ravel_real(tree.cast(point.grad, x))[0]
     if candidate.splitting is not None and candidate.has_multipliers:
@@ -63,7 +63,7 @@ def check_residual(
 
 
 def _by_own_measure(problem: Problem, candidate: Candidate, measure: Array) -> Verdict:
-    value = problem._without_kinks()._f(candidate.x)
+    value = problem._with_kinks_in_g()._f(candidate.x)
     error = jnp.where(jnp.isfinite(value), measure, jnp.nan).astype(value.dtype)
     prox_step = jnp.full_like(tree.ravel_real(candidate.x)[0], candidate.step_size)
     return Verdict(error=error, backward_error=error, value=value, grad=None, prox_step=prox_step)

@@ -34,7 +34,7 @@ def is_known(term: Term, x: Tree) -> bool:
 
 def suits(problem: Problem, x: Tree, may_be_sparse: bool = True) -> bool:
     """Whether `g` is polyhedral with no cheap prox, and the factorisations are affordable."""
-    stated, n = problem._without_kinks(), tree.size(x)
+    stated, n = problem._with_kinks_in_g(), tree.size(x)
     g = stated.prox
     if not g._convex or tree.is_complex((x, g)) or n == 0:
         return False

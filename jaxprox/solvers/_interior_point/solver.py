@@ -88,7 +88,7 @@ class InteriorPoint(Solver):
         jax.eval_shape(lambda v: self._check_terms(problem, problem.prox._accept(v)), x)
 
     def _check_terms(self, problem: Problem, x: Tree) -> None:
-        terms = row_terms(problem._without_kinks().prox, x)
+        terms = row_terms(problem._with_kinks_in_g().prox, x)
         for term in terms:
             if not is_known(term, x):
                 lack = "it is not made of linear constraints and straight lines"

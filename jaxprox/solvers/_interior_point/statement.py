@@ -41,7 +41,7 @@ class Statement:
     """In the user's units. `f` includes the smooth terms of `g`, and takes a flat `x`."""
 
     def __init__(self, problem: Problem, like: Tree) -> None:
-        self.problem, self.like = problem._without_kinks(), like
+        self.problem, self.like = problem._with_kinks_in_g(), like
         self.all_terms = row_terms(self.problem.prox, like)
         self.terms = [term for term in self.all_terms if not is_smooth(term.g)]
         self.smooth_terms = [term for term in self.all_terms if is_smooth(term.g)]
