@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxprox import minimize, mlp, models, prox, solvers
+from jaxprox import losses, minimize, mlp, models, prox, solvers
 from jaxprox._jax import compiler, eager, pieces
 from tests.problems import regression, squares
 
@@ -158,3 +158,20 @@ def test_xla_takes_the_options_for_small_programs_alone():
     assert compiler._accepted(0) is not None and compiler._accepted(1) is not None
     outer = lambda size: jax.make_jaxpr(jax.jit(lambda v: jnp.outer(v, v).sum()))(np.ones(size))
     assert [max(compiler._sizes(outer(size).jaxpr)) for size in (100, 1000)] == [10**4, 10**6]
+
+
+def test_a_pause_between_slices_runs_no_part_of_the_check(monkeypatch):
+    programs = []
+
+    def keep(pieces, values, _):
+        made, state = pieces.before.eval_shape(values)
+        carried = pieces.advance.eval_shape(values, made, np.int32(1), state)
+        programs.append(pieces.review.lower(values, made, carried).compile().as_text())
+
+    monkeypatch.setattr(eager, "_compile_together", keep)
+    A = np.random.default_rng(0).normal(size=(61, 43))
+    loss = losses.logistic(A, A[:, 0] > 0)
+    assert minimize(loss, np.zeros(43), prox=prox.squared_l2(1.0), solver=solvers.fista()).converged
+    (program,) = programs
+    always = program[program.index("\nENTRY") :]
+    assert " conditional(" in always and " dot(" not in always and " while(" not in always
