@@ -18,6 +18,7 @@ T = TypeVar("T")
 # The budget of a Krylov solve grows with the steps taken, so a warm start needs a minimum.
 _LEAST_PRODUCTS = 12
 _PRODUCTS_PER_UNKNOWN = 4  # in exact arithmetic 1 would do
+_MARGIN = 2  # an error that rounding limits is known only to about this factor
 
 
 class Criteria(NamedTuple):
@@ -77,9 +78,12 @@ def square_if_rounding_limited(
     """Where rounding keeps an error in `x` from falling, its square: the error in the objective.
 
     A stall with a gradient far above its rounding is the solver's fault, and excuses nothing.
+    Such an error is itself measured with rounding, and a slow solver would stop just where it is
+    first underestimated. So until the solve has stalled it must pass with a margin.
     """
     limited = backward_error <= jnp.where(criteria.last_chance, eps**0.5, ROUNDING * eps)
-    return jnp.where(limited, jnp.minimum(error, jnp.maximum(error**2, eps)), error)
+    squared = jnp.where(criteria.last_chance, error, _MARGIN * error) ** 2
+    return jnp.where(limited, jnp.minimum(error, jnp.maximum(squared, eps)), error)
 
 
 def shrink(v: Array, rounding: Any) -> Array:
