@@ -166,7 +166,7 @@ class Fista(Descent):
             evaluation=state.iterate.y if self.rule._searches and not known_convex else None,
         )
 
-    def _constant_beta(self, size: Array) -> Array:
+    def _constant_beta(self, size: Array) -> Array | None:
         """The constant `β` of a strongly convex `f`, or −1 for none."""
         root = tree.safe_sqrt(jnp.minimum(size * self.strong_convexity.astype(size.dtype), 1))
         return jnp.where(root == 0, -1, (1 - root) / (1 + root))
