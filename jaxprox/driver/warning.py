@@ -42,6 +42,7 @@ def _explain(status: Status, result: Result, settings: Settings) -> str:
     if status == Status.MAX_STEPS:
         return (
             "the steps ran out. Raise `max_steps`, go on with `state=result.state`, or loosen `tol`"
+            + wider
             + curvature
         )
     if status == Status.STALLED:
