@@ -53,7 +53,7 @@ def solve_qp(A, curvature, cost, lower, upper):
 @pytest.mark.slow
 def test_a_batch_with_many_solutions_redundant_rows_and_each_way_to_fail(rng):
     A = with_redundant_rows(rng)
-    problems, answers = map(list, zip(*(planted(rng, A) for _ in range(6)), strict=True))
+    problems, answers = map(list, zip(*(planted(rng, A) for _ in range(40)), strict=True))
     curvature, cost, lower, upper = problems[0]
     at = lambda index, value, v: np.where(np.arange(len(v)) == index, value, v)
     problems += [
@@ -64,7 +64,9 @@ def test_a_batch_with_many_solutions_redundant_rows_and_each_way_to_fail(rng):
     batch = jax.jit(jax.vmap(solve_qp, (None, 0, 0, 0, 0)))
     result = batch(jsparse.BCOO.from_scipy_sparse(A), *map(np.stack, zip(*problems, strict=True)))
     failures = [Status.INFEASIBLE, Status.DIVERGED, Status.NON_FINITE]
-    assert result.status.tolist() == [Status.CONVERGED] * 6 + failures
+    assert result.status.tolist() == [Status.CONVERGED] * 40 + failures
+    # Left to the central path, a row that binds with no force takes 30 steps or more to settle.
+    assert result.num_steps[:40].max() <= 25
     found = zip(
         problems, answers, np.array(result.x), *map(np.array, result.multipliers), strict=False
     )

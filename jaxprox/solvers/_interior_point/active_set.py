@@ -31,6 +31,14 @@ def face_of(rows: Rows, side: Array) -> ActiveSet:
     return ActiveSet(rows.if_kink(~at_end, at_end), value, lower, upper)
 
 
+def revised(face: ActiveSet, side: Array, r: Array, y: Array, rounding: Array) -> Array:
+    """`side`, changed for each row whose `y`, or `r` beyond its `rounding`, has left its range."""
+    value, allowed = jnp.where(face.held, y, r), jnp.where(face.held, 0, rounding)
+    below, above = value < face.lower - allowed, value > face.upper + allowed
+    towards = jnp.where(below, -1, 1).astype(side.dtype)
+    return jnp.where(below | above, jnp.where(side == 0, towards, 0), side)
+
+
 def pin(rows: Rows, face: ActiveSet, x: Array) -> Array:
     """`x`, with the entries that `face` holds exactly at their values."""
     for held, value in zip(rows.on_entries(face.held), rows.on_entries(face.value), strict=True):

@@ -8,9 +8,10 @@ from jax import Array
 
 from jaxprox._jax import control
 from jaxprox.base import tree
+from jaxprox.base.loop import iterate
 from jaxprox.core.tolerances import ROUNDING, default_tol
 from jaxprox.linalg import reductions
-from jaxprox.solvers._interior_point.active_set import ActiveSet, confine, face_of, pin
+from jaxprox.solvers._interior_point.active_set import ActiveSet, confine, face_of, pin, revised
 from jaxprox.solvers._interior_point.distance import newton_step
 from jaxprox.solvers._interior_point.newton import dual_regularisation, factorise
 from jaxprox.solvers._interior_point.program import Program
@@ -18,6 +19,7 @@ from jaxprox.solvers._interior_point.refinement import Equations, Refined, refin
 from jaxprox.solvers._interior_point.steep_bounds import Smooth, steep_bounds
 
 NEAR = 0.25  # an error of `eps` to this power is close enough to trust the active set
+_ROUNDS = 3  # guesses at the active set
 _LINKS = 3  # rows through which an entry at 0 may be reached by rounding
 
 
@@ -42,8 +44,44 @@ class _Sizes(NamedTuple):
     terms_without_hessian: Array  # likewise
 
 
-def finish(model: Program, guess: Answer, f: Smooth | None) -> tuple[Answer, Refined]:
-    """The nearest point to `guess` at which its active set is stationary, and the last step."""
+class _Round(NamedTuple):
+    best: Answer
+    last: Refined
+    side: Array  # the next guess
+    going: Array
+
+
+def finish(
+    model: Program, guess: Answer, f: Smooth | None, wanted: Array
+) -> tuple[Answer, Refined]:
+    """The best answer on the active set of `guess` or a revision of it, and its last step.
+
+    Where a row binds with a multiplier of 0, the central path never settles which side it is on.
+    So rows that the answer violates are held, and those whose multiplier has the wrong sign are
+    released, as in a primal-dual active set method (Hintermüller, Ito and Kunisch, 2002).
+    Under `vmap` every problem comes here, and only those that are `wanted` are revised.
+    """
+
+    def revise(old: _Round) -> _Round:
+        answer, last, side = _solve_on_face(model, guess._replace(side=old.side), f)
+        better = (answer.error < old.best.error) | jnp.isinf(old.best.error)
+        best, last = tree.where(better, (answer, last), (old.best, old.last))
+        going = wanted & jnp.any(side != old.side) & (best.error > ROUNDING * tree.eps(guess.x))
+        return _Round(best=best, last=last, side=side, going=going)
+
+    x, y, infinity = guess.x, guess.y, jnp.full_like(guess.error, jnp.inf)
+    unset = Refined(x=x, y=y, dx=x, dy=y, rhs=x, residual=infinity)
+    first = _Round(
+        best=guess._replace(error=infinity), last=unset, side=guess.side, going=jnp.array(True)
+    )
+    end, _ = iterate(revise, first, lambda carry: carry.going, _ROUNDS)
+    return end.best, end.last
+
+
+def _solve_on_face(
+    model: Program, guess: Answer, f: Smooth | None
+) -> tuple[Answer, Refined, Array]:
+    """The stationary point nearest to `guess` on its active set, the last step, and new sides."""
     rows, eps = model.rows, tree.eps(guess.x)
     steep = None if f is None else steep_bounds(rows, guess.x, f)
     side = guess.side if steep is None else jnp.where(steep.of_rows(rows), 0, guess.side)
@@ -69,9 +107,12 @@ def finish(model: Program, guess: Answer, f: Smooth | None) -> tuple[Answer, Ref
     # Signs and bounds on `x` are made to hold, so that a wrong guess shows in what is left.
     is_zero = jnp.abs(last.x) <= ROUNDING * eps * size
     is_zero = is_zero if steep is None else is_zero & ~steep.is_steep
-    x = confine(rows, jnp.where(is_zero, 0, last.x), *face.row_range)
+    free_x = jnp.where(is_zero, 0, last.x)
+    x = confine(rows, free_x, *face.row_range)
     typical = reductions.geometric_mean(jnp.abs(model.q) + abs(model.H).times(jnp.abs(x)))
     y = jnp.where(jnp.abs(last.y) <= ROUNDING * eps * typical, 0, last.y)
+    allowed = ROUNDING * eps * equations.row_terms
+    next_side = revised(face, guess.side, rows.apply(free_x), y, allowed)
     y = jnp.where(face.held, jnp.clip(y, face.lower, face.upper), face.value)
     slope = gradient(x) + rows.adjoint(y)
     if steep is not None:  # the bounds take up the slope of an entry that can get no nearer
@@ -87,7 +128,7 @@ def finish(model: Program, guess: Answer, f: Smooth | None) -> tuple[Answer, Ref
     step = jnp.where((step <= ROUNDING * eps * size) | (size == 0), 0, step)
     error = jnp.maximum(error, tree.max_abs(tree.ratio(step, size)) ** 2)
     error = jnp.where(factor.damping > 0, 1, error)  # a saddle
-    return Answer(x=x, y=y, side=side, error=error, newton_step=step), last
+    return Answer(x=x, y=y, side=side, error=error, newton_step=step), last, next_side
 
 
 def _sizes(model: Program, guess: Answer, face: ActiveSet) -> _Sizes:

@@ -62,7 +62,7 @@ def step(stated: Statement, state: InteriorState) -> InteriorState:
 
     def finish_here() -> tuple[Answer, Array, Array]:
         guess = state.best._replace(x=ahead.x, y=ahead.y, side=predictor.side)
-        answer, last = finish(model, tree.where(state.warm, state.best, guess), f)
+        answer, last = finish(model, tree.where(state.warm, state.best, guess), f, should_finish)
         return tree.where(answer.error < state.best.error, answer, state.best), last.dx, last.dy
 
     # `error` and `gap` are from before the step, which leaves about `1 − size` of them.
