@@ -106,7 +106,7 @@ def direction(
     rows, (x, _, s, z) = model.rows, point
     barriers, sign, delta = rows.barriers, _signs(x), newton.dual_regularisation(model)
     p, q = row_equation(rows, point)
-    pivot, binds = p + delta * q, q > p * model.sizes.weight
+    pivot = p + delta * q
     factor = newton.factorise(model, q / pivot, last_damping)
     nonconvex = (factor.damping > 0) | (last_damping > 0)
     # Steps leave a saddle geometrically, but not from exactly on it.
@@ -120,9 +120,12 @@ def direction(
         e = rows.if_kink(-e, e)
         dx, dy = newton.solve(model, factor, -dual, e / pivot)
         dr = rows.apply(dx)
-        # Two equal forms. On a row that binds, `dz` would amplify the solve's error in the second.
-        from_dy, from_dx = (p * dy - e) / jnp.where(binds, q, 1), (p * dr - delta * e) / pivot
-        da = rows.if_kink(dy, jnp.where(binds, from_dy, from_dx))
+        da = (p * dr - delta * e) / pivot
+        if model.system.iterative:
+            # On a row that binds, `dz` would amplify the solve's error in `dr`. This form is equal.
+            binds = q > p * model.sizes.weight
+            da = jnp.where(binds, (p * dy - e) / jnp.where(binds, q, 1), da)
+        da = rows.if_kink(dy, da)
         ds = jnp.where(barriers, sign * da[None] + slack, 0)
         dz = (aim.products - z * ds) / s
 

@@ -37,6 +37,7 @@ class System(Struct):
     # `ρ` and `δ` are `eps` to these powers, relative to the curvature that they meet.
     primal_power: ClassVar[float]
     dual_power: ClassVar[float]
+    iterative: ClassVar[bool] = False  # `solve` stops well short of rounding
 
     def factorise(self, model: Program, weights: Array) -> Any:
         """A function of `(shift, margin)`, which gives a factor and whether it is definite.
@@ -96,6 +97,7 @@ class SparseKkt(System):
     matrix: Coordinates  # its first columns, without `ρ`
 
     primal_power, dual_power = 0.75, 0.75
+    iterative = True
 
     def factorise(self, model: Program, weights: Array) -> Any:
         weight, ones = model.sizes.weight, self._of_regression(model) + 1
