@@ -78,6 +78,7 @@ def test_aux_may_hold_the_count_of_a_loop():
     assert_allclose(jax.jit(jax.grad(cube, has_aux=True))(2.0), [12, 3], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_on_explicit_axes():
     one_mode.sharded(by_rule, jax.make_mesh((1,), ("rows",)))
 
@@ -86,6 +87,7 @@ def test_on_explicit_axes():
     ("check", "exp"),
     [(one_mode.apart, by_rule), (one_mode.together, by_loop), (one_mode.together, jnp.exp)],
 )
+@pytest.mark.slow
 def test_inside_shard_map(check, exp):
     check(exp, Mesh(jax.devices()[:1], ("rows",)))
 

@@ -201,6 +201,7 @@ def test_newton_unrolled_on_a_coupled_lasso():
     assert_allclose(jax.grad(lambda w: solve(w).x[0])(0.1), -11 / 9, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_unrolling_passes_through_state():
     options = {"solver": solvers.proximal_gradient(0.5), "tol": 0, "max_steps": 1, "diff": "unroll"}
     twice = lambda w: base(w, state=base(w, **options).state, **options).x[0]

@@ -83,6 +83,7 @@ def test_a_second_process_finds_everything_in_the_persistent_cache(tmp_path):
     assert int(first[1]) > 0 and int(second[0]) > 0 and second[1] == "0"
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="it has no SIGINT for a child")
 def test_ctrl_c_stops_an_endless_solve_and_frees_the_device():
     code = """

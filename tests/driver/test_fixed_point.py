@@ -34,6 +34,7 @@ def test_an_equilibrium_layer_and_its_derivatives(dtype, error):
     assert_allclose(jax.jvp(lambda b: solve(b).x, (b,), (b,))[1], jacobian @ B, atol=10 * error)
 
 
+@pytest.mark.slow
 def test_memory_saves_steps_and_second_derivatives_are_right():
     slow = lambda x, a: 0.99 * x + 0.01 * a**3
     plain, fast = (fixed_point(slow, 0.0, args=2.0, memory=m, max_steps=5000) for m in (0, 5))
@@ -70,6 +71,7 @@ def test_a_set_of_fixed_points_zeros_and_unlike_units():
     assert_allclose([result.x["a"], result.x["b"]], [2e8, 2e-7j], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_point_from_elsewhere_with_eigenvalues_all_around():
     J = 3 * W
     x = np.linalg.solve(np.eye(40) - J, B)
@@ -81,6 +83,7 @@ def test_a_point_from_elsewhere_with_eigenvalues_all_around():
         judge(B, 1.001 * x)
 
 
+@pytest.mark.slow
 def test_a_denoiser_whose_jacobian_is_not_symmetric():
     denoise = lambda v: jnp.tanh(W @ v)
     restored = lambda y: fixed_point(lambda x: denoise(x - 0.5 * (x - y)), 0 * y).x

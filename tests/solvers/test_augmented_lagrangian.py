@@ -212,6 +212,7 @@ def test_hock_and_schittkowski_in_any_units(number, dtype, rng):
         assert (abs(c - np.clip(c, low, high)) <= 5 * tol * terms).all()
 
 
+@pytest.mark.slow
 def test_the_multipliers_of_rosen_and_suzuki():
     assert_allclose(solve_case(43).multipliers[0], [1, 0, 2], atol=1e-8)
 

@@ -71,6 +71,7 @@ def test_a_large_entry_or_row_hides_no_other(name, dtype):
             assert (abs(found - np.array(x)) <= ACCURACY[dtype] * np.where(x, np.abs(x), 1)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ACCURACY)
 @pytest.mark.parametrize("name", SOLVERS)
 def test_a_valley_that_falls_forever_is_no_solution(name, dtype):
