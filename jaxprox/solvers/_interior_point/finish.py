@@ -110,7 +110,8 @@ def _solve_on_face(
     free_x = jnp.where(is_zero, 0, last.x)
     x = confine(rows, free_x, *face.row_range)
     typical = reductions.geometric_mean(jnp.abs(model.q) + abs(model.H).times(jnp.abs(x)))
-    y = jnp.where(jnp.abs(last.y) <= ROUNDING * eps * typical, 0, last.y)
+    y_size = jnp.maximum(typical, jnp.abs(guess.y))  # with no `f`, only the guess gives one
+    y = jnp.where(jnp.abs(last.y) <= ROUNDING * eps * y_size, 0, last.y)
     allowed = ROUNDING * eps * equations.row_terms
     next_side = revised(face, guess.side, rows.apply(free_x), y, allowed)
     y = jnp.where(face.held, jnp.clip(y, face.lower, face.upper), face.value)
