@@ -31,8 +31,11 @@ def face_of(rows: Rows, side: Array) -> ActiveSet:
     return ActiveSet(rows.if_kink(~at_end, at_end), value, lower, upper)
 
 
-def revised(face: ActiveSet, side: Array, r: Array, y: Array, rounding: Array) -> Array:
-    """`side`, changed for each row whose `y`, or `r` beyond its `rounding`, has left its range."""
+def revised_side(face: ActiveSet, side: Array, r: Array, y: Array, rounding: Array) -> Array:
+    """New sides: hold each row that `r` violates, and release each whose `y` is out of range.
+
+    A violation within `rounding` does not count.
+    """
     value, allowed = jnp.where(face.held, y, r), jnp.where(face.held, 0, rounding)
     below, above = value < face.lower - allowed, value > face.upper + allowed
     towards = jnp.where(below, -1, 1).astype(side.dtype)

@@ -11,7 +11,13 @@ from jaxprox.base import tree
 from jaxprox.base.loop import iterate
 from jaxprox.core.tolerances import ROUNDING, default_tol
 from jaxprox.linalg import reductions
-from jaxprox.solvers._interior_point.active_set import ActiveSet, confine, face_of, pin, revised
+from jaxprox.solvers._interior_point.active_set import (
+    ActiveSet,
+    confine,
+    face_of,
+    pin,
+    revised_side,
+)
 from jaxprox.solvers._interior_point.distance import newton_step
 from jaxprox.solvers._interior_point.newton import dual_regularisation, factorise
 from jaxprox.solvers._interior_point.program import Program
@@ -19,7 +25,7 @@ from jaxprox.solvers._interior_point.refinement import Equations, Refined, refin
 from jaxprox.solvers._interior_point.steep_bounds import Smooth, steep_bounds
 
 NEAR = 0.25  # an error of `eps` to this power is close enough to trust the active set
-_ROUNDS = 3  # guesses at the active set
+_ROUNDS = 3  # active sets to try in one step; each costs a factorisation
 _LINKS = 3  # rows through which an entry at 0 may be reached by rounding
 
 
@@ -107,13 +113,14 @@ def _solve_on_face(
     # Signs and bounds on `x` are made to hold, so that a wrong guess shows in what is left.
     is_zero = jnp.abs(last.x) <= ROUNDING * eps * size
     is_zero = is_zero if steep is None else is_zero & ~steep.is_steep
-    free_x = jnp.where(is_zero, 0, last.x)
-    x = confine(rows, free_x, *face.row_range)
+    unclipped = jnp.where(is_zero, 0, last.x)
+    x = confine(rows, unclipped, *face.row_range)
     typical = reductions.geometric_mean(jnp.abs(model.q) + abs(model.H).times(jnp.abs(x)))
-    y_size = jnp.maximum(typical, jnp.abs(guess.y))  # with no `f`, only the guess gives one
+    # With no `f`, `typical` is 0, and the rounding of a multiplier is relative to its guess.
+    y_size = jnp.maximum(typical, jnp.abs(guess.y))
     y = jnp.where(jnp.abs(last.y) <= ROUNDING * eps * y_size, 0, last.y)
     allowed = ROUNDING * eps * equations.row_terms
-    next_side = revised(face, guess.side, rows.apply(free_x), y, allowed)
+    next_side = revised_side(face, guess.side, rows.apply(unclipped), y, allowed)
     y = jnp.where(face.held, jnp.clip(y, face.lower, face.upper), face.value)
     slope = gradient(x) + rows.adjoint(y)
     if steep is not None:  # the bounds take up the slope of an entry that can get no nearer

@@ -122,7 +122,8 @@ def direction(
         dr = rows.apply(dx)
         da = (p * dr - delta * e) / pivot
         if model.system.iterative:
-            # On a row that binds, `dz` would amplify the solve's error in `dr`. This form is equal.
+            # On a row that binds, `dz` would multiply the solve's error in `dr` by a large `z/s`.
+            # So take `da` from `dy`, which gives the same in exact arithmetic.
             binds = q > p * model.sizes.weight
             da = jnp.where(binds, (p * dy - e) / jnp.where(binds, q, 1), da)
         da = rows.if_kink(dy, da)

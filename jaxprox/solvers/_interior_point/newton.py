@@ -37,7 +37,7 @@ class System(Struct):
     # `ρ` and `δ` are `eps` to these powers, relative to the curvature that they meet.
     primal_power: ClassVar[float]
     dual_power: ClassVar[float]
-    iterative: ClassVar[bool] = False  # `solve` stops well short of rounding
+    iterative: ClassVar[bool] = False  # `solve` is inexact, as it stops at a tolerance
 
     def factorise(self, model: Program, weights: Array) -> Any:
         """A function of `(shift, margin)`, which gives a factor and whether it is definite.
