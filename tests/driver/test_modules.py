@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from numpy.testing import assert_allclose
 
 from jaxprox import losses, minimize, optim, prox, train
+from tests.flax_nnx import import_nnx
 
 KEY, X = jax.random.key(0), np.random.default_rng(0).normal(size=(20, 2))
 Y = np.tanh(X @ [1.0, -0.5] + 0.25)
@@ -27,6 +27,8 @@ def equinox_case():
 
 
 def nnx_case():
+    nnx = import_nnx()
+
     class Net(nnx.Module):
         def __init__(self, rngs):
             self.linear = nnx.Linear(2, 1, param_dtype=float, rngs=rngs)

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxprox import losses, minimize, models, optim, prox, solvers, train
 from jaxprox._jax import program_cache, staging
 from jaxprox._jax.program_cache import compiled
 from jaxprox.base.function import as_function
+from tests.flax_nnx import import_nnx
 
 # Each source gives `read`, which returns 1 until `change` makes it 2.
 
@@ -46,6 +46,7 @@ def slot():
 
 
 def nnx_parameter():
+    nnx = import_nnx()
     ones = nnx.initializers.ones
     layer = nnx.Linear(1, 1, kernel_init=ones, param_dtype=float, rngs=nnx.Rngs(0))
     return lambda: layer(jnp.ones(1))[0], lambda: layer.kernel.set_value(

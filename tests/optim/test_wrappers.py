@@ -10,6 +10,7 @@ import optax
 import pytest
 
 from jaxprox import mlp, optim, projections, prox, train
+from tests.flax_nnx import import_nnx
 from tests.optim.runs import PROXIMAL, descend, one_step
 
 TARGET, SOLUTION = np.array([3.0, 0.3]), [2.5, 0]
@@ -108,7 +109,7 @@ Y = (X @ TARGET + 0.1)[:, None]
 
 
 def test_flax_nnx():
-    nnx = pytest.importorskip("flax.nnx")
+    nnx = import_nnx()
     model = nnx.Linear(2, 1, rngs=nnx.Rngs(0))
     g = by_rank(nnx.as_pure(nnx.state(model, nnx.Param)))
     optimizer = nnx.Optimizer(model, optim.proximal_adam(0.1, g), wrt=nnx.Param)
