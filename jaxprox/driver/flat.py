@@ -8,9 +8,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
+from jaxprox._jax.split import split
 from jaxprox.base import inputs, tree
 from jaxprox.base.struct import Struct, static
 from jaxprox.base.tree import Tree
@@ -70,7 +70,7 @@ def restored(value: Tree) -> Tree:
     def restore(node: Any) -> Any:
         if not isinstance(node, Flat):
             return node
-        parts = jnp.split(node.vector, np.cumsum(list(map(math.prod, node.shapes)))[:-1])
+        parts = split(node.vector, [math.prod(shape) for shape in node.shapes])
         return node.structure.unflatten(map(jnp.reshape, parts, node.shapes))
 
     return jax.tree.map(restore, value, is_leaf=lambda node: isinstance(node, Flat))
