@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxprox.base import inputs
@@ -77,6 +78,16 @@ class Blocks(Wrapper):
         direct, rest = zip(*self._each(lambda g, block: separate(g._terms(block)), x), strict=True)
         mapped = [t.after(Select(self.prefix, i)) for i, terms in enumerate(rest) for t in terms]
         return [Term(self.replace(parts=direct, positions=())), *mapped]
+
+
+def flat_blocks(
+    g: Blocks, like: Tree
+) -> tuple[list[tuple[Operator, Tree]], Callable[[Array], list[Array]]]:
+    """Each operator with its block of `like`, and the function that cuts a flat vector so."""
+    pairs = zip(g.parts, g._split(like), strict=True)
+    blocks = [(h, block) for h, block in pairs if trees.size(block)]
+    ends = np.cumsum([len(trees.ravel_real(block)[0]) for _, block in blocks])[:-1]
+    return blocks, lambda vector: jnp.split(vector, ends)
 
 
 class Select(LinearMap):

@@ -1,5 +1,6 @@
 """The subproblem of Newton's method: `argmin_z ∇fᵀd + ½dᵀ(H + μD)d + g(z)`, with `d = z − x`."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,12 +13,14 @@ from jaxprox.base.tree import Tree
 from jaxprox.core import implicit
 from jaxprox.core.expansion import by_entry, flat_prox
 from jaxprox.core.momentum import momentum_step
+from jaxprox.core.operator import is_whole
 from jaxprox.core.problem import Problem
 from jaxprox.core.tolerances import ROUNDING
 from jaxprox.linalg import reductions
 from jaxprox.linalg.hessian import Field
 from jaxprox.linalg.krylov import cg
 from jaxprox.linalg.power_iteration import power_iteration
+from jaxprox.prox._tree import Blocks, flat_blocks
 from jaxprox.solvers._faces import face_at, has_faces
 
 _INNER_STEPS = 5000  # an inner solve that is cut short still gives a step downhill
@@ -56,10 +59,10 @@ def with_derivatives(
     problem: Problem, like: Tree, model: NewtonModel, damping: Array, z: Array
 ) -> Array:
     """The minimiser `z` as a function of the model."""
-    step = 1 / (model.metric * (1 + damping))
-    step = step if by_entry(problem, like) and problem.prox._convex else jnp.min(step)
+    shape, prox = _prox_metric(problem, like, model.metric)
+    step = 1 / (shape * (1 + damping))
     # In these coordinates the step is 1 for every entry, and the Jacobian is symmetric.
-    root, prox = jnp.sqrt(step), flat_prox(problem, like)
+    root = jnp.sqrt(step)
 
     def field(u: Array) -> Array:
         d = root * u - model.x
@@ -67,6 +70,35 @@ def with_derivatives(
 
     u = implicit.fixed_point(z / root, field, lambda u: prox(root * u, step) / root)
     return z + root * (u - lax.stop_gradient(u))
+
+
+def _prox_metric(
+    problem: Problem, like: Tree, metric: Array
+) -> tuple[Array, Callable[[Array, Array], Array]]:
+    """The least metric above `metric` in which the prox can be taken, and that prox.
+
+    Entries that `g` couples share one step. The parts of a `prox.tree` may differ in their units.
+    """
+    g = problem.prox
+    if g._convex and by_entry(problem, like):
+        return metric, flat_prox(problem, like)
+    if not (g._convex and isinstance(g, Blocks) and is_whole(g, like)):
+        return jnp.max(metric, initial=0), flat_prox(problem, like)
+
+    blocks, cut = flat_blocks(g, like)
+    own = [
+        _prox_metric(problem._with(prox=h), block, part)
+        for (h, block), part in zip(blocks, cut(metric), strict=True)
+    ]
+
+    def prox(v: Array, step: Array) -> Array:
+        parts = zip(own, cut(v), cut(step), strict=True)
+        return jnp.concatenate([fn(u, t if shape.ndim else t[0]) for (shape, fn), u, t in parts])
+
+    pairs = zip(own, cut(metric), strict=True)
+    return jnp.concatenate(
+        [jnp.broadcast_to(shape, part.shape) for (shape, _), part in pairs]
+    ), prox
 
 
 def _newton_step(
@@ -154,11 +186,10 @@ def _by_fista(
     x, grad, g, eps = model.x, model.grad, problem.prox, tree.eps(like)
     unravel, shift = tree.ravel_real(like)[1], damping * model.metric
     damped = lambda d: model.product(d) + shift * d
-    shape = model.metric if by_entry(problem, like) and g._convex else jnp.ones((), x.dtype)
+    shape, prox = _prox_metric(problem, like, model.metric)
     root = jnp.sqrt(shape)
     radius = power_iteration(lambda v: damped(v / root) / root, x, 20)
     step = 1 / (1.1 * shape * jnp.maximum(radius, eps * jnp.max(model.metric / shape)))
-    prox = flat_prox(problem, like)
 
     def advance(last: _Accelerated) -> _Accelerated:
         y, product = last.y, damped(last.y - x)

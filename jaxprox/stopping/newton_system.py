@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxprox.base import tree
@@ -21,7 +20,7 @@ from jaxprox.core.scales import Scales
 from jaxprox.core.tolerances import NEGLIGIBLE
 from jaxprox.linalg import reductions
 from jaxprox.linalg.hessian import Field
-from jaxprox.prox._tree import Blocks
+from jaxprox.prox._tree import Blocks, flat_blocks
 from jaxprox.steps._initial import step_of_g
 
 
@@ -57,11 +56,7 @@ def newton_system(
         return _coupled(problem, like, f, scales, step)
 
     # Each part of a `prox.tree` has its own units, and so its own prox step.
-    blocks = [
-        (h, block) for h, block in zip(g.parts, g._split(like), strict=True) if tree.size(block)
-    ]
-    ends = np.cumsum([len(tree.ravel_real(block)[0]) for _, block in blocks])[:-1]
-    cut = lambda v: jnp.split(v, ends)
+    blocks, cut = flat_blocks(g, like)
     systems = [
         newton_system(problem._with(prox=h), block, f._replace(x=x, grad=grad), Scales(*own), step)
         for (h, block), x, grad, *own in zip(blocks, *map(cut, (f.x, f.grad, *scales)), strict=True)

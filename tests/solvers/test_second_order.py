@@ -222,3 +222,25 @@ def test_a_rate_does_not_leap_to_where_its_slope_underflows(solver, dtype):
     )
     assert result.converged.all()
     assert_allclose(result.x, np.tile([200, 0.5], (5, 1)), rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{}, {"diff": "unroll", "max_steps": 20}])
+def test_each_part_of_a_tree_has_its_own_units_beside_a_ball(options):
+    """`u` is the projection of (3, 4) on the ball, and `v` is 2 shrunk by ½, each in its unit."""
+    large, small = 1e5, 1e-5
+
+    def solve(radius):
+        f = lambda x: (
+            (jnp.sum((x[0] / large - np.array([3, 4])) ** 2) + (x[1] / small - 2) ** 2) / 2
+        )
+        g = prox.tree((projections.l2_ball(radius * large), prox.l1(0.5 / small)))
+        x0 = np.array([-0.5, 0.2]) * large, 0.0
+        result = minimize(f, x0, prox=g, solver=solvers.proximal_newton(), **options)
+        return result.x[0] / large, result
+
+    slope, result = jax.jacfwd(solve, has_aux=True)(1.0)
+    assert result.converged
+    assert_allclose(result.x[0] / large, [0.6, 0.8], rtol=1e-8)
+    assert_allclose(result.x[1] / small, 1.5, rtol=1e-8)
+    assert_allclose(slope, [0.6, 0.8], rtol=1e-6)

@@ -22,7 +22,6 @@ MOST = 0.6
 # barrier weight cannot serve very different entries.
 LIMITS = {
     "fista": {"units", "huge"},
-    "ball": {"units", "slack"},
     "interior_point": {"huge"},
     "admm": {"slack", "vertex mixed"},
     "primal_dual": {"vertex mixed"},
