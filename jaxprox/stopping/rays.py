@@ -97,7 +97,13 @@ def along_line(
     falls_straight = (curvature <= FLAT * eps * by_diagonal) & (slope > 100 * curvature)
     # So far out, all else about `x` is lost in rounding, and so is the sign of the slope.
     beyond_precision = curvature <= eps**1.5 * by_diagonal
-    return Drift(on_flat_ray, unbounded=on_flat_ray & (falls_straight | beyond_precision))
+    # A line search may stop where a part of `x` that is within the ray's rounding bends the line.
+    # That is no minimum of `f`, though no other test can see that part's gradient.
+    bent_by_rounding = (curvature <= (ROUNDING * eps) ** 2 * by_diagonal) & (slope != 0)
+    return Drift(
+        on_flat_ray=on_flat_ray | (flat_and_grown & bent_by_rounding),
+        unbounded=on_flat_ray & (falls_straight | beyond_precision),
+    )
 
 
 def proves_infeasible(margin: Array, imbalance: Array, eps: float) -> Array:

@@ -329,3 +329,12 @@ def test_a_violated_row_is_judged_at_its_bound_whatever_the_sign_of_its_multipli
     case = planted.draw("primal_dual", np.float64, 30, 46)
     status = jax.jit(planted.solve, static_argnums=0)("primal_dual", case.data)[1]
     assert "contradiction" in case.changes and status != Status.CONVERGED
+
+
+@pytest.mark.slow
+def test_a_line_search_that_stops_far_out_on_a_ray_is_not_converged():
+    """It stops at 1e42, where two entries of 1e20 bend the line and are lost in its rounding."""
+    case = planted.draw("lbfgs", np.float64, seed=44, index=59)
+    assert "ray" in case.changes
+    _, status = jax.jit(lambda data: planted.solve("lbfgs", data))(case.data)
+    assert status != Status.CONVERGED
