@@ -241,11 +241,12 @@ def _estimate(
     zero = zero_threshold(x, criteria, jnp.where(sqrt_diagonal > 0, largest_vanished * unit, 0))
     distance = jnp.maximum(jnp.abs(d), jnp.abs(diagonal_step))
     outward = x * d > x * x / 4  # the step raises `|xᵢ|` by more than a quarter
+    scaled_step, least_size = d * system.curvature * unit, zero / tol
     longest, longest_outward, error, error_relative_to_x, error_without_threshold = (
         reductions.peaks(
-            d * system.curvature * unit,
-            jnp.where(outward, d * system.curvature * unit, 0),
-            *(tree.ratio(distance, v) for v in (size + zero / tol, own_size + zero / tol, size)),
+            scaled_step,
+            jnp.where(outward, scaled_step, 0),
+            *(tree.ratio(distance, v) for v in (size + least_size, own_size + least_size, size)),
         )
     )
     # Near a singularity such as −log x, a tiny entry whose step leads away from 0 has not

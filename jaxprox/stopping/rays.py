@@ -89,12 +89,13 @@ def along_line(
         diagonal * (start / length) ** 2 * (v != 0),
     )
     # That of `g` is a difference of terms as large as the diagonal, and has their rounding.
-    curvature = jnp.abs(of_f) + jnp.maximum(jnp.abs(of_g) - FLAT * eps * by_diagonal, 0)
+    negligible = FLAT * eps * by_diagonal
+    curvature = jnp.abs(of_f) + jnp.maximum(jnp.abs(of_g) - negligible, 0)
     flat_and_grown = (curvature < eps**0.5 * by_diagonal) & (by_diagonal > at_start)
     step = (jnp.abs(slope) + rounding + jnp.abs(of_f - again)) / curvature
     # At a solution, rounding may leave `√tol` of an entry's size, which is about twice its value.
     on_flat_ray = flat_and_grown & (step > 2 * jnp.sqrt(tol))
-    falls_straight = (curvature <= FLAT * eps * by_diagonal) & (slope > 100 * curvature)
+    falls_straight = (curvature <= negligible) & (slope > 100 * curvature)
     # So far out, all else about `x` is lost in rounding, and so is the sign of the slope.
     beyond_precision = curvature <= eps**1.5 * by_diagonal
     # A line search may stop where a part of `x` that is within the ray's rounding bends the line.
