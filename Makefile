@@ -32,9 +32,12 @@ lint: $(VENV)/.lint
 docs: $(VENV)/.docs
 	$(BIN)/mkdocs build --strict
 
-# DATA names a folder with the optional data sets (see docs/performance.md), nist/, maros/ and cutest.txt.
+# DATA names a folder with the optional data sets, and ADELIE an interpreter that has adelie.
+# docs/performance.md describes both.
 bench: $(VENV)/.bench
-	for name in first_order lasso derivatives regressions; do \
+	for name in lasso regressions; do $(BIN)/python benchmarks/$$name.py \
+		$(if $(DATA),--data $(DATA)) $(if $(ADELIE),--adelie $(ADELIE)) || exit 1; done
+	for name in first_order derivatives; do \
 		$(BIN)/python benchmarks/$$name.py $(if $(DATA),--data $(DATA)) || exit 1; done
 	for name in hand_loops operators training first_call qp_batch equilibrium; do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; done
@@ -42,8 +45,7 @@ ifdef DATA
 	for flags in "--peers" "--residuals" "--float32 --peers" "--float32 --residuals"; do \
 		$(BIN)/python benchmarks/nist.py --data $(DATA) $$flags || exit 1; done
 	$(BIN)/python benchmarks/cutest.py --data $(DATA)
-	for stop in distance residual; do \
-		$(BIN)/python benchmarks/cutest.py --data $(DATA) --speed --stop $$stop || exit 1; done
+	$(BIN)/python benchmarks/cutest.py --data $(DATA) --speed --every 6 --seconds 0.5
 	$(BIN)/python benchmarks/maros.py --data $(DATA)
 endif
 
