@@ -3,6 +3,7 @@
 Each contender gets the loosest power-of-ten tolerance at which every objective is within 1e-6 of
 PIQP's at 1e-11, and every row holds to 1e-6 of its terms. jaxprox runs at its default, as it ends
 on the active set at any tolerance. qpax runs under `lax.map`, since under `vmap` it can hang.
+JAXopt's `BoxOSQP` takes minutes on the batch, so it runs only with `--only jaxopt`.
 """
 
 import argparse
@@ -100,7 +101,8 @@ def each(solve, problems):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--batch", type=int, default=1024)
-    parser.add_argument("--only", nargs="*", choices=CONTENDERS, default=list(CONTENDERS))
+    usual = [key for key in CONTENDERS if key != "jaxopt"]
+    parser.add_argument("--only", nargs="*", choices=CONTENDERS, default=usual)
     options = parser.parse_args()
     rng = np.random.default_rng(0)
     problems = [[np.asfortranarray(v) for v in draw(rng)] for _ in range(options.batch)]
