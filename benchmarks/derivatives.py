@@ -42,7 +42,8 @@ def lasso(options):
         loss = losses.least_squares(X, y)
         (_, x), slope = both(weight, loss)
         exact = closed_form(X, np.asarray(x))
-        alone, together = (timing.median(fn, weight, loss) for fn in (solve, both))
+        # The two times are close, and a program's first few warm calls are slower than the rest.
+        alone, together = (timing.median(fn, weight, loss, runs=31) for fn in (solve, both))
         theirs = "", ""
         if not scipy.sparse.issparse(X) and "ours" not in options.sections:
             theirs = peer(X, y, weight, suite.objective(kind, X, y, weight, x), exact)
