@@ -35,10 +35,8 @@ docs: $(VENV)/.docs
 # DATA names a folder with the optional data sets, and ADELIE an interpreter that has adelie.
 # docs/performance.md describes both.
 bench: $(VENV)/.bench
-	for name in lasso regressions; do $(BIN)/python benchmarks/$$name.py \
+	for name in first_order lasso derivatives regressions; do $(BIN)/python benchmarks/$$name.py \
 		$(if $(DATA),--data $(DATA)) $(if $(ADELIE),--adelie $(ADELIE)) || exit 1; done
-	for name in first_order derivatives; do \
-		$(BIN)/python benchmarks/$$name.py $(if $(DATA),--data $(DATA)) || exit 1; done
 	for name in hand_loops operators training first_call qp_batch equilibrium; do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; done
 ifdef DATA
