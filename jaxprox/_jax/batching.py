@@ -15,7 +15,7 @@ from jaxprox._jax.tracers import batch_size
 from jaxprox.base import tree
 
 _LARGE_BATCH = 128
-_NARROWING = 8  # the small batch has one problem in so many
+_NARROWING = 8  # the size of the whole batch over that of the small one
 
 custom_vmap = jax.custom_batching.custom_vmap
 

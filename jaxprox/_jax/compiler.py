@@ -8,8 +8,8 @@ import jax
 import jax.extend.core as jaxprs
 
 SMALL = 2**18  # entries; in a longer array the speed of each kernel starts to matter
-# Optimising takes time in proportion to the number of operations, and saves time in proportion to
-# their mean size. With so many operations for each entry of that, a solve is done sooner without.
+# XLA's optimisation costs time in proportion to the number of operations, and saves time in
+# proportion to their mean size. Where the number over the mean size exceeds this, it is skipped.
 _OPERATIONS_PER_ENTRY = 64
 # A regression has a large matrix, which few operations touch, and those are mostly library calls.
 _FEW_LARGE = 0.05

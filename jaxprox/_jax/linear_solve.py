@@ -36,10 +36,11 @@ def linear_solve(matvec: Linear, b: Array, solve: Solve, transposed: Solve) -> A
     forward = on_copies(functools.partial(solve, matvec))
     backward = on_copies(functools.partial(transposed, vecmat))
     spread = lambda fn, v: collectives.copied(fn(collectives.first(v, axes)), axes)
-    # The transpose of a copy is a sum, and that of reading the first device is to fill it alone.
+    # The transpose of `spread`: copying to all devices becomes a sum over them, and reading from
+    # the first device becomes writing to it, with zeros on the others.
     pulled = lambda _, c: collectives.on_first(backward(collectives.total(c, axes)), axes)
     answer = lax.custom_linear_solve(
-        # So that its transpose too closes over the copies, and not over what is read from them.
+        # `checkpoint` makes the transpose close over the copies, not over values read from them.
         jax.checkpoint(lambda v: spread(product, v), prevent_cse=False),
         collectives.copied(b, axes),
         lambda _, v: spread(forward, v),

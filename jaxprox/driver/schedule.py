@@ -72,8 +72,9 @@ def is_promising(
     error_per_residual: float | None,
 ) -> Array:
     """Whether the residual has reached its target."""
-    # A linear rate leaves an error of `residual / (1 − rate)`, and that factor is the steps over
-    # the e-folds gained. To count only 4 checks a little late, which is cheaper than twice.
+    # At a linear rate the error is `residual / (1 − rate)`. If the residual has fallen by `eᵏ`,
+    # then `1 / (1 − rate)` is about `num_steps / k`. Taking k = 4 overstates the error, so the
+    # check comes a little late, which costs less than checking twice.
     factor = error_per_residual or 1 + num_steps / 4
     first = jnp.maximum(tol / factor, jnp.minimum(tol, 4 * jnp.finfo(tol.dtype).eps))
     first = jnp.maximum(first, _POLISH_FACTOR) if has_multipliers else first

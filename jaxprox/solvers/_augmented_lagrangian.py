@@ -76,7 +76,7 @@ class AugmentedLagrangian(Solver):
             step_size=_GROWTH * state.first,
             splitting=splitting_of(problem, state),
             multipliers=state.y,
-            extra_products=_INNER_STEPS,  # as a step is a whole solve
+            extra_products=_INNER_STEPS,  # each step is itself a whole inner solve
         )
 
     def restart(

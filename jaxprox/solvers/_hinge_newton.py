@@ -130,7 +130,7 @@ class HingeNewton(Solver):
     def candidate(self, problem: Problem, state: HingeState) -> Candidate:
         _, y, w, _ = _parts(problem)
         term = problem.fun._as_operator()._terms(state.x)[0]
-        column_length = jnp.asarray(len(y) ** 0.5, y.dtype)  # that of a standardised one
+        column_length = jnp.asarray(len(y) ** 0.5, y.dtype)  # as for a standardised column
         # With separable classes every force is as small as the ridge's.
         force = problem.prox._summands()[0].g._subgradient(state.x)
         return Candidate(

@@ -29,11 +29,11 @@ from jaxprox.steps._line_search import second_order_change
 # A step takes a product with the Hessian for each unknown, and L-BFGS a few hundred in all.
 NEWTON_LIMIT = 100  # unknowns, up to which it is the better choice
 DENSE_LIMIT = 256  # unknowns; beyond it the Hessian is never formed
-_TRIALS = 40  # the damping grows ever faster, and so spans all that is of use in fewer
+_TRIALS = 40  # of the damping. Its growth accelerates, so fewer cover every useful value
 FIRST_DAMPING = 1e-3  # Marquardt's
 _SLOPE_WEIGHT = 0.01  # small, so that the slope only counts where curvature is all but absent
 _CONVEX = 4  # times the damping that just cancels negative curvature, where the step is unbounded
-_LEAP = 1e6  # times its size: no start that was meant as a guess is so far off
+_LEAP = 1e6  # a step of so many times `|xᵢ|` is a leap: no sensible start is that far off
 
 
 class NewtonState(NamedTuple):
@@ -63,7 +63,7 @@ class ProximalNewton(Solver):
     def init(self, problem: Problem, x0: Tree, previous: Any = None) -> NewtonState:
         x = into_domain(problem, x0)
         if problem.prox._constrains and not problem.prox._is_set:
-            # The edge of a barrier's domain may be no place for f.
+            # f may not be finite on the boundary of a barrier's domain, so then keep the start.
             x = tree.where(jnp.isfinite(problem._f(x)), x, x0)
         flat = lax.stop_gradient(tree.ravel_real(x)[0])
         one = jnp.ones((), flat.dtype)
@@ -171,8 +171,8 @@ def _search(problem: Problem, state: NewtonState, model: NewtonModel) -> _Trial:
         )
         lowered = damping * jnp.where(moved == 0, 1, relief)
         raised = jnp.maximum(last.growth * damping, damping + _CONVEX * p.lacking_damping)
-        # A factor that is all but 0 takes the curvature from the entries that it multiplies. Their
-        # leaps would need a damping that stops every other entry too.
+        # In a product of unknowns, one near 0 leaves the others almost no curvature, so they leap.
+        # A damping large enough to prevent that would stop every other entry too.
         leaps = ~accepted & (jnp.abs(d) > _LEAP * jnp.abs(x)) & (x != 0)
         return _Trial(
             proposal=p,

@@ -275,7 +275,7 @@ def _floors_from_neighbours(
     # of the objective than a typical entry does.
     typical_term = reductions.geometric_mean(own.x * own.gradient)
     y_floor = jnp.fmin(_inverse(sensitivity), typical_term / own.row)
-    # Nor for more than any row does: where most entries are 0, one huge entry is the typical one.
+    # Also cap it by the largest row's term: if most entries are 0, one huge entry sets the mean.
     capped = jnp.fmin(y_floor, tree.max_abs(own.y * own.row) / own.row)
     gradient_floor = rows.column_terms(jnp.where((free_sensitivity > 0) & (own.y > 0), capped, 0))
     gradient_floor = to_rounding * jnp.fmin(gradient_floor, typical_term / own.x)

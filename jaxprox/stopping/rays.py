@@ -19,7 +19,8 @@ from jaxprox.linalg import reductions
 from jaxprox.linalg.hessian import Field
 from jaxprox.linalg.row_norms import row_norms
 
-_FAR = 0.35  # `eps^−_FAR` times a size counts as infinite; from ½ on, rounding hides any proof
+# `eps^−_FAR` times a size counts as infinite. With ½ or more, rounding would hide any certificate.
+_FAR = 0.35
 _SECOND_PROBE = 0.7  # times the first. It is no power of 2, so its product rounds differently
 _OVERSHOOT = 10  # the sets are seen from so many times further, where the normals cancel better
 

@@ -118,7 +118,7 @@ def step(problem: Problem, state: LbfgsState) -> LbfgsState:
         gained=state.gained + end.gain,
         tail=tail,
         step_size=factor / jnp.max(metric, initial=0),
-        # The way so far gives a size to a solution at 0.
+        # The decrease in the objective so far supplies a scale if the solution is 0.
         residual=jnp.sqrt(
             tree.ratio(moved, size + moved + tree.eps(state.x) * factor * state.gained)
         ),

@@ -37,7 +37,7 @@ class Choice(NamedTuple):
 def room(A: Matrix) -> int:
     """The most columns of a Gram matrix. With them and its factor, it is about as large as `A`."""
     n, p = A.shape
-    # The root of `3m² + nm = 1.25·stored`: three squares, and the columns themselves.
+    # `m` columns need three m × m matrices and `nm` entries, so solve `3m² + nm = 1.25·stored`.
     fitting = (math.sqrt(n * n + 15 * max(A.stored, _SMALL)) - n) / 6
     # A lasso needs at most `n`, and room to exchange them. Any other penalty may need more.
     most, width = min(p, fitting, max(1.3 * n, 384), _MOST), BLOCK if p > BLOCK else 16
@@ -68,7 +68,8 @@ def choose(model: QuadraticModel, step_size: Array, old: Members, fewest: int) -
         score**2 / penalty.pool(jnp.ones_like(x)),
     )
     need = staying + jnp.minimum(waiting, margin)
-    # Violators are often near copies, so take an eighth: a growth by a quarter, up to double.
+    # Columns that violate optimality are often nearly equal, so add only an eighth of them, but
+    # at least a quarter as many as the support has, and at most as many.
     more = jnp.minimum(waiting, jnp.clip(waiting >> 3, support >> 2, support))
     wanted = jnp.maximum(jnp.maximum(need, staying + more), fewest)
     wanted = jnp.minimum((wanted + BLOCK - 1) & -BLOCK, min(size, p))
